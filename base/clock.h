@@ -1,0 +1,24 @@
+#pragma once
+
+#include <stdint.h>
+#include <time.h>
+
+static inline int64_t clock_read_us(clockid_t clock) {
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
+/* For durations and budgets. */
+static inline int64_t monotonic_us(void) {
+    return clock_read_us(CLOCK_MONOTONIC);
+}
+
+/* Since the Unix epoch: for deadlines, and for times that people read. */
+static inline int64_t wall_us(void) {
+    return clock_read_us(CLOCK_REALTIME);
+}
+
+static inline int64_t wall_ms(void) {
+    return wall_us() / 1000;
+}

@@ -1,0 +1,19 @@
+/* Space-separated words with Redis's quoting, as in inline commands and configuration files. */
+#pragma once
+
+#include "base/buffer.h"
+
+enum word_result { WORD_FOUND, WORD_NONE, WORD_UNBALANCED };
+
+/* Takes the next word off the front of *line and writes it, unescaped, at *out, which it advances.
+ * A word is never longer than its source. */
+enum word_result word_take(struct slice *line, char **out, struct slice *word);
+
+/* Appends `bytes` in double quotes, as printable ASCII that word_take reads back. */
+void word_append_quoted(struct buffer *out, struct slice bytes);
+
+/* The same for a message: the start of `bytes`, as a C string. */
+struct excerpt {
+    char text[272];
+};
+struct excerpt word_excerpt(struct slice bytes);
