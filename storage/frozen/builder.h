@@ -1,0 +1,38 @@
+/* Writes a snapshot from a stream of entries, in any order, in memory that does not grow with their size.
+ *
+ * Records go straight to a draft file, and the index is built once they are all there. The file gets its
+ * name only when it is whole and durable; whatever fails before that leaves nothing behind. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "storage/entry.h"
+#include "storage/random.h"
+
+enum on_duplicate { DUPLICATE_FAILS, DUPLICATE_KEEP_FIRST, DUPLICATE_KEEP_LAST };
+
+struct builder_options {
+    int directory; /* borrowed, like the pointers */
+    struct random *random;
+    uint64_t id;        /* 0 to draw one */
+    int64_t instant_ms; /* the time that the snapshot's clock is stopped at */
+    enum on_duplicate on_duplicate;
+    const atomic_bool *cancelled; /* may be NULL */
+};
+
+struct builder_summary {
+    uint64_t keys, duplicates, file_size;
+    bool refused_duplicate; /* why builder_finish failed */
+};
+
+struct builder;
+
+struct builder *builder_create(const struct builder_options *options, struct error *error);
+void builder_destroy(struct builder *builder);
+
+/* After a failure of either of these, the builder can only be destroyed. */
+bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error);
+bool builder_finish(struct builder *builder, const char *name, struct error *error);
+
+struct entry_sink builder_sink(struct builder *builder);
+struct builder_summary builder_summary(const struct builder *builder);

@@ -1,0 +1,119 @@
+/* The snapshot file's layout, shared by its reader and its builder. docs/formats.md specifies it.
+ *
+ *     header | records | index of each database | descriptor of each database | header again
+ *
+ * Every header, record, descriptor and 64-byte index line has a checksum of its own, so a lookup checks
+ * exactly the bytes that it uses. */
+#pragma once
+
+#include "base/buffer.h"
+#include "storage/entry.h"
+#include "storage/hash.h"
+
+#define FROZEN_MAGIC "FIRNFKS\n"
+#define FROZEN_MAX_KEYS ((uint64_t)1 << 31) /* in one database */
+#define FROZEN_VALUE_PIECE (256 * KIB)      /* an outlying value is checksummed in pieces of this size */
+
+enum {
+    FROZEN_VERSION = 1,
+    FROZEN_HEADER_BYTES = 128,
+    FROZEN_TYPE_STRING = 1,
+    FROZEN_INLINE_VALUE_MAX = 4096, /* a longer value is outlying: it has its own checksum */
+    FROZEN_RECORD_PREFIX_MAX = 11 + 2 * VARINT_MAX_BYTES,
+
+    FROZEN_LINE_BYTES = 64,
+    FROZEN_CHECK_BYTES = 4,
+    FROZEN_OFFSET_BYTES = 6,
+    FROZEN_SLOTS_PER_LINE = 10,
+    /* A line of buckets has the number of its first slot, then for each bucket 16 bits: where its slots end,
+     * counted from that one, and above that which second-level function it uses. */
+    FROZEN_BUCKETS_PER_LINE = 27,
+    FROZEN_BUCKETS_AT = FROZEN_CHECK_BYTES + FROZEN_OFFSET_BYTES,
+    FROZEN_BUCKET_END_BITS = 10,
+    FROZEN_BUCKET_END_MAX = (1 << FROZEN_BUCKET_END_BITS) - 1,
+    FROZEN_SECOND_FUNCTIONS = 1 << (16 - FROZEN_BUCKET_END_BITS),
+    FROZEN_MAX_SLOTS_PER_KEY = 4,
+};
+
+struct frozen_header {
+    uint32_t table_count;
+    uint64_t id;   /* names this state of the data, for the write log to refer to */
+    uint64_t salt; /* seeds every other checksum in the file */
+    int64_t instant_ms, build_ms;
+    uint64_t records_end, descriptors_offset, file_size;
+};
+
+/* One database's descriptor. It has as many buckets as keys. */
+struct frozen_table {
+    union {
+        struct {
+            uint64_t db, keys, with_deadline;
+            int64_t earliest_deadline, mean_deadline;
+            uint64_t slots, index_offset;
+            uint64_t first_draws, second_draws, shared_buckets; /* how the build went; the last need a draw */
+            struct hash_function first;
+            uint64_t second[2 * FROZEN_SECOND_FUNCTIONS]; /* pairs (a, b) for (a * hash + b) mod p */
+        };
+        uint64_t words[10 + HASH_WORDS + 2 * FROZEN_SECOND_FUNCTIONS];
+    };
+};
+
+#define FROZEN_DESCRIPTOR_BYTES (sizeof(struct frozen_table) + 8)
+
+struct frozen_record {
+    unsigned db;
+    uint32_t ordinal;   /* counts the database's records in file order */
+    struct entry entry; /* an outlying value's `data` is NULL until it is loaded */
+    uint64_t offset;
+    size_t head_size; /* everything but an outlying value, which follows */
+    uint64_t value_check;
+};
+
+static inline bool frozen_value_is_outlying(size_t length) {
+    return length > FROZEN_INLINE_VALUE_MAX;
+}
+
+static inline uint64_t frozen_record_end(const struct frozen_record *record) {
+    size_t length = record->entry.value.length;
+    return record->offset + record->head_size + (frozen_value_is_outlying(length) ? length : 0);
+}
+
+static inline uint64_t frozen_slots_offset(const struct frozen_table *table) {
+    return table->index_offset +
+           (table->keys + FROZEN_BUCKETS_PER_LINE - 1) / FROZEN_BUCKETS_PER_LINE * FROZEN_LINE_BYTES;
+}
+
+static inline uint64_t frozen_index_end(const struct frozen_table *table) {
+    return frozen_slots_offset(table) +
+           (table->slots + FROZEN_SLOTS_PER_LINE - 1) / FROZEN_SLOTS_PER_LINE * FROZEN_LINE_BYTES;
+}
+
+/* Which of a bucket's `width` slots a key with this first-level hash has. */
+static inline uint64_t frozen_second_hash(const struct frozen_table *table, size_t function, uint64_t hash,
+                                          uint64_t width) {
+    return hash_scale(hash_affine(table->second[2 * function], hash, table->second[2 * function + 1]), width);
+}
+
+void frozen_header_encode(char *bytes, const struct frozen_header *header);
+
+/* The error reads on from the file's name. */
+bool frozen_header_decode(const char *bytes, struct frozen_header *header, struct error *error);
+
+void frozen_table_encode(char *bytes, const struct frozen_table *table, uint64_t salt);
+bool frozen_table_decode(const char *bytes, struct frozen_table *table, const struct frozen_header *header);
+
+void frozen_line_seal(char *line, uint64_t salt, uint64_t offset);
+bool frozen_line_is_sound(const char *line, uint64_t salt, uint64_t offset);
+
+/* Appends the head of a record, given its db, ordinal, entry and offset. */
+void frozen_head_append(struct buffer *out, const struct frozen_record *record, uint64_t salt);
+
+/* The size that a head claims to have, from its first FROZEN_RECORD_PREFIX_MAX bytes or as many as there
+ * are; 0 if they are no head. Nothing is verified yet. */
+size_t frozen_head_size(struct slice prefix);
+
+/* Verifies a whole head and fills in `record`, whose `offset` is given. The record borrows from `head`. */
+bool frozen_head_decode(struct slice head, const struct frozen_header *header, struct frozen_record *record);
+
+/* Folds the next whole pieces of an outlying value into its checksum, which starts at zero. */
+uint64_t frozen_value_check(uint64_t so_far, struct slice pieces);

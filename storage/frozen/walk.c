@@ -1,0 +1,53 @@
+#include "storage/frozen/walk.h"
+
+#include <inttypes.h>
+
+struct frozen_walk frozen_walk_start(int fd, const struct frozen_header *header) {
+    return (struct frozen_walk){.header = header,
+                                .offset = FROZEN_HEADER_BYTES,
+                                .window = {.fd = fd, .end = header->records_end, .read_ahead = 128 * KIB}};
+}
+
+void frozen_walk_stop(struct frozen_walk *walk) {
+    buffer_release(&walk->window.buffer);
+    buffer_release(&walk->value);
+}
+
+enum status frozen_walk_next(struct frozen_walk *walk, struct frozen_record *record) {
+    if (walk->offset >= walk->header->records_end) return STATUS_MISSING;
+    uint64_t left = walk->header->records_end - walk->offset;
+    struct slice bytes;
+    record->offset = walk->offset;
+    enum status status =
+        file_window_peek(&walk->window, walk->offset, MIN(left, FROZEN_RECORD_PREFIX_MAX), &bytes);
+    if (status != STATUS_OK) return status;
+    size_t size = frozen_head_size(bytes);
+    if (size == 0 || size > left) return STATUS_DAMAGED;
+    status = file_window_peek(&walk->window, walk->offset, size, &bytes);
+    if (status != STATUS_OK) return status;
+    if (!frozen_head_decode(bytes, walk->header, record)) return STATUS_DAMAGED;
+    walk->offset = frozen_record_end(record);
+    return STATUS_OK;
+}
+
+bool frozen_explain(enum status status, const char *name, uint64_t offset, struct error *error) {
+    if (status == STATUS_NO_MEMORY) return fail(error, "out of memory while reading %s", name);
+    return fail(error, "%s is damaged at byte %" PRIu64, name, offset);
+}
+
+bool frozen_stream(int fd, const struct frozen_header *header, const char *name,
+                   bool (*wanted)(void *context, struct frozen_record *record), struct entry_sink sink,
+                   struct error *error) {
+    struct frozen_walk walk = frozen_walk_start(fd, header);
+    struct frozen_record record = {0};
+    enum status status;
+    bool accepted = true;
+    while (accepted && (status = frozen_walk_next(&walk, &record)) == STATUS_OK) {
+        if (wanted && !wanted(sink.context, &record)) continue;
+        status = frozen_walk_load_value(&walk, &record);
+        if (status != STATUS_OK) break;
+        accepted = sink.add(sink.context, record.db, &record.entry, error);
+    }
+    frozen_walk_stop(&walk);
+    return accepted && (status == STATUS_MISSING || frozen_explain(status, name, record.offset, error));
+}

@@ -1,0 +1,244 @@
+/* Reading and writing single keys, wherever they are. */
+#include <stdlib.h>
+
+#include "storage/keyspace/internal.h"
+
+/* Where a key was found. `place` is filled whenever the database has a live table. */
+struct found {
+    struct place place;
+    struct layer *layer; /* NULL for a live key */
+    struct frozen_record record;
+};
+
+static const struct key_hint *hint_for(const struct keyspace *keys, unsigned db, struct slice key) {
+    const struct key_hint *hint = keys->hint;
+    bool fits = hint && hint->key.data == key.data && hint->key.length == key.length && hint->db == db &&
+                hint->epoch == keys->epoch;
+    return fits ? hint : NULL;
+}
+
+static enum status find_frozen(struct keyspace *keys, struct layer *layer, struct slice key,
+                               const struct key_hint *hint, struct buffer *scratch, struct found *found) {
+    struct frozen *file = keys->base->file;
+    enum status status =
+        hint ? frozen_search_finish(file, layer->table, &hint->search, key, scratch, &found->record)
+             : frozen_find(file, layer->table, key, scratch, &found->record);
+    if (status != STATUS_OK) return status;
+    if (!layer_has(layer, found->record.ordinal)) return STATUS_MISSING;
+    found->layer = layer;
+    return STATUS_OK;
+}
+
+/* Finds a key whether or not it has expired. Its entry is put in found->record. */
+static inline enum status find(struct keyspace *keys, unsigned db, struct slice key, struct buffer *scratch,
+                               struct found *found) {
+    const struct database *database = &keys->databases[db];
+    const struct key_hint *hint = hint_for(keys, db, key);
+    const struct table *live = database->live;
+    found->layer = NULL;
+    if (LIKELY(live != NULL)) {
+        found->place = table_search(
+            live, hint && hint->layout == live->layout ? hint->place : table_locate(live, key), key);
+        if (found->place.node) {
+            found->record.entry = table_entry(live, found->place.node);
+            return STATUS_OK;
+        }
+    }
+    return database->layer ? find_frozen(keys, database->layer, key, hint, scratch, found) : STATUS_MISSING;
+}
+
+static void remove_found(struct keyspace *keys, unsigned db, const struct found *found,
+                         enum effect_kind kind) {
+    keyspace_notify(keys, &(struct effect){.kind = kind, .db = db, .entry = found->record.entry});
+    keys->expired_keys += kind == EFFECT_EXPIRED;
+    if (found->layer)
+        base_remove_key(keys, found->layer, &found->record);
+    else
+        table_remove(keys->databases[db].live, found->place);
+}
+
+void keyspace_remove_node(struct keyspace *keys, unsigned db, uint32_t node, enum effect_kind kind) {
+    const struct table *live = keys->databases[db].live;
+    struct found found = {.record.entry = table_entry(live, node)};
+    found.place = table_locate(live, found.record.entry.key);
+    found.place.node = node;
+    remove_found(keys, db, &found, kind);
+}
+
+static inline enum status find_unexpired(struct keyspace *keys, unsigned db, struct slice key,
+                                         struct buffer *scratch, struct found *found) {
+    enum status status = find(keys, db, key, scratch, found);
+    if (status != STATUS_OK || LIKELY(!deadline_has_passed(found->record.entry.deadline, keys->now_ms)))
+        return status;
+    remove_found(keys, db, found, EFFECT_EXPIRED);
+    return STATUS_MISSING;
+}
+
+static void note_use(struct keyspace *keys, const struct table *live, uint32_t number, bool is_new) {
+    struct node *node = table_node(live, number);
+    node->access = is_new ? access_when_new(keys) : access_when_used(keys, node->access);
+}
+
+enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry) {
+    struct found found;
+    enum status status = find_unexpired(keys, db, key, &keys->read_head, &found);
+    if (status != STATUS_OK) return status;
+    if (found.layer)
+        status = frozen_load_value(keys->base->file->fd, &found.record, &keys->read_value);
+    else
+        note_use(keys, keys->databases[db].live, found.place.node, false);
+    *entry = found.record.entry;
+    return status;
+}
+
+enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry,
+                          uint16_t *access) {
+    struct found found;
+    enum status status = find_unexpired(keys, db, key, &keys->read_head, &found);
+    if (status != STATUS_OK) return status;
+    *entry = found.record.entry;
+    if (access)
+        *access = found.layer ? access_when_new(keys)
+                              : table_node(keys->databases[db].live, found.place.node)->access;
+    return STATUS_OK;
+}
+
+void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, uint16_t access) {
+    const struct table *live = keys->databases[db].live;
+    uint32_t node = live ? table_find(live, key).node : 0;
+    if (node) table_node(live, node)->access = access;
+}
+
+static void after_put(struct keyspace *keys, unsigned db, const struct found *found, uint32_t node,
+                      const struct entry *entry) {
+    if (UNLIKELY(found->layer != NULL)) base_remove_key(keys, found->layer, &found->record);
+    note_use(keys, keys->databases[db].live, node, found->place.node == 0);
+    keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .entry = *entry});
+}
+
+static bool is_failure(enum status status) {
+    return status != STATUS_OK && status != STATUS_MISSING;
+}
+
+enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
+    struct table *live = keyspace_live_table(keys, db);
+    if (UNLIKELY(!live)) return STATUS_NO_MEMORY;
+    struct found found;
+    enum status status = find(keys, db, entry->key, &keys->write_head, &found);
+    if (UNLIKELY(is_failure(status))) return status;
+    uint32_t node = table_put(live, found.place, entry);
+    if (UNLIKELY(!node)) return STATUS_NO_MEMORY;
+    keys->expired_keys +=
+        status == STATUS_OK && deadline_has_passed(found.record.entry.deadline, keys->now_ms);
+    after_put(keys, db, &found, node, entry);
+    return STATUS_OK;
+}
+
+/* All that committing a pair needs to know of the frozen file, so that it cannot fail. */
+struct staged_pair {
+    heap_ref block;
+    int64_t frozen_deadline;
+    uint32_t frozen_ordinal;
+    bool was_frozen;
+};
+
+static enum status stage_pair(struct keyspace *keys, unsigned db, const struct entry *entry,
+                              struct staged_pair *staged) {
+    const struct database *database = &keys->databases[db];
+    struct found found = {0};
+    if (database->layer) {
+        enum status status = find(keys, db, entry->key, &keys->write_head, &found);
+        if (is_failure(status)) return status;
+    }
+    prefetch(table_locate(database->live, entry->key).head);
+    *staged = (struct staged_pair){table_stage(database->live, entry), found.record.entry.deadline,
+                                   found.record.ordinal, found.layer != NULL};
+    return staged->block ? STATUS_OK : STATUS_NO_MEMORY;
+}
+
+static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *entry,
+                        const struct staged_pair *staged) {
+    const struct database *database = &keys->databases[db];
+    struct found found = {
+        .place = table_find(database->live, entry->key),
+        .record = {.ordinal = staged->frozen_ordinal, .entry.deadline = staged->frozen_deadline},
+    };
+    if (staged->was_frozen && !found.place.node)
+        found.layer = database->layer; /* not if the key came twice */
+    after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry);
+}
+
+enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
+                               size_t pair_count) {
+    struct table *live = keyspace_live_table(keys, db);
+    if (!live || !table_reserve(live, pair_count, false)) return STATUS_NO_MEMORY;
+    struct staged_pair *staged = malloc(pair_count * sizeof *staged);
+    if (!staged) return STATUS_NO_MEMORY;
+
+    enum status status = STATUS_OK;
+    size_t ready = 0;
+    for (; ready < pair_count; ready++) {
+        status = stage_pair(keys, db, &(struct entry){.key = pairs[2 * ready], .value = pairs[2 * ready + 1]},
+                            &staged[ready]);
+        if (status != STATUS_OK) break;
+    }
+    for (size_t i = 0; i < ready; i++) {
+        if (status == STATUS_OK)
+            commit_pair(keys, db, &(struct entry){.key = pairs[2 * i], .value = pairs[2 * i + 1]},
+                        &staged[i]);
+        else
+            heap_free(&live->heap, staged[i].block);
+    }
+    free(staged);
+    return status;
+}
+
+enum status keyspace_delete(struct keyspace *keys, unsigned db, struct slice key) {
+    struct found found;
+    enum status status = find_unexpired(keys, db, key, &keys->write_head, &found);
+    if (status == STATUS_OK) remove_found(keys, db, &found, EFFECT_DELETE);
+    return status;
+}
+
+/* Finds a key that is about to be changed in place, thawing it if it is frozen. */
+static enum status find_for_change(struct keyspace *keys, unsigned db, struct slice key, uint32_t *node) {
+    struct found found;
+    enum status status = find_unexpired(keys, db, key, &keys->write_head, &found);
+    if (status != STATUS_OK) return status;
+    if (!found.layer) {
+        *node = found.place.node;
+        note_use(keys, keys->databases[db].live, *node, false);
+        return STATUS_OK;
+    }
+    status = frozen_load_value(keys->base->file->fd, &found.record, &keys->read_value);
+    if (status != STATUS_OK) return status;
+    struct table *live = keyspace_live_table(keys, db);
+    *node = live ? table_put(live, table_find(live, key), &found.record.entry) : 0;
+    if (!*node) return STATUS_NO_MEMORY;
+    base_remove_key(keys, found.layer, &found.record);
+    note_use(keys, live, *node, true);
+    return STATUS_OK;
+}
+
+enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline) {
+    uint32_t node;
+    enum status status = find_for_change(keys, db, key, &node);
+    if (status != STATUS_OK) return status;
+    if (!table_set_deadline(keys->databases[db].live, node, deadline)) return STATUS_NO_MEMORY;
+    keyspace_notify(
+        keys,
+        &(struct effect){.kind = EFFECT_DEADLINE, .db = db, .entry = {.key = key, .deadline = deadline}});
+    return STATUS_OK;
+}
+
+enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key, size_t offset,
+                           struct slice bytes) {
+    uint32_t node;
+    enum status status = find_for_change(keys, db, key, &node);
+    if (status != STATUS_OK) return status;
+    if (!table_patch(keys->databases[db].live, node, offset, bytes)) return STATUS_NO_MEMORY;
+    keyspace_notify(
+        keys, &(struct effect){
+                  .kind = EFFECT_PATCH, .db = db, .entry = {.key = key, .value = bytes}, .offset = offset});
+    return STATUS_OK;
+}

@@ -1,0 +1,126 @@
+/* The keyspace's life, and what happens to whole databases. */
+#include <stdlib.h>
+
+#include "storage/keyspace/internal.h"
+
+/* A table this small is freed on the spot, so flushes in quick succession cannot pile garbage up. */
+#define QUICK_TO_FREE (256 * KIB)
+
+struct keyspace *keyspace_create(unsigned databases, struct random random) {
+    struct keyspace *keys = calloc(1, sizeof *keys);
+    if (!keys) return NULL;
+    keys->databases = calloc(databases, sizeof *keys->databases);
+    if (!keys->databases) {
+        free(keys);
+        return NULL;
+    }
+    keys->database_count = databases;
+    keys->random = random;
+    keys->epoch = random_next(&keys->random); /* a hint for a keyspace that was at this address must miss */
+    keys->eviction = EVICTION_DEFAULTS;
+    list_init(&keys->garbage);
+    return keys;
+}
+
+void keyspace_destroy(struct keyspace *keys) {
+    if (!keys) return;
+    base_destroy(keys->base);
+    for (unsigned db = 0; db < keys->used_databases; db++) table_destroy(keys->databases[db].live);
+    while (!list_is_empty(&keys->garbage))
+        table_destroy(CONTAINER_OF(list_pop(&keys->garbage), struct table, link));
+    buffer_release(&keys->read_head);
+    buffer_release(&keys->read_value);
+    buffer_release(&keys->write_head);
+    free(keys->databases);
+    free(keys);
+}
+
+void keyspace_set_time(struct keyspace *keys, int64_t now_ms) {
+    keys->now_ms = now_ms;
+    keys->access_stamp = access_for_idle_time(now_ms, 0);
+}
+
+struct table *keyspace_live_table(struct keyspace *keys, unsigned db) {
+    struct database *database = &keys->databases[db];
+    if (UNLIKELY(!database->live)) {
+        database->live = table_create(&keys->random);
+        if (!database->live) return NULL;
+        keys->used_databases = MAX(keys->used_databases, db + 1);
+        keys->epoch++;
+    }
+    database->live->heap.frugal = keys->frugal;
+    return database->live;
+}
+
+void keyspace_discard(struct keyspace *keys, unsigned db) {
+    struct database *database = &keys->databases[db];
+    if (database->layer) base_remove_layer(keys, database->layer);
+    struct table *table = database->live;
+    if (!table) return;
+    if (keys->base && keys->base->partial.table == table) base_abandon_partial(keys->base);
+    if (!table->capture && table->heap.touched + table->nodes.size + table->slots.heads.size < QUICK_TO_FREE)
+        table_destroy(table);
+    else
+        list_append(&keys->garbage, &table->link);
+    database->live = NULL;
+    keys->epoch++;
+}
+
+/* Observers hear of a flush or a swap beforehand, while they can still see what it will change. */
+void keyspace_flush(struct keyspace *keys, unsigned db) {
+    if (!keys->databases[db].live && !keys->databases[db].layer) return;
+    keyspace_notify(keys, &(struct effect){.kind = EFFECT_FLUSH, .db = db});
+    keyspace_discard(keys, db);
+}
+
+void keyspace_swap(struct keyspace *keys, unsigned db, unsigned other_db) {
+    if (db == other_db) return;
+    keyspace_notify(keys, &(struct effect){.kind = EFFECT_SWAP, .db = db, .other_db = other_db});
+    struct database *one = &keys->databases[db], *other = &keys->databases[other_db], was = *one;
+    *one = (struct database){other->live, other->layer, (uint16_t)(one->generation + 1)};
+    *other = (struct database){was.live, was.layer, (uint16_t)(other->generation + 1)};
+    if (one->layer) one->layer->db = db;
+    if (other->layer) other->layer->db = other_db;
+    keys->used_databases = MAX(keys->used_databases, MAX(db, other_db) + 1);
+    keys->epoch++;
+}
+
+struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db) {
+    const struct database *database = &keys->databases[db];
+    struct database_counts counts = {0};
+    int128 deadline_sum = 0;
+    if (database->live) {
+        counts.keys = database->live->count;
+        counts.with_deadline = database->live->with_deadline;
+        deadline_sum = database->live->deadline_sum;
+    }
+    if (database->layer) {
+        counts.frozen_keys = database->layer->remaining;
+        counts.keys += counts.frozen_keys;
+        counts.with_deadline += database->layer->with_deadline;
+        deadline_sum += database->layer->deadline_sum;
+    }
+    if (counts.with_deadline)
+        counts.mean_deadline = (int64_t)MIN(MAX(deadline_sum / counts.with_deadline, 0), INT64_MAX);
+    return counts;
+}
+
+static size_t memory_of(const struct keyspace *keys, size_t (*of_table)(const struct table *table)) {
+    size_t bytes = 0;
+    for (unsigned db = 0; db < keys->used_databases; db++) {
+        const struct database *database = &keys->databases[db];
+        if (database->live) bytes += of_table(database->live);
+        if (database->layer) bytes += database->layer->gone.size;
+    }
+    return bytes;
+}
+
+size_t keyspace_memory(const struct keyspace *keys) {
+    size_t bytes = memory_of(keys, table_memory);
+    LIST_FOR_EACH (link, &keys->garbage) bytes += table_memory(CONTAINER_OF(link, struct table, link));
+    return bytes;
+}
+
+size_t keyspace_memory_reserved(const struct keyspace *keys) {
+    return memory_of(keys, table_memory_reserved);
+}

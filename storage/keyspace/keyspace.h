@@ -1,0 +1,154 @@
+/* Numbered databases of string keys with deadlines.
+ *
+ * A database is a live table over an optional layer of a frozen file, the base. A key is in at most one of
+ * the two: writing, deleting or thawing a frozen key sets its bit in the layer, and the file never changes.
+ *
+ * The keyspace reads no clock and does no work unasked. Its owner sets the time, calls keyspace_upkeep when
+ * there is time to spare, and hears of every change through `observer`.
+ *
+ * An entry that a read returns is borrowed until the next read, the next change to that key, or upkeep. */
+#pragma once
+
+#include "storage/effect.h"
+#include "storage/frozen/frozen.h"
+#include "storage/keyspace/eviction.h"
+#include "storage/live/table.h"
+
+struct layer {
+    const struct frozen_table *table;
+    struct region gone; /* a bit for each ordinal */
+    uint64_t remaining, with_deadline;
+    int128 deadline_sum;
+    unsigned db; /* where it is now, which SWAPDB can make another than the table's own */
+};
+
+struct database {
+    struct table *live;  /* NULL until the first write */
+    struct layer *layer; /* NULL when no frozen key remains */
+    uint16_t generation; /* tells SCAN that its cursor is for other data */
+};
+
+/* The first half of a lookup, done ahead of time for many keys at once. The caller fills the first three. */
+struct key_hint {
+    struct keyspace *keys;
+    unsigned db;
+    struct slice key;
+
+    uint64_t epoch, layout;
+    const struct table *live;
+    struct place place;
+    struct frozen_search search;
+};
+
+struct keyspace {
+    int64_t now_ms;
+    uint16_t access_stamp;
+    struct eviction_settings eviction;
+    bool thaw;                   /* upkeep moves frozen keys into the live tables */
+    bool frugal;                 /* memory is limited: see struct heap */
+    const struct key_hint *hint; /* optional: used if it is for the very key being looked up */
+    void (*observer)(void *context, const struct effect *effect);
+    void *observer_context;
+
+    struct database *databases;
+    unsigned database_count;
+    unsigned used_databases; /* those from here on are empty */
+    struct base *base;
+    uint64_t epoch;      /* changes when a database gets another table or layer */
+    struct list garbage; /* flushed tables that are still to be freed */
+    struct random random;
+    struct buffer read_head, read_value, write_head; /* scratch space for frozen records */
+
+    struct upkeep_position {
+        unsigned turn, table_db, expiry_db;
+        size_t expiry_run;
+        unsigned ageing_db;
+        uint32_t ageing_node;
+        int64_t next_ageing_ms;
+    } upkeep;
+    uint64_t expired_keys, evicted_keys;
+};
+
+struct keyspace *keyspace_create(unsigned databases, struct random random);
+void keyspace_destroy(struct keyspace *keys);
+void keyspace_set_time(struct keyspace *keys, int64_t now_ms);
+
+/* Replaces all the data with the file's, in time independent of the size of either. The observer is not
+ * told. In two steps, since only the first can fail; the second takes over the base. */
+struct base *keyspace_prepare_base(const struct keyspace *keys, struct frozen *file, struct error *error);
+void keyspace_install_base(struct keyspace *keys, struct base *base);
+void base_destroy(struct base *base);
+
+/* A keyspace for reading a snapshot as it was. Its time must be left alone. */
+struct keyspace *keyspace_create_view(unsigned databases, struct frozen *file, struct error *error);
+
+/* The file that some keys are still read from, or NULL. */
+struct frozen *keyspace_base_file(const struct keyspace *keys);
+
+/* Reading. A key whose deadline has passed is removed and reported missing. */
+
+enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
+
+/* Does not count as a use of the key, and gives the value's length but perhaps not its bytes. `access`,
+ * unless NULL, gets what eviction knows of the key. */
+enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry,
+                          uint16_t *access);
+
+void keyspace_prefetch(struct key_hint *hints, size_t count);
+
+/* Visits about `effort` keys and advances *cursor, which starts and ends at 0 and stays below 2^53. Every
+ * key that is present from start to end is visited. `visit` must not use the keyspace. */
+enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, uint64_t effort,
+                          void (*visit)(void *context, struct slice key), void *context);
+enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct slice *key);
+
+struct database_counts {
+    uint64_t keys, frozen_keys, with_deadline; /* these include expired keys that are not yet reclaimed */
+    int64_t mean_deadline;
+};
+struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db);
+
+/* Writing. An entry must not borrow from the key that it replaces. */
+
+enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry);
+
+/* Keys and values in turn, with no deadlines. All are stored or none. */
+enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
+                               size_t pair_count);
+
+/* These three report a key that does not exist as missing. */
+enum status keyspace_delete(struct keyspace *keys, unsigned db, struct slice key);
+enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline);
+enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key, size_t offset,
+                           struct slice bytes);
+
+void keyspace_flush(struct keyspace *keys, unsigned db);
+void keyspace_swap(struct keyspace *keys, unsigned db, unsigned other_db);
+
+/* Overrides what eviction knows of a key that has just been written. */
+void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, uint16_t access);
+
+/* Upkeep and memory. */
+
+/* One bounded step of expiry, resizing, thawing or giving memory back. False when there was nothing to do.
+ * With `may_remove` false it leaves expired keys alone. */
+bool keyspace_upkeep(struct keyspace *keys, bool may_remove);
+
+/* One bounded step of giving memory back, and nothing else. */
+bool keyspace_reclaim_step(struct keyspace *keys);
+
+/* Frees what reading a large frozen record left allocated. Upkeep does this too. */
+void keyspace_trim_scratch(struct keyspace *keys);
+
+/* Removes one key, chosen by the policy. False when the policy allows none. */
+bool keyspace_evict(struct keyspace *keys);
+
+/* The sums of table_memory and of table_memory_reserved. Flushed tables count in the first only. */
+size_t keyspace_memory(const struct keyspace *keys);
+size_t keyspace_memory_reserved(const struct keyspace *keys);
+
+struct thaw_progress {
+    uint64_t total, remaining;
+    bool damaged; /* the thaw met damage and has stopped */
+};
+struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys);

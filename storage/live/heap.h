@@ -1,0 +1,101 @@
+/* The allocator for one table's records.
+ *
+ * A segment is a 2 MiB mapping that holds blocks of one size, with no header on any of them. Sizes are four
+ * bytes apart up to 128, then sixteen to each doubling: little is wasted, and a value that grows by appends
+ * moves only O(log n) times. A large block is a segment to itself.
+ *
+ * Scattered frees leave holes. A compaction marks some segments as draining; the owner of the blocks then
+ * moves each one that lies in such a segment, and the emptied segments go back to the system. */
+#pragma once
+
+#include <stdint.h>
+
+#include "storage/region.h"
+
+/* A segment's number, then an offset in units of HEAP_GRAIN. Zero is no block. */
+typedef uint64_t heap_ref;
+
+enum {
+    HEAP_GRAIN = 4,
+    HEAP_OFFSET_BITS = 19,
+    HEAP_REF_BITS = 39,
+    HEAP_CLASSES = 209,
+};
+
+#define HEAP_LARGEST_SHARED (256 * KIB)
+
+struct segment {
+    char *base; /* NULL while the number is unused */
+    uint32_t block_size;
+    uint32_t top;            /* no block above this offset was ever handed out */
+    uint32_t live;           /* blocks in use; for a large block, its owner plus its pins */
+    uint32_t first_hole;     /* an offset plus one, or zero; each hole holds the next in the same form */
+    uint32_t previous, next; /* among its class's segments with room; `next` also chains unused numbers */
+    bool draining;
+};
+
+/* All zeros is an empty heap. */
+struct heap {
+    struct segment *segments;
+    uint32_t segment_count, segment_capacity;
+    uint32_t first_unused, first_dying;
+    struct heap_class {
+        uint32_t first_with_room, segments;
+    } classes[HEAP_CLASSES];
+    size_t used;          /* bytes in live blocks */
+    size_t touched;       /* those, and the holes between them */
+    size_t settled_holes; /* what the last compaction could not win back */
+    bool has_empty;       /* heap_trim may find something */
+    bool frugal;          /* never make memory resident before it is needed */
+};
+
+void heap_deinit(struct heap *heap);
+
+/* One bounded step of heap_deinit. False when nothing is left. */
+bool heap_dismantle_step(struct heap *heap);
+
+/* The size of the block that a request for `size` bytes gets. */
+static inline size_t heap_block_size(size_t size) {
+    if (size <= 128) return round_up(size, HEAP_GRAIN);
+    return round_up(size, (size_t)1 << (63 - __builtin_clzll(size - 1) - 4));
+}
+
+/* Zero when memory has run out. `size` is not zero, and below 4 GiB. */
+heap_ref heap_allocate(struct heap *heap, size_t size);
+void heap_free(struct heap *heap, heap_ref block);
+
+static inline struct segment *heap_segment(const struct heap *heap, heap_ref block) {
+    return &heap->segments[block >> HEAP_OFFSET_BITS];
+}
+
+static inline char *heap_address(const struct heap *heap, heap_ref block) {
+    return heap_segment(heap, block)->base + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
+}
+
+/* Keeps a large block alive and unchanged until one more heap_free, so another thread can read it. */
+static inline void heap_pin(struct heap *heap, heap_ref large_block) {
+    heap_segment(heap, large_block)->live++;
+}
+
+/* Whether `block` can be rewritten in place to hold `size` bytes. */
+static inline bool heap_can_reuse(const struct heap *heap, heap_ref block, size_t size) {
+    const struct segment *segment = heap_segment(heap, block);
+    return segment->block_size == heap_block_size(size) &&
+           (size <= HEAP_LARGEST_SHARED || segment->live == 1);
+}
+
+/* Gives a bounded amount of empty memory back to the system. False when there was none. */
+bool heap_trim(struct heap *heap);
+
+/* Holes up to this size are left alone. */
+static inline size_t heap_hole_allowance(const struct heap *heap) {
+    return heap->used / 32 + MIN(heap->used, 128 * KIB);
+}
+
+static inline bool heap_wants_compaction(const struct heap *heap) {
+    return heap->touched - heap->used > heap->settled_holes + heap_hole_allowance(heap) + 16 * KIB;
+}
+
+/* False when no segment is worth draining, in which case no compaction has begun. */
+bool heap_begin_compaction(struct heap *heap);
+void heap_end_compaction(struct heap *heap);

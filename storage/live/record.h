@@ -1,0 +1,60 @@
+/* An entry as the live table holds it, in one block:
+ *
+ *     varint(key length << 2 | deadline form)  varint(value length)  key  value  deadline
+ *
+ * The deadline comes last so that adding or removing one moves nothing else. */
+#pragma once
+
+#include "base/bytes.h"
+#include "storage/entry.h"
+
+enum deadline_form {
+    DEADLINE_ABSENT,
+    DEADLINE_NEAR, /* six bytes, which last until the year 10889 */
+    DEADLINE_FAR,  /* eight */
+};
+
+static inline enum deadline_form deadline_form_of(int64_t deadline) {
+    if (deadline == NO_DEADLINE) return DEADLINE_ABSENT;
+    return deadline >> 48 == 0 ? DEADLINE_NEAR : DEADLINE_FAR;
+}
+
+static inline size_t record_header_size(const struct entry *entry) {
+    return varint_size(entry->key.length << 2) + varint_size(entry->value.length);
+}
+
+static inline size_t record_size(const struct entry *entry) {
+    enum deadline_form form = deadline_form_of(entry->deadline);
+    size_t deadline_size = form == DEADLINE_ABSENT ? 0 : form == DEADLINE_NEAR ? 6 : 8;
+    return record_header_size(entry) + entry->key.length + entry->value.length + deadline_size;
+}
+
+/* Writes the header and the deadline, and returns the place of the key, which the value follows. */
+static inline char *record_write_around_key(char *record, const struct entry *entry) {
+    enum deadline_form form = deadline_form_of(entry->deadline);
+    char *key = store_varint(store_varint(record, entry->key.length << 2 | form), entry->value.length);
+    char *after_value = key + entry->key.length + entry->value.length;
+    if (form == DEADLINE_NEAR) store_le(after_value, (uint64_t)entry->deadline, 6);
+    if (form == DEADLINE_FAR) store_le(after_value, (uint64_t)entry->deadline, 8);
+    return key;
+}
+
+/* With no value bytes given, their place is left as it is. */
+static inline void record_write(char *record, const struct entry *entry) {
+    char *value = store_bytes(record_write_around_key(record, entry), entry->key.data, entry->key.length);
+    if (entry->value.data) store_bytes(value, entry->value.data, entry->value.length);
+}
+
+static inline struct slice record_key(const char *record) {
+    size_t length = take_trusted_varint(&record) >> 2;
+    take_trusted_varint(&record);
+    return (struct slice){record, length};
+}
+
+static inline struct entry record_read(const char *record) {
+    uint64_t first = take_trusted_varint(&record), value_length = take_trusted_varint(&record);
+    struct entry entry = {.key = {record, first >> 2}, .value = {record + (first >> 2), value_length}};
+    if ((first & 3) == DEADLINE_NEAR) entry.deadline = (int64_t)load_le(entry.value.data + value_length, 6);
+    if ((first & 3) == DEADLINE_FAR) entry.deadline = (int64_t)load_le(entry.value.data + value_length, 8);
+    return entry;
+}

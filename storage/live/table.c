@@ -1,0 +1,262 @@
+#include "storage/live/table.h"
+
+#include <stdlib.h>
+
+#include "storage/live/resize.h"
+
+enum {
+    COMPACTED_NODES_PER_STEP = 512,
+    COMPACTED_BYTES_PER_STEP = 64 * KIB,
+    FIRST_NODE_BYTES = 32 * sizeof(struct node)
+};
+
+_Static_assert(sizeof(struct node) == 12, "bytes per key depend on it");
+
+struct table *table_create(struct random *random) {
+    struct table *table = calloc(1, sizeof *table);
+    if (!table) return NULL;
+    table->random = random;
+    list_init(&table->link);
+    if (resize_init(table) && region_resize(&table->nodes, FIRST_NODE_BYTES)) return table;
+    table_destroy(table);
+    return NULL;
+}
+
+void table_destroy(struct table *table) {
+    if (!table) return;
+    heap_deinit(&table->heap);
+    deadlines_deinit(&table->deadlines);
+    region_release(&table->nodes);
+    region_release(&table->slots.heads);
+    region_release(&table->next_slots.heads);
+    free(table);
+}
+
+static bool shrink_step(struct region *region) {
+    return region->size > 2 * HUGE_PAGE_BYTES && region_resize(region, region->size - HUGE_PAGE_BYTES);
+}
+
+bool table_dismantle_step(struct table *table) {
+    return heap_dismantle_step(&table->heap) || shrink_step(&table->nodes) ||
+           shrink_step(&table->slots.heads) || shrink_step(&table->next_slots.heads);
+}
+
+/* The node array's size for `count` keys: in steps of an eighth at first, later of one huge page. */
+static size_t node_bytes_for(size_t count) {
+    size_t bytes = (count + 1) * sizeof(struct node);
+    if (bytes >= 4 * HUGE_PAGE_BYTES) return round_up(bytes, HUGE_PAGE_BYTES);
+    return MAX(bytes + bytes / 8, FIRST_NODE_BYTES);
+}
+
+bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines) {
+    size_t count = table->count + new_keys;
+    if (UNLIKELY(count > TABLE_MAX_KEYS)) return false;
+    if (UNLIKELY((count + 1) * sizeof(struct node) > table->nodes.size)) {
+        if (!region_resize(&table->nodes, node_bytes_for(count))) return false;
+        region_prefer_huge_pages(&table->nodes);
+    }
+    return !with_deadlines || deadlines_reserve(&table->deadlines, count + 1);
+}
+
+static void node_set_block(struct node *node, heap_ref block) {
+    node->record_low = (uint32_t)block;
+    node->record_high = block >> 32 & ((1U << (HEAP_REF_BITS - 32)) - 1);
+}
+
+static bool is_owed(const struct capture *capture, uint32_t number) {
+    return number <= capture->pending && !bit_is_set(capture->settled, number);
+}
+
+static void before_change(struct table *table, uint32_t number) {
+    struct capture *capture = table->capture;
+    if (LIKELY(!capture) || !is_owed(capture, number)) return;
+    bit_set(capture->settled, number);
+    capture->save(capture, number);
+}
+
+static void forget_deadline(struct table *table, uint32_t number) {
+    struct node *node = table_node(table, number);
+    if (LIKELY(!node->has_deadline)) return;
+    node->has_deadline = false;
+    table->with_deadline--;
+    table->deadline_sum -= table_entry(table, number).deadline;
+}
+
+static void note_deadline(struct table *table, uint32_t number, int64_t deadline) {
+    if (LIKELY(deadline == NO_DEADLINE)) return;
+    table_node(table, number)->has_deadline = true;
+    table->with_deadline++;
+    table->deadline_sum += deadline;
+    deadlines_note(&table->deadlines, number, deadline);
+}
+
+heap_ref table_stage(struct table *table, const struct entry *entry) {
+    heap_ref block = heap_allocate(&table->heap, record_size(entry));
+    if (LIKELY(block)) record_write(heap_address(&table->heap, block), entry);
+    return block;
+}
+
+static void replace_record(struct table *table, uint32_t number, heap_ref staged) {
+    struct node *node = table_node(table, number);
+    forget_deadline(table, number);
+    heap_free(&table->heap, node_block(node));
+    node_set_block(node, staged);
+    note_deadline(table, number, table_entry(table, number).deadline);
+}
+
+uint32_t table_commit(struct table *table, struct place place, heap_ref staged) {
+    if (place.node) {
+        before_change(table, place.node);
+        replace_record(table, place.node, staged);
+        return place.node;
+    }
+    uint32_t number = ++table->count;
+    struct node node = {.next = *place.head, .tag = place.tag};
+    node_set_block(&node, staged);
+    *table_node(table, number) = node;
+    *place.head = number;
+    note_deadline(table, number, table_entry(table, number).deadline);
+    resize_after_change(table, place.chain_length + 1U);
+    return number;
+}
+
+uint32_t table_put(struct table *table, struct place place, const struct entry *entry) {
+    if (!table_reserve(table, place.node == 0, entry->deadline != NO_DEADLINE)) return 0;
+    if (place.node) {
+        before_change(table, place.node); /* this may pin the record, so it comes before the test below */
+        if (heap_can_reuse(&table->heap, node_block(table_node(table, place.node)), record_size(entry))) {
+            forget_deadline(table, place.node);
+            record_write(table_record(table, place.node), entry);
+            note_deadline(table, place.node, entry->deadline);
+            return place.node;
+        }
+    }
+    heap_ref staged = table_stage(table, entry);
+    return staged ? table_commit(table, place, staged) : 0;
+}
+
+/* Gives an entry a new deadline and a value length no shorter than before, keeping its bytes. Returns the
+ * value, or NULL when memory has run out. */
+static char *reshape(struct table *table, uint32_t number, size_t length, int64_t deadline) {
+    if (!table_reserve(table, 0, deadline != NO_DEADLINE)) return NULL;
+    before_change(table, number);
+    struct entry old = table_entry(table, number), new = {old.key, {NULL, length}, deadline};
+
+    if (record_header_size(&new) == record_header_size(&old) &&
+        heap_can_reuse(&table->heap, node_block(table_node(table, number)), record_size(&new))) {
+        forget_deadline(table, number);
+        char *value = record_write_around_key(table_record(table, number), &new) + new.key.length;
+        note_deadline(table, number, deadline);
+        return value;
+    }
+    heap_ref staged = table_stage(table, &new);
+    if (!staged) return NULL;
+    char *value = heap_address(&table->heap, staged) + record_header_size(&new) + new.key.length;
+    store_bytes(value, old.value.data, old.value.length);
+    replace_record(table, number, staged);
+    return value;
+}
+
+bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice bytes) {
+    struct entry old = table_entry(table, node);
+    char *value = reshape(table, node, MAX(old.value.length, offset + bytes.length), old.deadline);
+    if (!value) return false;
+    if (offset > old.value.length) memset(value + old.value.length, 0, offset - old.value.length);
+    store_bytes(value + offset, bytes.data, bytes.length);
+    return true;
+}
+
+bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline) {
+    return reshape(table, node, table_entry(table, node).value.length, deadline) != NULL;
+}
+
+static uint32_t *link_to(const struct table *table, uint32_t *head, uint32_t number) {
+    while (*head != number) head = &table_node(table, *head)->next;
+    return head;
+}
+
+static void move_node_down(struct table *table, uint32_t from, uint32_t to) {
+    struct entry entry = table_entry(table, from);
+    *link_to(table, table_locate(table, entry.key).head, from) = to;
+    *table_node(table, to) = *table_node(table, from);
+    if (entry.deadline != NO_DEADLINE) deadlines_note(&table->deadlines, to, entry.deadline);
+    /* The removal has just settled `to`, if it was pending. */
+    if (table->capture && is_owed(table->capture, from)) bit_clear(table->capture->settled, to);
+}
+
+/* Removals come in crowds, and each will have to find the last node in its chain. */
+static void prefetch_last_nodes(const struct table *table) {
+    if (table->count < 4 * KIB) return;
+    prefetch(table_record(table, table->count - 4));
+    prefetch(table_locate(table, record_key(table_record(table, table->count - 2))).head);
+}
+
+void table_remove(struct table *table, struct place place) {
+    struct node *node = table_node(table, place.node);
+    before_change(table, place.node);
+    forget_deadline(table, place.node);
+    heap_free(&table->heap, node_block(node));
+    *link_to(table, place.head, place.node) = node->next;
+    if (place.node != table->count) move_node_down(table, table->count, place.node);
+    table->count--;
+    if (table->capture) table->capture->pending = MIN(table->capture->pending, table->count);
+    prefetch_last_nodes(table);
+    resize_after_change(table, 0);
+}
+
+static void compact_step(struct table *table) {
+    struct heap *heap = &table->heap;
+    uint32_t number = MIN(table->compacting, table->count);
+    for (size_t seen = 0, bytes = 0;
+         number && seen < COMPACTED_NODES_PER_STEP && bytes < COMPACTED_BYTES_PER_STEP; number--, seen++) {
+        struct node *node = table_node(table, number);
+        heap_ref old = node_block(node);
+        if (!heap_segment(heap, old)->draining) continue;
+        size_t size = heap_segment(heap, old)->block_size;
+        heap_ref new = heap_allocate(heap, size);
+        if (!new) continue;
+        memcpy(heap_address(heap, new), heap_address(heap, old), size);
+        node_set_block(node, new);
+        heap_free(heap, old);
+        bytes += size;
+    }
+    table->compacting = number;
+    if (number == 0) heap_end_compaction(heap);
+}
+
+static bool trim_nodes(struct table *table) {
+    size_t size = table->nodes.size, needed = node_bytes_for(table->count);
+    if (size <= needed + MIN(needed / 2, HUGE_PAGE_BYTES)) return false;
+    deadlines_shrink(&table->deadlines, table->count + 1);
+    return region_resize(&table->nodes,
+                         size > needed + 2 * HUGE_PAGE_BYTES ? size - 2 * HUGE_PAGE_BYTES : needed);
+}
+
+bool table_reclaim_step(struct table *table) {
+    if (heap_trim(&table->heap) || trim_nodes(table)) return true;
+    if (!table->compacting) {
+        if (!heap_wants_compaction(&table->heap) || !heap_begin_compaction(&table->heap)) return false;
+        table->compacting = table->count;
+    }
+    compact_step(table);
+    return true;
+}
+
+bool table_upkeep(struct table *table) {
+    if (!table_is_resizing(table)) return table_reclaim_step(table);
+    resize_step(table);
+    return true;
+}
+
+size_t table_memory(const struct table *table) {
+    return sizeof *table + table->heap.used + table->count * sizeof(struct node) + table->slots.heads.size +
+           table->next_slots.heads.size + table->deadlines.runs.size;
+}
+
+size_t table_memory_reserved(const struct table *table) {
+    const struct heap *heap = &table->heap;
+    size_t nodes = table->count * sizeof(struct node);
+    size_t holes = heap_hole_allowance(heap) + MIN(heap->settled_holes, heap->used / 8);
+    return sizeof *table + heap->used + holes + nodes + MIN(nodes / 8, HUGE_PAGE_BYTES) +
+           resize_memory_reserved(table) + table->deadlines.runs.size;
+}

@@ -1,0 +1,167 @@
+/* The live table: a chained hash table of entries.
+ *
+ * Each entry has a 12-byte node in one dense array, numbered from 1. A removal fills its gap with the last
+ * node, so nodes only ever move down. A walk from the top down therefore meets every entry that is present
+ * throughout, whatever happens to the slots meanwhile. SCAN, snapshots and compaction all rely on this.
+ *
+ * A node number is good until the next removal. A `struct place` is good until the next change. An entry's
+ * bytes are good until that entry is changed or removed, or table_upkeep runs. */
+#pragma once
+
+#include "base/list.h"
+#include "storage/hash.h"
+#include "storage/live/deadlines.h"
+#include "storage/live/heap.h"
+#include "storage/live/record.h"
+
+enum {
+    TABLE_MIN_SLOTS = 16,
+    TABLE_CHAIN_LIMIT = 32, /* a longer chain is not bad luck: someone has learnt the function */
+    TABLE_SLOTS_PER_STEP = 128,
+};
+
+#define TABLE_MAX_KEYS ((uint32_t)1 << 31)
+
+struct node {
+    uint32_t next; /* in its chain; 0 ends it */
+    uint32_t record_low;
+    unsigned record_high : HEAP_REF_BITS - 32;
+    unsigned has_deadline : 1;
+    unsigned tag : 8;     /* bits of the hash that the slot does not use: saves most key comparisons */
+    unsigned access : 16; /* the owner's, for eviction */
+};
+
+struct slots {
+    struct region heads; /* the first node of each chain */
+    size_t count;
+    struct hash_function hash;
+};
+
+/* Lets a snapshot see the table as it was at one instant. Nodes 1 to `pending` are still owed, except those
+ * marked in `settled`. Before the table changes an owed node, it hands it to `save`. */
+struct capture {
+    uint32_t pending;
+    uint64_t *settled;
+    void (*save)(struct capture *capture, uint32_t node);
+};
+
+struct table {
+    struct region nodes;
+    uint32_t count;
+    uint64_t layout; /* changes whenever some key's chain does */
+    struct capture *capture;
+
+    /* During a resize, the keys of the first `emptied` of `slots` are in `next_slots`. So each key has
+     * exactly one chain that it can be in. */
+    size_t emptied;
+    struct slots slots, next_slots;
+    size_t warmed_bytes; /* of next_slots */
+    unsigned slots_owed; /* resize work that changes have earned and not yet done */
+
+    struct heap heap;
+    uint32_t compacting; /* the next node that compaction looks at, or 0 */
+
+    struct deadlines deadlines;
+    uint32_t with_deadline;
+    int128 deadline_sum;
+
+    struct random *random;
+    uint64_t resizes, hash_draws, keys_moved;
+    struct list link; /* the owner's */
+};
+
+/* Where a key is, or would go. */
+struct place {
+    uint32_t *head;
+    uint32_t node; /* 0 when the key is absent */
+    uint16_t chain_length;
+    uint8_t tag;
+};
+
+/* `random` must outlive the table. */
+struct table *table_create(struct random *random);
+void table_destroy(struct table *table);
+
+/* One bounded step towards table_destroy, after which nothing else may be called. False when done. */
+bool table_dismantle_step(struct table *table);
+
+static inline struct node *table_node(const struct table *table, uint32_t number) {
+    return (struct node *)table->nodes.data + number;
+}
+
+static inline heap_ref node_block(const struct node *node) {
+    return (heap_ref)node->record_high << 32 | node->record_low;
+}
+
+static inline char *table_record(const struct table *table, uint32_t number) {
+    return heap_address(&table->heap, node_block(table_node(table, number)));
+}
+
+static inline struct entry table_entry(const struct table *table, uint32_t number) {
+    return record_read(table_record(table, number));
+}
+
+static inline struct place slots_place(const struct slots *slots, uint64_t hash) {
+    return (struct place){.head = (uint32_t *)slots->heads.data + (hash & (slots->count - 1)),
+                          .tag = (uint8_t)(hash >> (HASH_BITS - 8))};
+}
+
+/* The first half of a lookup, which touches no memory but the key. Good while `layout` stays the same. */
+static inline struct place table_locate(const struct table *table, struct slice key) {
+    uint64_t hash = hash_key(&table->slots.hash, key);
+    if (LIKELY((hash & (table->slots.count - 1)) >= table->emptied)) return slots_place(&table->slots, hash);
+    return slots_place(&table->next_slots, hash_key(&table->next_slots.hash, key));
+}
+
+/* The second half. */
+static inline struct place table_search(const struct table *table, struct place place, struct slice key) {
+    for (place.node = *place.head; place.node; place.node = table_node(table, place.node)->next) {
+        if (table_node(table, place.node)->tag == place.tag &&
+            slice_equals(record_key(table_record(table, place.node)), key))
+            break;
+        place.chain_length++;
+    }
+    return place;
+}
+
+static inline struct place table_find(const struct table *table, struct slice key) {
+    return table_search(table, table_locate(table, key), key);
+}
+
+/* Adds or replaces the entry at `place`, and returns its node; 0 when memory has run out. The entry may
+ * borrow from any record but the one it replaces. */
+uint32_t table_put(struct table *table, struct place place, const struct entry *entry);
+
+/* table_put in steps, for changes that must not fail halfway. Reserve first. Then stage a record, which the
+ * caller owns until it is committed or passed to heap_free; with no value bytes given, they are left for the
+ * caller to fill. A commit cannot fail. */
+bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines);
+heap_ref table_stage(struct table *table, const struct entry *entry);
+uint32_t table_commit(struct table *table, struct place place, heap_ref staged);
+
+/* Writes `bytes` at `offset` in a value, filling any gap with zeros. False when memory has run out. */
+bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice bytes);
+bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline);
+void table_remove(struct table *table, struct place place);
+
+/* The number of slots, counting a resize under way as done. */
+static inline size_t table_slot_count(const struct table *table) {
+    return table->next_slots.count ? table->next_slots.count : table->slots.count;
+}
+
+static inline bool table_is_resizing(const struct table *table) {
+    return table->next_slots.count != 0;
+}
+
+/* One bounded step of resizing, or of giving memory back. False when there was nothing to do. */
+bool table_upkeep(struct table *table);
+
+/* The part of table_upkeep that gives memory back. */
+bool table_reclaim_step(struct table *table);
+
+/* Bytes in use now. */
+size_t table_memory(const struct table *table);
+
+/* The bytes that a memory limit should allow for. It rises smoothly with the keys, paying in advance for
+ * the next doubling and for the holes that compaction tolerates. */
+size_t table_memory_reserved(const struct table *table);

@@ -1,0 +1,174 @@
+#include "storage/log/directory.h"
+
+#include <ctype.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/file.h>
+#include <sys/sendfile.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "storage/frozen/format.h"
+
+#define NUMBERED_PREFIX "firn-"
+#define COPIED_AT_ONCE (8 * MIB)
+
+bool snapshot_file_name(struct slice name, struct file_name *file) {
+    if (name.length == 0 || name.length > SNAPSHOT_NAME_MAX || name.data[0] == '.') return false;
+    for (size_t i = 0; i < name.length; i++) {
+        char c = name.data[i];
+        if (!isalnum((unsigned char)c) && c != '_' && c != '.' && c != '-') return false;
+    }
+    store_bytes(store_bytes(file->text, name.data, name.length), SNAPSHOT_SUFFIX, sizeof SNAPSHOT_SUFFIX);
+    return true;
+}
+
+static struct file_name numbered_name(uint64_t sequence, const char *suffix) {
+    struct file_name name;
+    snprintf(name.text, sizeof name.text, NUMBERED_PREFIX "%08" PRIu64 "%s", sequence, suffix);
+    return name;
+}
+
+struct file_name segment_name(uint64_t sequence) {
+    return numbered_name(sequence, ".log");
+}
+
+struct file_name base_name(uint64_t sequence) {
+    return numbered_name(sequence, ".base");
+}
+
+/* The number from which `namer` would make exactly this name, or 0. */
+static uint64_t sequence_in(const char *name, struct file_name (*namer)(uint64_t sequence)) {
+    if (!slice_starts_with(slice_of(name), SLICE(NUMBERED_PREFIX))) return 0;
+    uint64_t sequence = strtoull(name + strlen(NUMBERED_PREFIX), NULL, 10);
+    return sequence <= INT64_MAX && strcmp(namer(sequence).text, name) == 0 ? sequence : 0;
+}
+
+static bool lock_for_writing(int directory, const char *path, struct error *error) {
+    if (flock(directory, LOCK_EX | LOCK_NB) != 0)
+        return errno == EWOULDBLOCK
+                   ? fail(error, "the data directory %s is in use by another firn-server", path)
+                   : fail_errno(error, "cannot lock the data directory %s", path);
+    /* Permissions do not tell: root has them all, and a file system may be read-only. A full disk is no
+     * reason to stay down, since reads can still be served. */
+    struct draft probe;
+    bool writable = draft_open(&probe, directory, error) || errno == ENOSPC || errno == EDQUOT ||
+                    fail_errno(error, "cannot write to the data directory %s", path);
+    draft_close(&probe);
+    return writable;
+}
+
+int directory_open(const char *path, struct error *error) {
+    int directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (directory < 0) {
+        error_set(error, errno, "cannot open the data directory %s", path);
+        return -1;
+    }
+    if (lock_for_writing(directory, path, error)) return directory;
+    close(directory);
+    return -1;
+}
+
+static void collect_segment(void *sequences, const char *name) {
+    uint64_t sequence = sequence_in(name, segment_name);
+    if (sequence) buffer_append(sequences, (struct slice){(const char *)&sequence, sizeof sequence});
+}
+
+static int ascending(const void *a, const void *b) {
+    uint64_t x = *(const uint64_t *)a, y = *(const uint64_t *)b;
+    return (x > y) - (x < y);
+}
+
+bool directory_list_segments(int directory, struct buffer *sequences, struct error *error) {
+    if (!file_list(directory, collect_segment, sequences, error)) return false;
+    if (sequences->length > 0)
+        qsort(sequences->data, sequences->length / sizeof(uint64_t), sizeof(uint64_t), ascending);
+    return !sequences->failed || fail_memory(error);
+}
+
+struct pruning {
+    int directory;
+    uint64_t first, last;
+    bool removed_any, failed;
+    struct error *error;
+};
+
+static void prune(void *context, const char *name) {
+    struct pruning *pruning = context;
+    uint64_t sequence = sequence_in(name, segment_name) | sequence_in(name, base_name);
+    if (!sequence || (sequence >= pruning->first && sequence <= pruning->last)) return;
+    if (unlinkat(pruning->directory, name, 0) == 0) {
+        pruning->removed_any = true;
+    } else if (errno != ENOENT) {
+        error_set(pruning->error, errno, "cannot remove %s", name);
+        pruning->failed = true;
+    }
+}
+
+bool directory_keep_only(int directory, uint64_t first, uint64_t last, struct error *error) {
+    struct pruning pruning = {.directory = directory, .first = first, .last = last, .error = error};
+    return file_list(directory, prune, &pruning, error) && !pruning.failed &&
+           (!pruning.removed_any || file_sync_directory(directory, error));
+}
+
+static bool copy_contents(int from, int to, const struct stat *status, const atomic_bool *cancelled,
+                          struct error *error) {
+    for (off_t done = 0; done < status->st_size;) {
+        if (cancelled && *cancelled) return fail(error, "cancelled");
+        ssize_t copied = sendfile(to, from, &done, COPIED_AT_ONCE);
+        if (copied < 0 && errno != EINTR) return fail_errno(error, "cannot copy a snapshot");
+        if (copied == 0) break;
+        sync_file_range(to, 0, 0, SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE);
+    }
+    struct stat after;
+    return (fstat(from, &after) == 0 && after.st_size == status->st_size &&
+            memcmp(&after.st_mtim, &status->st_mtim, sizeof after.st_mtim) == 0) ||
+           fail(error, "a snapshot changed while it was being copied");
+}
+
+static bool copy_to_base(int directory, int from, uint64_t sequence, const atomic_bool *cancelled,
+                         struct error *error) {
+    struct stat status;
+    struct draft draft;
+    if (fstat(from, &status) != 0) return fail_errno(error, "cannot copy a snapshot");
+    bool copied = draft_open(&draft, directory, error) &&
+                  copy_contents(from, draft.fd, &status, cancelled, error) &&
+                  draft_publish(&draft, base_name(sequence).text, error);
+    draft_close(&draft);
+    return copied;
+}
+
+bool directory_add_base(int directory, const char *name, uint64_t sequence, struct error *error) {
+    int fd = file_open_regular(directory, name, O_NOFOLLOW, error);
+    if (fd < 0) return false;
+    struct file_name base = base_name(sequence);
+    unlinkat(directory, base.text, 0); /* left by an attempt that failed */
+    /* A file that was moved in may not be on the disk yet. */
+    bool added = linkat(directory, name, directory, base.text, 0) == 0
+                     ? (fsync(fd) == 0 || fail_errno(error, "cannot sync %s", name)) &&
+                           file_sync_directory(directory, error)
+                     : copy_to_base(directory, fd, sequence, NULL, error);
+    close(fd);
+    return added;
+}
+
+bool directory_separate_base(int directory, uint64_t sequence, uint64_t snapshot_id,
+                             const atomic_bool *cancelled, struct error *error) {
+    struct file_name base = base_name(sequence);
+    int fd = file_open_regular(directory, base.text, O_NOFOLLOW, error);
+    if (fd < 0) return false;
+    struct stat status;
+    struct frozen_header header;
+    char bytes[FROZEN_HEADER_BYTES];
+    bool separate = fstat(fd, &status) == 0 && status.st_nlink == 1;
+    if (!separate) {
+        bool intact = file_read_at(fd, bytes, sizeof bytes, 0) &&
+                      frozen_header_decode(bytes, &header, error) && header.id == snapshot_id;
+        separate = intact ? copy_to_base(directory, fd, sequence, cancelled, error)
+                          : fail(error, "%s has been overwritten", base.text);
+    }
+    close(fd);
+    return separate;
+}

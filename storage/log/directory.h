@@ -1,0 +1,40 @@
+/* The files of a data directory, apart from what is inside them. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "storage/file.h"
+
+#define DUMP_NAME "dump"
+#define SNAPSHOT_SUFFIX ".fks"
+#define DUMP_FILE DUMP_NAME SNAPSHOT_SUFFIX
+
+enum { SNAPSHOT_NAME_MAX = 64 };
+
+struct file_name {
+    char text[SNAPSHOT_NAME_MAX + sizeof SNAPSHOT_SUFFIX];
+};
+
+/* False for a name that is not 1 to 64 of A-Za-z0-9_.- or that starts with a dot. */
+bool snapshot_file_name(struct slice name, struct file_name *file);
+
+struct file_name segment_name(uint64_t sequence);
+
+/* The restored snapshot that a segment follows. */
+struct file_name base_name(uint64_t sequence);
+
+/* Opens the directory, checks that it can be written, and locks it until the descriptor closes. */
+int directory_open(const char *path, struct error *error);
+
+/* Appends the segments' numbers to `sequences` as uint64_t, in ascending order. */
+bool directory_list_segments(int directory, struct buffer *sequences, struct error *error);
+
+/* Durably removes every segment and base that is numbered outside `first` to `last`. */
+bool directory_keep_only(int directory, uint64_t first, uint64_t last, struct error *error);
+
+/* Gives the snapshot `name` a second name as a base: by a hard link, or failing that by a copy. */
+bool directory_add_base(int directory, const char *name, uint64_t sequence, struct error *error);
+
+/* Replaces a base that is a hard link with a copy, which writing to the other name can no longer harm. */
+bool directory_separate_base(int directory, uint64_t sequence, uint64_t snapshot_id,
+                             const atomic_bool *cancelled, struct error *error);

@@ -1,0 +1,102 @@
+#include "storage/log/format.h"
+
+#include "storage/checksum.h"
+
+enum { MAGIC_BYTES = sizeof LOG_MAGIC - 1, HEADER_CHECK_AT = LOG_HEADER_BYTES - 8, FRAME_CHECK_BYTES = 4 };
+
+void log_header_encode(char *bytes, const struct log_header *header) {
+    char *at = store_bytes(bytes, LOG_MAGIC, MAGIC_BYTES);
+    at = store_le(at, LOG_VERSION, 4);
+    at = store_le(at, header->origin, 4);
+    at = store_le(at, header->sequence, 8);
+    at = store_le(at, header->snapshot_id, 8);
+    at = store_le(at, header->salt, 8);
+    store_le(at, checksum(bytes, HEADER_CHECK_AT, 0), 8);
+}
+
+bool log_header_decode(const char *bytes, struct log_header *header, struct error *error) {
+    if (memcmp(bytes, LOG_MAGIC, MAGIC_BYTES) != 0)
+        return fail(error, "is not a Firn write log, or its header is damaged");
+    const char *at = bytes + MAGIC_BYTES;
+    unsigned version = (unsigned)take_le(&at, 4);
+    if (version > LOG_VERSION)
+        return fail(error, "has format version %u, newer than this Firn's %d: upgrade Firn to read it",
+                    version, LOG_VERSION);
+    uint64_t origin = take_le(&at, 4);
+    header->origin = origin == LOG_AFTER_RESTORE ? LOG_AFTER_RESTORE : LOG_AFTER_DUMP;
+    header->sequence = take_le(&at, 8);
+    header->snapshot_id = take_le(&at, 8);
+    header->salt = take_le(&at, 8);
+    return (load_le(at, 8) == checksum(bytes, HEADER_CHECK_AT, 0) && version > 0 &&
+            origin == header->origin) ||
+           fail(error, "is damaged in its header");
+}
+
+static uint32_t frame_check(const char *bytes, uint64_t salt, uint64_t offset) {
+    return checksum_at(bytes + FRAME_CHECK_BYTES, LOG_FRAME_HEADER_BYTES - FRAME_CHECK_BYTES, salt, offset);
+}
+
+void log_frame_seal(char *bytes, enum log_frame_kind kind, size_t length, uint64_t salt, uint64_t offset) {
+    char *at = store_le(bytes + FRAME_CHECK_BYTES, kind, 4);
+    at = store_le(at, length, 8);
+    store_le(at, checksum(bytes + LOG_FRAME_HEADER_BYTES, length, salt), 8);
+    store_le(bytes, frame_check(bytes, salt, offset), FRAME_CHECK_BYTES);
+}
+
+bool log_frame_decode(const char *bytes, struct log_frame *frame, uint64_t salt, uint64_t offset) {
+    const char *at = bytes + FRAME_CHECK_BYTES;
+    frame->kind = (uint32_t)take_le(&at, 4);
+    frame->length = take_le(&at, 8);
+    frame->check = take_le(&at, 8);
+    return frame->kind >= LOG_FRAME_EFFECTS && frame->kind <= LOG_FRAME_SEALED &&
+           load_le(bytes, FRAME_CHECK_BYTES) == frame_check(bytes, salt, offset);
+}
+
+bool log_payload_is_sound(const struct log_frame *frame, struct slice payload, uint64_t salt) {
+    return frame->check == checksum(payload.data, payload.length, salt);
+}
+
+/* Every effect has the same five fields. One that it has no use for is zero or empty. */
+void log_effect_append(struct buffer *out, const struct effect *effect) {
+    enum effect_kind kind = effect->kind;
+    struct slice key = effect->entry.key,
+                 value = kind == EFFECT_PUT || kind == EFFECT_PATCH ? effect->entry.value : SLICE("");
+    uint64_t number = kind == EFFECT_PUT || kind == EFFECT_DEADLINE ? (uint64_t)effect->entry.deadline
+                      : kind == EFFECT_SWAP                         ? effect->other_db
+                                                                    : effect->offset;
+    if (!buffer_reserve(out, 1 + 4 * VARINT_MAX_BYTES + key.length + value.length)) return;
+    char *at = store_le(buffer_end(out), kind, 1);
+    at = store_varint(store_varint(at, effect->db), number);
+    at = store_bytes(store_varint(at, key.length), key.data, key.length);
+    at = store_bytes(store_varint(at, value.length), value.data, value.length);
+    buffer_extend_to(out, at);
+}
+
+static bool take_string(const char **at, const char *end, struct slice *string) {
+    uint64_t length;
+    if (!take_varint(at, end, &length) || length > MAX_STRING_BYTES || length > (size_t)(end - *at))
+        return false;
+    *string = (struct slice){*at, length};
+    *at += length;
+    return true;
+}
+
+bool log_effect_take(struct slice *payload, struct effect *effect) {
+    const char *at = payload->data, *end = at + payload->length;
+    uint64_t kind = take_le(&at, 1), db, number;
+    *effect = (struct effect){0};
+    if (kind < EFFECT_PUT || kind > EFFECT_SWAP || !take_varint(&at, end, &db) || db >= MAX_DATABASES ||
+        !take_varint(&at, end, &number) || !take_string(&at, end, &effect->entry.key) ||
+        !take_string(&at, end, &effect->entry.value))
+        return false;
+    *payload = (struct slice){at, (size_t)(end - at)};
+    effect->kind = (enum effect_kind)kind;
+    effect->db = (unsigned)db;
+    switch (effect->kind) {
+    case EFFECT_SWAP: effect->other_db = (unsigned)number; return number < MAX_DATABASES;
+    case EFFECT_PATCH:
+        effect->offset = number;
+        return number <= MAX_STRING_BYTES - effect->entry.value.length;
+    default: effect->entry.deadline = (int64_t)number; return number <= INT64_MAX;
+    }
+}

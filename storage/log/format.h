@@ -1,0 +1,52 @@
+/* The write log's layout. docs/formats.md specifies it.
+ *
+ * The log is a series of numbered segment files. Each starts at the instant of some snapshot and holds the
+ * changes since, in checksummed frames. A frame is applied whole or not at all. */
+#pragma once
+
+#include "base/buffer.h"
+#include "storage/effect.h"
+
+#define LOG_MAGIC "FIRNLOG\n"
+
+enum { LOG_VERSION = 1, LOG_HEADER_BYTES = 48, LOG_FRAME_HEADER_BYTES = 24 };
+
+enum log_origin {
+    LOG_AFTER_DUMP = 1,    /* it follows a dump.fks, which may still be in the making */
+    LOG_AFTER_RESTORE = 2, /* it follows the .base file with its own number, and nothing earlier matters */
+};
+
+struct log_header {
+    enum log_origin origin;
+    uint64_t sequence;
+    uint64_t snapshot_id; /* 0 for the empty keyspace */
+    uint64_t salt;
+};
+
+enum log_frame_kind {
+    LOG_FRAME_EFFECTS = 1,
+    LOG_FRAME_END = 2,    /* the next segment carries on from exactly here */
+    LOG_FRAME_SEALED = 3, /* the previous segment is on the disk to its end */
+};
+
+struct log_frame {
+    uint32_t kind;
+    uint64_t length, check; /* of the payload */
+};
+
+void log_header_encode(char *bytes, const struct log_header *header);
+
+/* The error reads on from the file's name. */
+bool log_header_decode(const char *bytes, struct log_header *header, struct error *error);
+
+/* Fills in the header of the frame at `bytes`, whose payload follows it. */
+void log_frame_seal(char *bytes, enum log_frame_kind kind, size_t length, uint64_t salt, uint64_t offset);
+
+/* Fills *frame even when the header is not sound. */
+bool log_frame_decode(const char *bytes, struct log_frame *frame, uint64_t salt, uint64_t offset);
+bool log_payload_is_sound(const struct log_frame *frame, struct slice payload, uint64_t salt);
+
+void log_effect_append(struct buffer *out, const struct effect *effect);
+
+/* Takes one effect, which borrows from it, off the front of a payload that is not empty. */
+bool log_effect_take(struct slice *payload, struct effect *effect);

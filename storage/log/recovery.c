@@ -1,0 +1,270 @@
+#include "storage/log/recovery.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <unistd.h>
+
+#include "storage/log/directory.h"
+#include "storage/log/reader.h"
+
+enum { EFFECTS_AT_ONCE = 32 };
+
+static bool apply(struct keyspace *keys, const struct effect *effect, struct error *error) {
+    enum status status = STATUS_OK;
+    switch (effect->kind) {
+    case EFFECT_PUT: status = keyspace_put(keys, effect->db, &effect->entry); break;
+    case EFFECT_DEADLINE:
+        status = keyspace_set_deadline(keys, effect->db, effect->entry.key, effect->entry.deadline);
+        break;
+    case EFFECT_PATCH:
+        status = keyspace_patch(keys, effect->db, effect->entry.key, effect->offset, effect->entry.value);
+        break;
+    case EFFECT_FLUSH: keyspace_flush(keys, effect->db); break;
+    case EFFECT_SWAP: keyspace_swap(keys, effect->db, effect->other_db); break;
+    case EFFECT_DELETE:
+    case EFFECT_EXPIRED: status = keyspace_delete(keys, effect->db, effect->entry.key); break;
+    }
+    if (status == STATUS_DAMAGED)
+        return fail(error, "%s is damaged; save what is intact with 'firn-snapshot repair'",
+                    keyspace_base_file(keys)->name);
+    return status != STATUS_NO_MEMORY || fail_memory(error);
+}
+
+bool recovery_apply(struct keyspace *keys, struct slice payload, uint64_t *applied, struct error *error) {
+    struct effect effects[EFFECTS_AT_ONCE];
+    struct key_hint hints[EFFECTS_AT_ONCE];
+    bool going = true;
+    while (going && payload.length > 0) {
+        size_t count = 0;
+        for (; count < EFFECTS_AT_ONCE && payload.length > 0; count++) {
+            const struct effect *effect = &effects[count];
+            log_effect_take(&payload, &effects[count]);
+            if (MAX(effect->db, effect->other_db) >= keys->database_count)
+                return fail(error, "it writes to database %u, but 'databases' is %u",
+                            MAX(effect->db, effect->other_db), keys->database_count);
+            hints[count] = (struct key_hint){.keys = keys, .db = effect->db, .key = effect->entry.key};
+        }
+        keyspace_prefetch(hints, count);
+        for (size_t i = 0; going && i < count; i++) {
+            keys->hint = &hints[i];
+            going = apply(keys, &effects[i], error);
+        }
+        keys->hint = NULL;
+        *applied += count;
+        keyspace_reclaim_step(keys);
+    }
+    return going;
+}
+
+struct segment_file {
+    struct file_name name;
+    int fd;
+    struct log_reader reader;
+};
+
+static bool segment_open(struct segment_file *segment, int directory, uint64_t sequence,
+                         struct error *error) {
+    segment->name = segment_name(sequence);
+    segment->fd = file_open_regular(directory, segment->name.text, O_RDWR, error);
+    if (segment->fd < 0) return false;
+    if (log_reader_open(&segment->reader, segment->fd, segment->name.text, error) &&
+        (segment->reader.header.sequence == sequence ||
+         fail(error, "%s has been renamed from %s", segment->name.text,
+              segment_name(segment->reader.header.sequence).text)))
+        return true;
+    close(segment->fd);
+    return false;
+}
+
+static void segment_close(struct segment_file *segment) {
+    log_reader_close(&segment->reader);
+    if (segment->fd >= 0) close(segment->fd);
+}
+
+/* Whether any segment of these has a frame of this kind. */
+static bool find_frame(int directory, const uint64_t *sequences, size_t count, enum log_frame_kind wanted,
+                       uint64_t *found_in, struct error *error) {
+    *found_in = 0;
+    for (size_t i = 0; i < count && !*found_in; i++) {
+        struct segment_file segment;
+        if (!segment_open(&segment, directory, sequences[i], error)) return false;
+        enum log_frame_kind kind;
+        struct slice payload;
+        enum log_read result;
+        while ((result = log_reader_next(&segment.reader, &kind, &payload)) == LOG_READ_FRAME &&
+               kind != wanted) {
+        }
+        if (result != LOG_READ_END && result != LOG_READ_TORN)
+            *found_in = sequences[i]; /* when in doubt, too */
+        segment_close(&segment);
+    }
+    return true;
+}
+
+/* Sets *start to the index of the segment to replay from, or to `count` if there is none. */
+static bool find_start(int directory, const uint64_t *sequences, size_t count, struct recovery *recovery,
+                       size_t *start, struct error *error) {
+    for (*start = count; (*start)-- > 0;) {
+        struct segment_file segment;
+        if (!segment_open(&segment, directory, sequences[*start], error)) return false;
+        struct log_header header = segment.reader.header;
+        segment_close(&segment);
+        if (header.origin != LOG_AFTER_RESTORE && header.snapshot_id != recovery->dump_id) continue;
+        recovery->first = header;
+        return true;
+    }
+    *start = count;
+    uint64_t orphan;
+    return find_frame(directory, sequences, count, LOG_FRAME_EFFECTS, &orphan, error) &&
+           (!orphan ||
+            fail(error,
+                 "%s holds writes that follow a " DUMP_FILE " which %s. Put the right " DUMP_FILE
+                 " back, or remove the firn-*.log files to go on without those writes",
+                 segment_name(orphan).text, recovery->has_dump ? "is not the one here" : "is missing"));
+}
+
+static bool install(struct keyspace *keys, struct frozen *file, struct recovery *recovery,
+                    struct error *error) {
+    struct base *base = keyspace_prepare_base(keys, file, error);
+    if (!base) return false;
+    keyspace_install_base(keys, base);
+    recovery->base_bytes = file->header.file_size;
+    return true;
+}
+
+static bool install_restored(int directory, struct keyspace *keys, struct recovery *recovery,
+                             struct error *error) {
+    struct file_name name = base_name(recovery->first.sequence);
+    int fd = file_open_regular(directory, name.text, 0, error);
+    struct frozen *file = fd < 0 ? NULL : frozen_open(fd, name.text, error);
+    bool installed = file &&
+                     (file->header.id == recovery->first.snapshot_id ||
+                      fail(error, "%s has been overwritten with another snapshot", name.text)) &&
+                     install(keys, file, recovery, error);
+    frozen_release(file);
+    return installed || fail(error,
+                             "%s. It is the snapshot that was last restored: put a copy of that in its "
+                             "place, or remove the firn-* files to go back to " DUMP_FILE,
+                             error->text);
+}
+
+static bool replay_segment(struct segment_file *segment, struct keyspace *keys, struct recovery *recovery,
+                           bool *carries_on, struct error *error) {
+    const char *name = segment->name.text;
+    enum log_frame_kind kind = LOG_FRAME_EFFECTS;
+    struct slice payload;
+    enum log_read result = LOG_READ_END;
+    while (kind != LOG_FRAME_END &&
+           (result = log_reader_next(&segment->reader, &kind, &payload)) == LOG_READ_FRAME)
+        if (!recovery_apply(keys, payload, &recovery->replayed_effects, error))
+            return fail(error, "cannot replay %s: %s", name, error->text);
+    *carries_on = kind == LOG_FRAME_END;
+    recovery->log_bytes += segment->reader.offset;
+    if (result == LOG_READ_FAILED) return fail_errno(error, "cannot read %s", name);
+    return result != LOG_READ_DAMAGED ||
+           fail(error,
+                "%s is damaged at byte %" PRIu64
+                ". To keep what is intact, run 'firn-snapshot repair %s -o repaired.log' in the data "
+                "directory, then move repaired.log over it",
+                name, segment->reader.offset, name);
+}
+
+/* The last segment to be replayed has no end mark. Any after it began with a switch that a crash undid, and
+ * held nothing durable, unless they vouch for this one being whole. */
+static bool settle_last(int directory, struct segment_file *last, const uint64_t *later, size_t later_count,
+                        struct recovery *recovery, struct error *error) {
+    const char *name = last->name.text;
+    struct error note;
+    uint64_t voucher, dropped, whole = last->reader.offset, torn = last->reader.window.end - whole;
+    if (!find_frame(directory, later, later_count, LOG_FRAME_SEALED, &voucher, error) ||
+        !find_frame(directory, later, later_count, LOG_FRAME_EFFECTS, &dropped, error))
+        return false;
+    if (voucher)
+        return fail(error,
+                    "%s has lost its end, though %s follows it. To keep what is intact, run 'firn-snapshot "
+                    "repair %s -o repaired.log' in the data directory, then move repaired.log over it",
+                    name, segment_name(voucher).text, name);
+    if (dropped) {
+        error_set(&note, 0, "Dropping %s: it follows a state that a crash kept from reaching the disk",
+                  segment_name(dropped).text);
+        recovery->warn(recovery->context, note.text);
+    }
+    if (torn > 0) {
+        if (ftruncate(last->fd, (off_t)whole) != 0 || fsync(last->fd) != 0)
+            return fail_errno(error, "cannot cut the torn tail off %s", name);
+        error_set(&note, 0, "Cut a torn tail of %" PRIu64 " bytes off %s: a crash interrupted its last write",
+                  torn, name);
+        recovery->warn(recovery->context, note.text);
+    }
+    recovery->log = (struct log_writer){.fd = last->fd, .header = last->reader.header, .size = whole};
+    last->fd = -1;
+    return true;
+}
+
+static bool replay(int directory, const uint64_t *sequences, size_t count, struct keyspace *keys,
+                   struct recovery *recovery, struct error *error) {
+    for (size_t i = 0;; i++) {
+        struct segment_file segment;
+        bool carries_on;
+        if (!segment_open(&segment, directory, sequences[i], error)) return false;
+        bool sound = replay_segment(&segment, keys, recovery, &carries_on, error);
+        if (sound && !carries_on)
+            sound = settle_last(directory, &segment, sequences + i + 1, count - i - 1, recovery, error);
+        /* What is appended from now on must not be durable before what it follows. */
+        if (sound && carries_on && fsync(segment.fd) != 0)
+            sound = fail_errno(error, "cannot sync %s", segment.name.text);
+        segment_close(&segment);
+        if (!sound || !carries_on) return sound;
+        if (i + 1 == count || sequences[i + 1] != sequences[i] + 1)
+            return fail(error, "%s is missing, and %s carries on in it. Put it back",
+                        segment_name(sequences[i] + 1).text, segment.name.text);
+    }
+}
+
+static bool open_dump(int directory, struct frozen **dump, struct recovery *recovery, struct error *error) {
+    int fd = file_open_regular(directory, DUMP_FILE, 0, error);
+    if (fd < 0) return errno == ENOENT;
+    *dump = frozen_open(fd, DUMP_FILE, error);
+    if (!*dump) return false;
+    recovery->has_dump = true;
+    recovery->dump_id = (*dump)->header.id;
+    recovery->dump_instant_ms = (*dump)->header.instant_ms;
+    return true;
+}
+
+static bool recover_from(int directory, struct frozen *dump, const struct buffer *list, struct keyspace *keys,
+                         struct recovery *recovery, struct error *error) {
+    const uint64_t *sequences = (void *)list->data;
+    size_t count = list->length / sizeof *sequences, start;
+    if (!find_start(directory, sequences, count, recovery, &start, error)) return false;
+    bool installed = recovery->first.origin == LOG_AFTER_RESTORE
+                         ? install_restored(directory, keys, recovery, error)
+                         : !dump || install(keys, dump, recovery, error);
+    if (!installed || start == count) return installed;
+
+    /* A key may have been changed after the deadline that it had earlier in the log. */
+    int64_t now_ms = keys->now_ms;
+    keys->now_ms = 0;
+    bool replayed = replay(directory, sequences + start, count - start, keys, recovery, error);
+    keys->now_ms = now_ms;
+    return replayed;
+}
+
+bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error) {
+    *recovery =
+        (struct recovery){.warn = recovery->warn, .context = recovery->context, .log = LOG_WRITER_CLOSED};
+    struct frozen *dump = NULL;
+    struct buffer sequences = {0};
+    draft_remove_abandoned(directory);
+    /* A killed process may have left names that only the kernel knows of, and nothing may rest on those. */
+    bool recovered =
+        directory_list_segments(directory, &sequences, error) &&
+        (sequences.length == 0 || file_sync_directory(directory, error)) &&
+        open_dump(directory, &dump, recovery, error) &&
+        recover_from(directory, dump, &sequences, keys, recovery, error) &&
+        directory_keep_only(directory, recovery->first.sequence, recovery->log.header.sequence, error);
+    frozen_release(dump);
+    buffer_release(&sequences);
+    if (!recovered) log_close(&recovery->log);
+    return recovered;
+}

@@ -1,0 +1,92 @@
+#include "storage/log/writer.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "storage/file.h"
+#include "storage/log/directory.h"
+#include "storage/random.h"
+
+/* Units share a frame up to this size: enough to make its header cheap, yet little for damage to take. */
+#define FRAME_TARGET_BYTES (4 * KIB)
+#define KEPT_BUFFER_BYTES (1 * MIB)
+
+bool log_create(struct log_writer *log, int directory, struct log_header header, struct error *error) {
+    struct file_name name = segment_name(header.sequence);
+    struct draft draft;
+    char bytes[LOG_HEADER_BYTES];
+    header.salt = random_from_system().state;
+    log_header_encode(bytes, &header);
+    *log = LOG_WRITER_CLOSED;
+    if (draft_open(&draft, directory, error) &&
+        (file_write_at(draft.fd, bytes, sizeof bytes, 0) ||
+         fail_errno(error, "cannot write %s", name.text)) &&
+        draft_publish(&draft, name.text, error)) {
+        *log = (struct log_writer){.fd = draft.fd, .header = header, .size = sizeof bytes};
+        return true;
+    }
+    draft_close(&draft);
+    return false;
+}
+
+void log_close(struct log_writer *log) {
+    if (log->fd >= 0) close(log->fd);
+    buffer_release(&log->pending);
+    *log = LOG_WRITER_CLOSED;
+}
+
+static bool allocate_to(struct log_writer *log, uint64_t end) {
+    /* A file system that cannot promise space is still written to; a full disk then shows at the write. */
+    if (fallocate(log->fd, FALLOC_FL_KEEP_SIZE, (off_t)log->size, (off_t)(end - log->size)) != 0 &&
+        errno != EOPNOTSUPP && errno != ENOSYS)
+        return false;
+    log->allocated = end;
+    return true;
+}
+
+bool log_allocate(struct log_writer *log, uint64_t end, struct error *error) {
+    return allocate_to(log, end + MIN(end + 64 * KIB, 8 * MIB)) || allocate_to(log, end + 4 * KIB) ||
+           fail_errno(error, "cannot extend %s", segment_name(log->header.sequence).text);
+}
+
+static bool frame_is_open(const struct log_writer *log) {
+    return log->pending.length > log->frame_start;
+}
+
+static void open_frame(struct log_writer *log) {
+    if (buffer_reserve(&log->pending, LOG_FRAME_HEADER_BYTES)) log->pending.length += LOG_FRAME_HEADER_BYTES;
+}
+
+static void close_frame(struct log_writer *log, enum log_frame_kind kind) {
+    if (!frame_is_open(log) || log->pending.failed) return;
+    size_t length = log->pending.length - log->frame_start - LOG_FRAME_HEADER_BYTES;
+    log_frame_seal(log->pending.data + log->frame_start, kind, length, log->header.salt,
+                   log->size + log->frame_start);
+    log->frame_start = log->pending.length;
+}
+
+void log_append(struct log_writer *log, const struct effect *effect) {
+    if (!frame_is_open(log)) open_frame(log);
+    log_effect_append(&log->pending, effect);
+}
+
+void log_end_unit(struct log_writer *log) {
+    if (log->pending.length - log->frame_start >= FRAME_TARGET_BYTES) close_frame(log, LOG_FRAME_EFFECTS);
+}
+
+void log_mark(struct log_writer *log, enum log_frame_kind kind) {
+    close_frame(log, LOG_FRAME_EFFECTS);
+    open_frame(log);
+    close_frame(log, kind);
+}
+
+bool log_flush(struct log_writer *log, struct error *error) {
+    close_frame(log, LOG_FRAME_EFFECTS);
+    if (log->pending.failed) errno = ENOMEM;
+    if (log->pending.failed || !file_write_at(log->fd, log->pending.data, log->pending.length, log->size))
+        return fail_errno(error, "cannot write %s", segment_name(log->header.sequence).text);
+    log->size += log->pending.length;
+    log->frame_start = 0;
+    buffer_reset(&log->pending, KEPT_BUFFER_BYTES);
+    return true;
+}

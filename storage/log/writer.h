@@ -1,0 +1,47 @@
+/* Appends to one segment of the write log. Effects gather in memory until log_flush; syncing the descriptor
+ * is the owner's job. */
+#pragma once
+
+#include "storage/log/format.h"
+
+struct log_writer {
+    int fd; /* -1 when closed */
+    struct log_header header;
+    uint64_t size;      /* bytes in the file */
+    uint64_t allocated; /* bytes that the disk has promised room for */
+    struct buffer pending;
+    size_t frame_start; /* in `pending`; its length when no frame is open */
+};
+
+#define LOG_WRITER_CLOSED ((struct log_writer){.fd = -1})
+
+/* Makes a durable, empty segment, replacing any with that number. The salt is drawn here. */
+bool log_create(struct log_writer *log, int directory, struct log_header header, struct error *error);
+
+/* Drops whatever is pending. */
+void log_close(struct log_writer *log);
+
+bool log_allocate(struct log_writer *log, uint64_t end, struct error *error);
+
+/* Makes sure of the memory and disk space for `bytes` more, so that a write which would not fit can be
+ * refused before it changes anything. errno is ENOMEM if it was the memory. */
+static inline bool log_reserve(struct log_writer *log, size_t bytes, struct error *error) {
+    if (UNLIKELY(!log->pending.failed && !buffer_reserve(&log->pending, bytes))) {
+        log->pending.failed = false; /* nothing has been lost */
+        errno = ENOMEM;
+        return fail_errno(error, "cannot buffer the write log");
+    }
+    uint64_t end = log->size + log->pending.length + bytes;
+    return LIKELY(end <= log->allocated) || log_allocate(log, end, error);
+}
+
+void log_append(struct log_writer *log, const struct effect *effect);
+
+/* The effects since the last call are all or nothing. */
+void log_end_unit(struct log_writer *log);
+
+/* Adds a frame with no payload. Like log_flush, only between units. */
+void log_mark(struct log_writer *log, enum log_frame_kind kind);
+
+/* Hands everything to the operating system. After a failure the segment must not be written again. */
+bool log_flush(struct log_writer *log, struct error *error);

@@ -1,0 +1,37 @@
+/* The RDB format's numbers, shared by its reader and writer. */
+#pragma once
+
+#include <isa-l/crc64.h>
+
+#include "base/slice.h"
+
+enum {
+    RDB_OLDEST_VERSION = 6,
+    RDB_NEWEST_VERSION = 12,
+    RDB_DUMP_FOOTER_BYTES = 2 + 8,
+
+    RDB_TYPE_STRING = 0,
+    RDB_OP_SLOT_INFO = 244,
+    RDB_OP_FUNCTION = 245,
+    RDB_OP_MODULE_AUX = 247,
+    RDB_OP_IDLE = 248,
+    RDB_OP_FREQUENCY = 249,
+    RDB_OP_AUX = 250,
+    RDB_OP_RESIZE_DB = 251,
+    RDB_OP_DEADLINE_MS = 252,
+    RDB_OP_DEADLINE_SECONDS = 253,
+    RDB_OP_SELECT_DB = 254,
+    RDB_OP_END = 255,
+
+    /* A length's first byte. Below RDB_LENGTH_14 it is the length itself. */
+    RDB_LENGTH_14 = 0x40,
+    RDB_LENGTH_32 = 0x80,
+    RDB_LENGTH_64 = 0x81,
+    RDB_STRING_INT8 = 0xc0, /* then 16 and 32 */
+    RDB_STRING_LZF = 0xc3,
+};
+
+/* CRC-64/Jones, reflected. ISA-L inverts it on the way in and out, and Redis does not. */
+static inline uint64_t rdb_crc(uint64_t crc, struct slice bytes) {
+    return ~crc64_jones_refl(~crc, (const unsigned char *)bytes.data, bytes.length);
+}

@@ -1,0 +1,49 @@
+/* Redis's RDB files and DUMP payloads, as far as strings go. */
+#pragma once
+
+#include "base/input.h"
+#include "storage/entry.h"
+
+#define RDB_MAGIC "REDIS"
+
+enum rdb_other_type {
+    RDB_LIST,
+    RDB_SET,
+    RDB_ZSET,
+    RDB_HASH,
+    RDB_STREAM,
+    RDB_MODULE,
+    RDB_FUNCTION,
+    RDB_OTHER_TYPES
+};
+
+struct rdb_summary {
+    uint64_t expired;
+    uint64_t others[RDB_OTHER_TYPES];
+};
+
+/* Sends the strings that have not expired by `now_ms` to `sink`, and counts the rest. Reads versions 6 to
+ * 12. The checksum comes last, so what the sink got may be used only after a true return. */
+bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struct rdb_summary *summary,
+              struct error *error);
+
+/* Words the other types' counts as "2 hash, 1 list". False when there are none. */
+bool rdb_describe_others(const struct rdb_summary *summary, struct error *description);
+
+/* Makes an RDB file in pieces. The caller may take bytes out of `out` between calls. */
+struct rdb_writer {
+    struct buffer *out;
+    uint64_t crc;
+    int64_t db; /* the one selected, or -1 */
+};
+
+struct rdb_writer rdb_write_start(struct buffer *out);
+void rdb_write_entry(struct rdb_writer *writer, unsigned db, const struct entry *entry);
+void rdb_write_end(struct rdb_writer *writer);
+
+void rdb_dump(struct buffer *out, struct slice value);
+
+enum rdb_restore { RDB_RESTORED, RDB_BAD_FOOTER, RDB_BAD_DATA, RDB_NOT_A_STRING, RDB_NO_MEMORY };
+
+/* *value borrows from the payload or from `scratch`. */
+enum rdb_restore rdb_restore(struct slice payload, struct buffer *scratch, struct slice *value);
