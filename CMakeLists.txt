@@ -1,0 +1,20 @@
+cmake_minimum_required(VERSION 3.18)
+project(firn VERSION 1.0.0 LANGUAGES C DESCRIPTION "Redis-compatible server for strings, with snapshots that can be read in place")
+
+option(FIRN_TESTS "Build the tests and benchmarks" OFF)
+option(FIRN_FUZZ "Build the libFuzzer targets (needs clang)" OFF)
+option(FIRN_WERROR "Treat warnings as errors" OFF)
+set(FIRN_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+
+include(cmake/Compiler.cmake)
+find_package(PkgConfig REQUIRED)
+find_package(Threads REQUIRED)
+
+add_subdirectory(base)
+add_subdirectory(proto)
+add_subdirectory(storage)
+add_subdirectory(server)
+if(FIRN_TESTS OR FIRN_FUZZ)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,95 @@
+#include "server/commands/call.h"
+
+#include <ctype.h>
+
+enum { KEYS_PREFETCHED = 32 };
+
+void call_error(struct call *call, const char *format, ...) {
+    char text[1024];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    reply_line(call->reply, '-', slice_of(text));
+    stats_count_error(&call->server->stats, slice_of(text));
+    call->failed = true;
+}
+
+void call_wrong_arity(struct call *call) {
+    call_error(call, "ERR wrong number of arguments for '%s' command", call->command->name);
+}
+
+void call_unknown_subcommand(struct call *call) {
+    call_error(call, "ERR unknown subcommand or wrong number of arguments for '%.*s'. Try %s HELP.",
+               SLICE_ARGS(call->argv[1], 128), upper_case_name(call->argv[0]).text);
+}
+
+void call_out_of_memory(struct call *call) {
+    call_error(call, "OOM not enough memory to run the command");
+}
+
+void call_file_error(struct call *call, enum status status, const struct frozen *file) {
+    if (status == STATUS_NO_MEMORY)
+        call_out_of_memory(call);
+    else
+        call_error(call,
+                   "ERR %s is damaged, or was changed while in use; see firn-snapshot verify and repair",
+                   file ? file->name : "the snapshot");
+}
+
+bool call_check_from(struct call *call, size_t mark, enum status status) {
+    if (status != STATUS_OK && status != STATUS_MISSING) buffer_rewind(&call->reply->bytes, mark);
+    return call_check(call, status);
+}
+
+bool call_parse_integer(struct call *call, struct slice text, int64_t *value) {
+    if (parse_int64(text, value)) return true;
+    call_error(call, NOT_AN_INTEGER);
+    return false;
+}
+
+bool call_parse_db(struct call *call, struct slice text, unsigned *db) {
+    int64_t number;
+    if (!call_parse_integer(call, text, &number)) return false;
+    *db = (unsigned)number;
+    if (number >= 0 && number < call->keys->database_count) return true;
+    if (number == (int32_t)number)
+        call_error(call, "ERR DB index is out of range");
+    else
+        call_error(call, "ERR value is out of range, value must between %d and %d", INT32_MIN, INT32_MAX);
+    return false;
+}
+
+void call_prefetch_keys(struct call *call, size_t at, size_t step) {
+    if (call->argc <= 1 + step || (at - 1) / step % KEYS_PREFETCHED != 0) return;
+    struct key_hint hints[KEYS_PREFETCHED];
+    size_t count = 0;
+    for (; count < KEYS_PREFETCHED && at < call->argc; at += step)
+        hints[count++] = (struct key_hint){.keys = call->keys, .db = call->db, .key = call->argv[at]};
+    keyspace_prefetch(hints, count);
+}
+
+struct slice call_public_argument(const struct call *call, size_t at) {
+    const struct slice *argv = call->argv;
+    if (!(call->command->spec->flags & COMMAND_HAS_SECRETS) || at == 0) return argv[at];
+    /* HELLO's and AUTH's words are all hidden, since a password in the wrong place is still a password. */
+    bool is_secret = slice_is(argv[0], "config")
+                         ? slice_is(argv[at - 1], "requirepass") || slice_is(argv[at - 1], "masterauth")
+                         : !(slice_is(argv[0], "hello") && at == 1 && argv[1].length == 1);
+    return is_secret ? SLICE("(redacted)") : argv[at];
+}
+
+void call_reply_report(struct call *call, struct buffer *text) {
+    if (text->failed)
+        call_out_of_memory(call);
+    else
+        reply_verbatim(call->reply, "txt", buffer_slice(text));
+    buffer_release(text);
+}
+
+struct upper_case_name upper_case_name(struct slice name) {
+    struct upper_case_name upper = {""};
+    for (size_t i = 0; i < MIN(name.length, sizeof upper.text - 1); i++)
+        upper.text[i] = (char)toupper((unsigned char)name.data[i]);
+    return upper;
+}

@@ -1,0 +1,123 @@
+/* One command being run, and the helpers that commands share. A command writes exactly one reply. */
+#pragma once
+
+#include <stdio.h>
+
+#include "server/net/client.h"
+#include "server/server.h"
+
+struct call {
+    struct server *server;
+    struct client *client;
+    struct command_entry *command;
+    const struct slice *argv; /* borrowed for the call; argv[0] is the command's name */
+    size_t argc;
+    struct reply *reply;
+    struct keyspace *keys;
+    unsigned db;
+    bool is_nested; /* inside a transaction or a script, so it cannot make its client wait */
+    bool failed;
+};
+
+#define SYNTAX_ERROR "ERR syntax error"
+#define NOT_AN_INTEGER "ERR value is not an integer or out of range"
+#define OVER_MAXMEMORY "OOM command not allowed when used memory > 'maxmemory'."
+#define SCRIPT_IS_BUSY \
+    "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+#define READ_ONLY_VIEW "READONLY You can't write against a snapshot. SNAPSHOT LEAVE returns to the live data."
+
+/* The text starts with an error code, such as "ERR". */
+void call_error(struct call *call, const char *format, ...) PRINTF_LIKE(2, 3);
+void call_wrong_arity(struct call *call);
+void call_unknown_subcommand(struct call *call);
+void call_out_of_memory(struct call *call);
+
+/* Replies for STATUS_NO_MEMORY or STATUS_DAMAGED. */
+void call_file_error(struct call *call, enum status status, const struct frozen *file);
+
+/* The helpers below reply with an error exactly when they return false. */
+
+/* STATUS_MISSING passes. */
+static inline bool call_check(struct call *call, enum status status) {
+    if (LIKELY(status == STATUS_OK || status == STATUS_MISSING)) return true;
+    call_file_error(call, status, keyspace_base_file(call->keys));
+    return false;
+}
+
+bool call_parse_integer(struct call *call, struct slice text, int64_t *value);
+bool call_parse_db(struct call *call, struct slice text, unsigned *db);
+
+/* Looking keys up in the call's database. A missing key gives an entry whose key is NULL and whose value is
+ * empty. The `read` forms count as a hit or a miss; the `peek` forms may give only the value's length. */
+
+static inline bool entry_exists(const struct entry *entry) {
+    return entry->key.data != NULL;
+}
+
+static inline bool call_settle_lookup(struct call *call, enum status status, struct entry *entry) {
+    if (status != STATUS_OK) *entry = (struct entry){.value = SLICE("")};
+    return call_check(call, status);
+}
+
+static inline bool call_count_lookup(struct call *call, const struct entry *entry) {
+    call->server->stats.hits += entry_exists(entry);
+    call->server->stats.misses += !entry_exists(entry);
+    return true;
+}
+
+static inline bool call_get(struct call *call, struct slice key, struct entry *entry) {
+    return call_settle_lookup(call, keyspace_get(call->keys, call->db, key, entry), entry);
+}
+
+static inline bool call_peek(struct call *call, struct slice key, struct entry *entry) {
+    return call_settle_lookup(call, keyspace_peek(call->keys, call->db, key, entry, NULL), entry);
+}
+
+static inline bool call_read(struct call *call, struct slice key, struct entry *entry) {
+    return call_get(call, key, entry) && call_count_lookup(call, entry);
+}
+
+static inline bool call_read_peek(struct call *call, struct slice key, struct entry *entry) {
+    return call_peek(call, key, entry) && call_count_lookup(call, entry);
+}
+
+static inline bool call_put(struct call *call, struct slice key, struct slice value, int64_t deadline) {
+    return call_check(call, keyspace_put(call->keys, call->db, &(struct entry){key, value, deadline}));
+}
+
+/* The value, or null for a missing key. */
+static inline void reply_entry(struct reply *reply, const struct entry *entry) {
+    if (entry_exists(entry))
+        reply_bulk(reply, entry->value);
+    else
+        reply_null(reply);
+}
+
+/* Where the reply starts, so that a command which fails partway can take back what it wrote. */
+static inline size_t call_mark(const struct call *call) {
+    return call->reply->bytes.length;
+}
+
+/* Like call_check, but first takes back everything since `mark`. */
+bool call_check_from(struct call *call, size_t mark, enum status status);
+
+/* Whether the reply so far fitted. A command that returns a value it then destroys asks this first; if not,
+ * it just returns, and the dispatcher replies. */
+static inline bool call_reply_fits(const struct call *call) {
+    return !call->reply->bytes.failed;
+}
+
+/* For a command with many keys: call it before looking up argv[at]. */
+void call_prefetch_keys(struct call *call, size_t at, size_t step);
+
+/* An argument as logs may show it. */
+struct slice call_public_argument(const struct call *call, size_t at);
+
+/* Replies with text that was built in `text`, and frees that. */
+void call_reply_report(struct call *call, struct buffer *text);
+
+/* A command's name as messages spell it. */
+struct upper_case_name {
+    char text[32];
+};
+struct upper_case_name upper_case_name(struct slice name);

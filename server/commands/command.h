@@ -1,0 +1,53 @@
+/* One row describes a command, and drives dispatch, arity checks, prefetching, COMMAND and HELP. Each family
+ * of commands keeps its rows in its own file, in an array that ends with a row that has no name. */
+#pragma once
+
+struct call;
+
+enum command_flag {
+    COMMAND_READS = 1 << 0,
+    COMMAND_WRITES = 1 << 1,
+    COMMAND_GROWS = 1 << 2, /* refused when memory is over the limit */
+    COMMAND_FAST = 1 << 3,
+    COMMAND_ADMIN = 1 << 4, /* hidden from MONITOR */
+    COMMAND_NO_SCRIPT = 1 << 5,
+    COMMAND_NO_MULTI = 1 << 6,
+    COMMAND_BEFORE_AUTH = 1 << 7,
+    COMMAND_WHILE_BUSY = 1 << 8,
+    COMMAND_WHILE_SUBSCRIBED = 1 << 9,
+    COMMAND_NOT_QUEUED = 1 << 10, /* runs at once inside MULTI */
+    COMMAND_MAY_RUN_SCRIPT = 1 << 11,
+    COMMAND_MAY_WRITE = 1 << 12,       /* depending on its script */
+    COMMAND_COUNTS_ITS_KEYS = 1 << 13, /* the third word says how many follow */
+    COMMAND_HAS_SECRETS = 1 << 14,
+    COMMAND_STARTS_JOB = 1 << 15,
+};
+
+struct command {
+    const char *name; /* in lower case */
+    int arity;        /* words, the name included; negative for "at least" */
+    unsigned flags;
+    struct key_range {
+        int first, last, step; /* a negative `last` counts from the end */
+    } keys;
+    void (*run)(struct call *call); /* may be NULL if there are subcommands and one is required */
+    const char *syntax, *summary;
+    const struct command *subcommands;
+};
+
+/* clang-format off */
+#define NO_KEYS {0, 0, 0}
+#define ONE_KEY {1, 1, 1}
+#define TWO_KEYS {1, 2, 1}
+#define ALL_KEYS {1, -1, 1}
+/* clang-format on */
+
+/* Answers HELP from the rows of its siblings. */
+void run_help(struct call *call);
+#define HELP_SUBCOMMAND \
+    { "help", 2, 0, NO_KEYS, run_help, "", "Lists the subcommands." }
+
+extern const struct command string_commands[], counter_commands[], key_commands[], listing_commands[],
+    expiry_commands[], dump_commands[], database_commands[], connection_commands[], client_commands[],
+    transaction_commands[], pubsub_commands[], script_commands[], snapshot_commands[], saving_commands[],
+    config_commands[], info_commands[], diagnostic_commands[], introspection_commands[];

@@ -1,0 +1,135 @@
+/* CONFIG. A change of several settings is made on a copy, so it is all or nothing. */
+#include <inttypes.h>
+
+#include "base/glob.h"
+#include "server/commands/call.h"
+#include "server/config/loader.h"
+#include "server/process.h"
+
+static bool is_asked_for(const struct call *call, const char *name) {
+    for (size_t i = 2; name && i < call->argc; i++) {
+        char lower[128];
+        struct slice pattern = {lower, MIN(call->argv[i].length, sizeof lower)};
+        for (size_t k = 0; k < pattern.length; k++) lower[k] = ascii_lower(call->argv[i].data[k]);
+        if (glob_matches(pattern, slice_of(name))) return true;
+    }
+    return false;
+}
+
+static void run_get(struct call *call) {
+    struct buffer value = {0};
+    size_t mark = call_mark(call), count = 0;
+    for (const struct setting *row = setting_rows; row->name; row++) {
+        const char *names[] = {row->name, row->alias};
+        for (size_t i = 0; i < COUNT_OF(names); i++) {
+            if (!is_asked_for(call, names[i])) continue;
+            value.length = 0;
+            setting_format(row, &call->server->settings, &value);
+            reply_text(call->reply, names[i]);
+            reply_bulk(call->reply, buffer_slice(&value));
+            count++;
+        }
+    }
+    size_t header = call_mark(call);
+    reply_map(call->reply, count);
+    reply_move_header(call->reply, mark, header);
+    call_check_from(call, mark, value.failed ? STATUS_NO_MEMORY : STATUS_OK);
+    buffer_release(&value);
+}
+
+static void refuse_setting(struct call *call, struct slice name, const char *reason) {
+    call_error(call, "ERR CONFIG SET failed (possibly related to argument '%.*s') - %s",
+               SLICE_ARGS(name, 128), reason);
+}
+
+static bool came_before(const struct call *call, size_t at, const struct setting *row) {
+    for (size_t i = 2; i < at; i += 2)
+        if (setting_find(call->argv[i]) == row) return true;
+    return false;
+}
+
+static void change(struct call *call, size_t at, struct settings *settings) {
+    struct slice name = call->argv[at], value = call->argv[at + 1];
+    const struct setting *row = setting_find(name);
+    struct error error;
+    if (!row) {
+        enum foreign_directive kind = foreign_directive(name, value, &error);
+        if (kind == FOREIGN_UNKNOWN)
+            call_error(call, "ERR Unknown option or number of arguments for CONFIG SET - '%.*s'",
+                       SLICE_ARGS(name, 128));
+        if (kind == FOREIGN_REFUSED) refuse_setting(call, name, error.text);
+    } else if (row->fixed) {
+        refuse_setting(call, name, "can't set immutable config");
+    } else if (came_before(call, at, row)) {
+        refuse_setting(call, name, "duplicate parameter");
+    } else if (!setting_parse(row, settings, value, &error)) {
+        refuse_setting(call, name, error.text);
+    }
+}
+
+static void run_set(struct call *call) {
+    struct server *server = call->server;
+    struct settings changed = server->settings;
+    struct error error;
+    if (call->argc % 2 != 0) call_error(call, SYNTAX_ERROR);
+    for (size_t i = 2; i < call->argc && !call->failed; i += 2) change(call, i, &changed);
+    int64_t fitting = call->failed || changed.maxclients <= server->settings.maxclients
+                          ? changed.maxclients
+                          : process_fit_clients(changed.maxclients);
+    if (fitting < changed.maxclients) {
+        error_set(
+            &error, 0,
+            "The operating system is not able to handle the specified number of clients, try with %" PRId64,
+            fitting);
+        refuse_setting(call, SLICE("maxclients"), error.text);
+    }
+    if (call->failed) return;
+
+    /* The log counts only once a snapshot holds what came before it, so the OK waits for that. */
+    bool waits = changed.appendonly && !server->settings.appendonly && !call->is_nested;
+    if (waits && (server->shutting_down || !save_dump(server, call->client, &error))) {
+        refuse_setting(call, SLICE("appendonly"),
+                       server->shutting_down ? "the server is shutting down" : error.text);
+        return;
+    }
+    server->settings = changed;
+    server_apply_settings(server);
+    slowlog_trim(&server->slowlog, (size_t)changed.slowlog_max_len);
+    if (!waits) reply_ok(call->reply);
+}
+
+static void run_resetstat(struct call *call) {
+    struct server *server = call->server;
+    server->stats = (struct stats){0};
+    server->keys->expired_keys = server->keys->evicted_keys = 0;
+    for (size_t i = 0; i < server->registry.count; i++)
+        server->registry.entries[i].stats = (struct command_stats){0};
+    reply_ok(call->reply);
+}
+
+static void run_rewrite(struct call *call) {
+    struct error error;
+    if (!call->server->config_path[0])
+        call_error(call, "ERR The server is running without a config file");
+    else if (!rewrite_config_file(call->server->config_path, &call->server->settings, &error))
+        call_error(call, "ERR Rewriting config file: %s", error.text);
+    else
+        reply_ok(call->reply);
+}
+
+enum { ADMIN = COMMAND_ADMIN | COMMAND_NO_SCRIPT };
+
+static const struct command subcommands[] = {
+    {"get", -3, ADMIN, NO_KEYS, run_get, "pattern [pattern ...]", "Returns the settings that match."},
+    {"set", -4, ADMIN | COMMAND_HAS_SECRETS, NO_KEYS, run_set, "name value [name value ...]",
+     "Changes settings."},
+    {"resetstat", 2, ADMIN, NO_KEYS, run_resetstat, "", "Zeroes INFO's counters."},
+    {"rewrite", 2, ADMIN, NO_KEYS, run_rewrite, "", "Writes the settings back to the configuration file."},
+    HELP_SUBCOMMAND,
+    {0},
+};
+
+const struct command config_commands[] = {
+    {"config", -2, 0, NO_KEYS, NULL, "", "Reads and changes settings.", subcommands},
+    {0},
+};

@@ -1,0 +1,61 @@
+/* Whole databases. */
+#include "server/commands/call.h"
+
+static void run_select(struct call *call) {
+    unsigned db;
+    if (!call_parse_db(call, call->argv[1], &db)) return;
+    call->client->db = db;
+    reply_ok(call->reply);
+}
+
+static void run_dbsize(struct call *call) {
+    reply_integer(call->reply, (int64_t)keyspace_counts(call->keys, call->db).keys);
+}
+
+static void run_swapdb(struct call *call) {
+    int64_t one, other, count = call->keys->database_count;
+    if (!parse_int64(call->argv[1], &one) || one != (int32_t)one) {
+        call_error(call, "ERR invalid first DB index");
+    } else if (!parse_int64(call->argv[2], &other) || other != (int32_t)other) {
+        call_error(call, "ERR invalid second DB index");
+    } else if (one < 0 || one >= count || other < 0 || other >= count) {
+        call_error(call, "ERR DB index is out of range");
+    } else {
+        keyspace_swap(call->keys, (unsigned)one, (unsigned)other);
+        reply_ok(call->reply);
+    }
+}
+
+/* SYNC and ASYNC mean the same: the keys go at once, and their memory in the background. */
+static bool flush(struct call *call, unsigned first, unsigned end) {
+    if (call->argc > 2 ||
+        (call->argc == 2 && !slice_is(call->argv[1], "sync") && !slice_is(call->argv[1], "async"))) {
+        call_error(call, SYNTAX_ERROR);
+        return false;
+    }
+    for (unsigned db = first; db < end; db++) keyspace_flush(call->keys, db);
+    call->server->upkeep_is_due = true;
+    reply_ok(call->reply);
+    return true;
+}
+
+static void run_flushdb(struct call *call) {
+    flush(call, call->db, call->db + 1);
+}
+
+/* As in Redis, with save points the emptiness is saved without waiting for one. */
+static void run_flushall(struct call *call) {
+    struct persistence *persistence = &call->server->persistence;
+    if (flush(call, 0, call->keys->used_databases))
+        persistence->save_is_urgent |= persistence->has_dump && !journal_is_open(&persistence->journal);
+}
+
+const struct command database_commands[] = {
+    {"select", 2, COMMAND_FAST, NO_KEYS, run_select, "index", "Chooses the connection's database."},
+    {"dbsize", 1, COMMAND_READS | COMMAND_FAST, NO_KEYS, run_dbsize, "", "Counts the database's keys."},
+    {"swapdb", 3, COMMAND_WRITES | COMMAND_FAST, NO_KEYS, run_swapdb, "index1 index2",
+     "Exchanges two databases."},
+    {"flushdb", -1, COMMAND_WRITES, NO_KEYS, run_flushdb, "[ASYNC|SYNC]", "Deletes the database's keys."},
+    {"flushall", -1, COMMAND_WRITES, NO_KEYS, run_flushall, "[ASYNC|SYNC]", "Deletes every database's keys."},
+    {0},
+};

@@ -1,0 +1,87 @@
+/* Seeing what the server is doing: MONITOR and SLOWLOG. */
+#include <inttypes.h>
+
+#include "base/words.h"
+#include "server/commands/monitor.h"
+
+void monitors_feed(const struct call *call) {
+    if (call->command->spec->flags & COMMAND_ADMIN) return;
+    struct buffer line = {0};
+    int64_t now_us = wall_us();
+    buffer_printf(&line, "%" PRId64 ".%06" PRId64 " [%u %s]", now_us / 1000000, now_us % 1000000,
+                  call->client->db, call->client->fd < 0 ? "lua" : client_peer_address(call->client).text);
+    for (size_t i = 0; i < call->argc; i++) {
+        buffer_append_byte(&line, ' ');
+        word_append_quoted(&line, call_public_argument(call, i));
+    }
+    LIST_FOR_EACH (link, &call->server->monitors) {
+        struct client *monitor = CONTAINER_OF(link, struct client, monitor_link);
+        if (monitor->is_closing || monitor == call->client) continue;
+        reply_line(&monitor->reply, '+', buffer_slice(&line));
+        monitor->reply.bytes.failed |= line.failed;
+        client_after_push(monitor);
+    }
+    buffer_release(&line);
+}
+
+static void run_monitor(struct call *call) {
+    if (call->is_nested) {
+        call_error(call, "ERR MONITOR isn't allowed for DENY BLOCKING client");
+        return;
+    }
+    if (!call->client->is_monitor) list_append(&call->server->monitors, &call->client->monitor_link);
+    call->client->is_monitor = true;
+    reply_ok(call->reply);
+}
+
+static void run_slowlog_get(struct call *call) {
+    int64_t count = 10;
+    if (call->argc > 3)
+        call_unknown_subcommand(call);
+    else if (call->argc == 3 && (!parse_int64(call->argv[2], &count) || count < -1))
+        call_error(call, "ERR count should be greater than or equal to -1");
+    else
+        slowlog_reply(&call->server->slowlog, call->reply, count < 0 ? SIZE_MAX : (size_t)count);
+}
+
+static void run_slowlog_len(struct call *call) {
+    reply_integer(call->reply, (int64_t)call->server->slowlog.count);
+}
+
+static void run_slowlog_reset(struct call *call) {
+    slowlog_clear(&call->server->slowlog);
+    reply_ok(call->reply);
+}
+
+static void run_time(struct call *call) {
+    int64_t now_us = wall_us();
+    reply_array(call->reply, 2);
+    reply_integer_as_text(call->reply, now_us / 1000000);
+    reply_integer_as_text(call->reply, now_us % 1000000);
+}
+
+static void run_role(struct call *call) {
+    reply_array(call->reply, 3);
+    reply_text(call->reply, "master");
+    reply_integer(call->reply, 0);
+    reply_array(call->reply, 0);
+}
+
+static const struct command slowlog_subcommands[] = {
+    {"get", -2, COMMAND_ADMIN, NO_KEYS, run_slowlog_get, "[count]",
+     "Returns the latest slow commands; -1 for all."},
+    {"len", 2, COMMAND_ADMIN, NO_KEYS, run_slowlog_len, "", "Counts them."},
+    {"reset", 2, COMMAND_ADMIN, NO_KEYS, run_slowlog_reset, "", "Forgets them."},
+    HELP_SUBCOMMAND,
+    {0},
+};
+
+const struct command diagnostic_commands[] = {
+    {"monitor", 1, COMMAND_ADMIN | COMMAND_NO_SCRIPT, NO_KEYS, run_monitor, "",
+     "Streams every command that the server runs."},
+    {"slowlog", -2, 0, NO_KEYS, NULL, "", "Reports on slow commands.", slowlog_subcommands},
+    {"time", 1, COMMAND_FAST, NO_KEYS, run_time, "", "Returns the server's time."},
+    {"role", 1, COMMAND_FAST | COMMAND_NO_SCRIPT, NO_KEYS, run_role, "",
+     "Returns master: Firn has no replicas."},
+    {0},
+};

@@ -1,0 +1,198 @@
+#include "server/commands/dispatch.h"
+
+#include "server/commands/monitor.h"
+#include "server/commands/transactions.h"
+#include "server/memory.h"
+
+void dispatch_prepare(struct server *server) {
+    if (LIKELY(!server->script_is_busy))
+        keyspace_set_time(server->keys, wall_ms()); /* a script sees one instant */
+    server->command_ticks = stopwatch_ticks();
+}
+
+static void review_slow_command(struct call *call, uint64_t ticks) {
+    struct server *server = call->server;
+    int64_t duration_us = stopwatch_us(&server->stopwatch, ticks),
+            threshold_us = server->settings.slowlog_log_slower_than;
+    /* As in Redis, a transaction's commands are logged one by one, and a script as a whole. */
+    if (threshold_us >= 0 && duration_us >= threshold_us && call->client->fd >= 0 &&
+        !is_exec(call->command->spec))
+        slowlog_add(&server->slowlog, call, duration_us);
+    if (!call->is_nested) dispatch_prepare(server);
+}
+
+/* One reading of the clock ends a command and begins the next. */
+static inline void execute(struct call *call) {
+    struct server *server = call->server;
+    struct command_entry *command = call->command;
+    uint64_t began = server->command_ticks;
+    bool is_monitored = UNLIKELY(!list_is_empty(&server->monitors));
+    bool shown_first =
+        command->spec->flags & COMMAND_COUNTS_ITS_KEYS; /* a script comes before its commands */
+    if (is_monitored && shown_first) monitors_feed(call);
+    command->spec->run(call);
+    if (is_monitored && !shown_first) monitors_feed(call);
+
+    server->command_ticks = stopwatch_ticks();
+    uint64_t ticks = server->command_ticks > began ? server->command_ticks - began : 0;
+    command->stats.calls++;
+    command->stats.ticks += ticks;
+    command->stats.failed += call->failed;
+    server->stats.commands++;
+    if (UNLIKELY(ticks >= server->slow_ticks)) review_slow_command(call, ticks);
+}
+
+void dispatch_nested(struct call *call) {
+    call->is_nested = true;
+    call->server->command_ticks = stopwatch_ticks();
+    execute(call);
+}
+
+/* A web page can make a browser send one, with commands in its body. */
+static bool looks_like_http(const struct slice *argv, size_t argc) {
+    return slice_is(argv[0], "post") || slice_is(argv[0], "host:") ||
+           (argc == 3 && slice_starts_with(argv[2], SLICE("HTTP/1.")));
+}
+
+static void word_unknown_command(const struct call *call, struct error *refusal) {
+    enum { SHOWN = 128 };
+    const struct slice *argv = call->argv;
+    if (registry_find(&call->server->registry, argv, 1)) {
+        error_set(refusal, 0, "ERR unknown subcommand '%.*s'. Try %s HELP.", SLICE_ARGS(argv[1], SHOWN),
+                  upper_case_name(argv[0]).text);
+        return;
+    }
+    char shown[SHOWN + 4] = "";
+    for (size_t i = 1, used = 0; i < call->argc && used < SHOWN; i++)
+        used +=
+            (size_t)snprintf(shown + used, sizeof shown - used, "'%.*s' ", SLICE_ARGS(argv[i], SHOWN - used));
+    /* Not error_set: clients match on this text, so it keeps every byte that Redis keeps. */
+    snprintf(refusal->text, sizeof refusal->text, "ERR unknown command '%.*s', with args beginning with: %s",
+             SLICE_ARGS(argv[0], SHOWN), shown);
+}
+
+static void refuse(struct call *call, const struct error *refusal) {
+    struct client *client = call->client;
+    if (call->command) call->command->stats.rejected++;
+    if (call->command && is_exec(call->command->spec)) {
+        client_end_transaction(client);
+        const char *reason =
+            refusal->text + (slice_starts_with(slice_of(refusal->text), SLICE("ERR ")) ? 4 : 0);
+        call_error(call, "EXECABORT Transaction discarded because of: %s", reason);
+    } else {
+        client->transaction.was_refused |= client->transaction.is_open;
+        call_error(call, "%s", refusal->text);
+    }
+}
+
+static void refuse_malformed(struct call *call) {
+    struct error refusal;
+    if (looks_like_http(call->argv, call->argc)) {
+        client_close_for(call->client,
+                         "it sent an HTTP request, which may be a cross-protocol attack from a web page");
+        return;
+    }
+    if (call->command)
+        error_set(&refusal, 0, "ERR wrong number of arguments for '%s' command", call->command->name);
+    else
+        word_unknown_command(call, &refusal);
+    refuse(call, &refusal);
+}
+
+static bool session_allows(const struct call *call, struct error *refusal) {
+    const struct client *client = call->client;
+    unsigned flags = call->command->spec->flags;
+    if (UNLIKELY(!client->is_authenticated) && call->server->settings.requirepass[0] &&
+        !(flags & COMMAND_BEFORE_AUTH))
+        return fail(refusal, "NOAUTH Authentication required.");
+    if (UNLIKELY(client->transaction.is_open) && (flags & COMMAND_NO_MULTI))
+        return fail(refusal, "ERR Command not allowed inside a transaction");
+    if (UNLIKELY(client_subscriptions(client) > 0) && !client->reply.resp3 &&
+        !(flags & COMMAND_WHILE_SUBSCRIBED))
+        return fail(refusal,
+                    "ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET "
+                    "are allowed in this context",
+                    call->command->name);
+    if (UNLIKELY(call->server->script_is_busy) && !(flags & COMMAND_WHILE_BUSY))
+        return fail(refusal, SCRIPT_IS_BUSY);
+    if (UNLIKELY(flags & COMMAND_STARTS_JOB) && call->server->shutting_down)
+        return fail(refusal, "ERR the server is shutting down");
+    return true;
+}
+
+/* `flags` include COMMAND_WRITES or COMMAND_MAY_WRITE. A script's writes are checked as it makes them. */
+static bool data_allows(struct call *call, unsigned flags, size_t bytes, struct error *refusal) {
+    struct server *server = call->server;
+    if (UNLIKELY(call->keys != server->keys))
+        return !(flags & COMMAND_WRITES) || fail(refusal, READ_ONLY_VIEW);
+    if (UNLIKELY(server->settings.maxmemory > 0)) {
+        server->memory_is_full = !memory_make_room(server, bytes);
+        server->command_ticks = stopwatch_ticks();
+        if (server->memory_is_full && (flags & COMMAND_GROWS)) return fail(refusal, OVER_MAXMEMORY);
+    }
+    return !(flags & COMMAND_WRITES) || persistence_accepts_write(server, bytes, refusal);
+}
+
+/* A reply that found no room is replaced by an error, unless part has left or a configured limit was hit. */
+static void replace_lost_reply(struct call *call, size_t mark) {
+    if (call->client->sent > mark || client_output_limit(call->client)->hard_bytes > 0) {
+        client_check_limits(call->client);
+        return;
+    }
+    buffer_rewind(&call->reply->bytes, mark);
+    call_error(call, "OOM not enough memory for the reply");
+}
+
+static inline void hold_reply_until_logged(struct client *client, size_t mark, bool changed) {
+    struct journal *journal = &client->server->persistence.journal;
+    if (changed && journal_has_unwritten(journal)) {
+        log_end_unit(&journal->log);
+        if (!client->unconfirmed.ticket) client->unconfirmed = (struct unconfirmed){.start = mark};
+        client->unconfirmed.ticket = journal_next_ticket(journal);
+    }
+    client->unconfirmed.count += client->wait != WAIT_FOR_JOB;
+}
+
+bool dispatch(struct client *client, struct command_entry *command, const struct slice *argv, size_t argc,
+              size_t request_bytes, const struct key_hint *hint) {
+    struct server *server = client->server;
+    struct call call = call_for(client, command, argv, argc);
+    struct error refusal;
+    size_t mark = call_mark(&call);
+    bool changed = false;
+    client->last_command = command;
+
+    if (UNLIKELY(!command || !command_accepts_count(command->spec, argc))) {
+        refuse_malformed(&call);
+    } else {
+        unsigned flags = command->spec->flags;
+        bool is_queued = UNLIKELY(client->transaction.is_open) && !(flags & COMMAND_NOT_QUEUED);
+        if (UNLIKELY(client->transaction.is_open) && is_exec(command->spec)) {
+            flags |= client->transaction.command_flags;
+            request_bytes += client->transaction.queue.length;
+        }
+        bool allowed = session_allows(&call, &refusal);
+        if (allowed && (flags & (COMMAND_WRITES | COMMAND_MAY_WRITE))) {
+            if (UNLIKELY(persistence_holds_writes(server))) {
+                client_wait(client, WAIT_FOR_WRITES);
+                return false;
+            }
+            allowed = data_allows(&call, flags, request_bytes, &refusal);
+        }
+        if (UNLIKELY(!allowed)) {
+            refuse(&call, &refusal);
+        } else if (is_queued) {
+            transaction_queue(&call);
+        } else {
+            uint64_t changes = server->persistence.changes;
+            server->keys->hint = hint;
+            if (UNLIKELY(call.keys != server->keys) && (flags & COMMAND_READS)) call.keys->hint = hint;
+            execute(&call);
+            server->keys->hint = client->keys->hint = NULL;
+            changed = server->persistence.changes != changes;
+        }
+    }
+    if (UNLIKELY(!call_reply_fits(&call))) replace_lost_reply(&call, mark);
+    hold_reply_until_logged(client, mark, changed);
+    return true;
+}

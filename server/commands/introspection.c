@@ -1,0 +1,280 @@
+/* COMMAND and HELP: the command table, as clients see it. */
+#include "base/glob.h"
+#include "server/commands/call.h"
+
+void run_help(struct call *call) {
+    const struct command_entry *parent = call->command->parent;
+    char line[256];
+    reply_array(call->reply, 1 + 2 * parent->subcommand_count);
+    snprintf(line, sizeof line, "%s <subcommand> [<argument> ...]. Subcommands are:",
+             upper_case_name(slice_of(parent->name)).text);
+    reply_status(call->reply, line);
+    for (const struct command *row = parent->spec->subcommands; row->name; row++) {
+        snprintf(line, sizeof line, "%s%s%s", upper_case_name(slice_of(row->name)).text,
+                 row->syntax[0] ? " " : "", row->syntax);
+        reply_status(call->reply, line);
+        snprintf(line, sizeof line, "    %s", row->summary);
+        reply_status(call->reply, line);
+    }
+}
+
+struct words {
+    const char *items[12];
+    size_t count;
+};
+
+static void add_if(struct words *words, bool condition, const char *word) {
+    if (condition) words->items[words->count++] = word;
+}
+
+static struct words flags_of(const struct command *spec) {
+    static const struct {
+        unsigned flag;
+        const char *name;
+    } names[] = {
+        {COMMAND_WRITES, "write"},
+        {COMMAND_READS, "readonly"},
+        {COMMAND_GROWS, "denyoom"},
+        {COMMAND_ADMIN, "admin"},
+        {COMMAND_NO_SCRIPT, "noscript"},
+        {COMMAND_FAST, "fast"},
+        {COMMAND_BEFORE_AUTH, "no_auth"},
+        {COMMAND_NO_MULTI, "no_multi"},
+        {COMMAND_COUNTS_ITS_KEYS, "movablekeys"},
+        {COMMAND_WHILE_BUSY, "allow_busy"},
+    };
+    struct words words = {0};
+    for (size_t i = 0; i < COUNT_OF(names); i++) add_if(&words, spec->flags & names[i].flag, names[i].name);
+    return words;
+}
+
+static struct words categories_of(const struct command_entry *command) {
+    static const char *const by_group[][2] = {{"generic", "@keyspace"},
+                                              {"string", "@string"},
+                                              {"pubsub", "@pubsub"},
+                                              {"connection", "@connection"},
+                                              {"transactions", "@transaction"},
+                                              {"scripting", "@scripting"}};
+    unsigned flags = command->spec->flags;
+    struct words words = {0};
+    add_if(&words, flags & COMMAND_READS, "@read");
+    add_if(&words, flags & COMMAND_WRITES, "@write");
+    for (size_t i = 0; i < COUNT_OF(by_group); i++)
+        add_if(&words, strcmp(command->group, by_group[i][0]) == 0, by_group[i][1]);
+    add_if(&words, flags & COMMAND_ADMIN, "@admin");
+    add_if(&words, true, flags & COMMAND_FAST ? "@fast" : "@slow");
+    add_if(&words, flags & COMMAND_ADMIN, "@dangerous");
+    return words;
+}
+
+static void reply_words(struct reply *reply, struct words words) {
+    reply_set(reply, words.count);
+    for (size_t i = 0; i < words.count; i++) reply_status(reply, words.items[i]);
+}
+
+static void reply_number_field(struct reply *reply, const char *name, int64_t number) {
+    reply_text(reply, name);
+    reply_integer(reply, number);
+}
+
+static void reply_text_field(struct reply *reply, const char *name, const char *text) {
+    reply_text(reply, name);
+    reply_text(reply, text);
+}
+
+/* Followed by the fields of its "spec". */
+static void reply_key_rule(struct reply *reply, const char *name, const char *type, size_t fields) {
+    reply_text(reply, name);
+    reply_map(reply, 2);
+    reply_text_field(reply, "type", type);
+    reply_text(reply, "spec");
+    reply_map(reply, fields);
+}
+
+static void reply_key_specs(struct reply *reply, const struct command *spec) {
+    bool counted = spec->flags & COMMAND_COUNTS_ITS_KEYS;
+    reply_set(reply, counted || spec->keys.first);
+    if (!counted && !spec->keys.first) return;
+    reply_map(reply, 3);
+    reply_text(reply, "flags");
+    reply_words(reply, (struct words){{spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE) ? "RW" : "RO"}, 1});
+    reply_key_rule(reply, "begin_search", "index", 1);
+    reply_number_field(reply, "index", counted ? 2 : spec->keys.first);
+    reply_key_rule(reply, "find_keys", counted ? "keynum" : "range", 3);
+    if (counted) {
+        reply_number_field(reply, "keynumidx", 0);
+        reply_number_field(reply, "firstkey", 1);
+        reply_number_field(reply, "keystep", 1);
+    } else {
+        reply_number_field(reply, "lastkey",
+                           spec->keys.last < 0 ? spec->keys.last : spec->keys.last - spec->keys.first);
+        reply_number_field(reply, "keystep", spec->keys.step);
+        reply_number_field(reply, "limit", 0);
+    }
+}
+
+static void reply_info(struct reply *reply, const struct command_entry *command) {
+    const struct command *spec = command->spec;
+    reply_array(reply, 10);
+    reply_text(reply, command->name);
+    reply_integer(reply, spec->arity);
+    reply_words(reply, flags_of(spec));
+    reply_integer(reply, spec->keys.first);
+    reply_integer(reply, spec->keys.last);
+    reply_integer(reply, spec->keys.step);
+    reply_words(reply, categories_of(command));
+    reply_set(reply, 0); /* tips for cluster clients */
+    reply_key_specs(reply, spec);
+    reply_array(reply, command->subcommand_count);
+    for (size_t i = 1; i <= command->subcommand_count; i++) reply_info(reply, &command[i]);
+}
+
+/* Takes a word, or a whole group in brackets, off the front of a syntax. */
+static struct slice take_argument(struct slice *syntax) {
+    size_t length = 0;
+    for (int depth = 0; length < syntax->length && (depth > 0 || syntax->data[length] != ' '); length++)
+        depth += (syntax->data[length] == '[') - (syntax->data[length] == ']');
+    struct slice argument = {syntax->data, length};
+    *syntax = slice_after(*syntax, MIN(length + 1, syntax->length));
+    return argument;
+}
+
+/* redis-cli builds its hints by joining the arguments' names, with brackets round the optional ones. */
+static void reply_arguments(struct reply *reply, const char *syntax) {
+    size_t count = 0;
+    for (struct slice rest = slice_of(syntax); rest.length > 0; count++) take_argument(&rest);
+    reply_array(reply, count);
+    for (struct slice rest = slice_of(syntax); rest.length > 0;) {
+        struct slice argument = take_argument(&rest);
+        bool optional = argument.data[0] == '[';
+        reply_map(reply, 2 + (size_t)optional);
+        reply_text(reply, "name");
+        reply_bulk(reply, optional ? (struct slice){argument.data + 1, argument.length - 2} : argument);
+        reply_text_field(reply, "type", "string");
+        if (!optional) continue;
+        reply_text(reply, "flags");
+        reply_words(reply, (struct words){{"optional"}, 1});
+    }
+}
+
+static void reply_docs(struct reply *reply, const struct command_entry *command) {
+    bool has_arguments = command->spec->syntax[0], has_subcommands = command->subcommand_count > 0;
+    reply_text(reply, command->name);
+    reply_map(reply, 3 + (size_t)has_arguments + (size_t)has_subcommands);
+    reply_text_field(reply, "summary", command->spec->summary);
+    reply_text_field(reply, "since", "1.0.0");
+    reply_text_field(reply, "group", command->group);
+    if (has_arguments) {
+        reply_text(reply, "arguments");
+        reply_arguments(reply, command->spec->syntax);
+    }
+    if (!has_subcommands) return;
+    reply_text(reply, "subcommands");
+    reply_map(reply, command->subcommand_count);
+    for (size_t i = 1; i <= command->subcommand_count; i++) reply_docs(reply, &command[i]);
+}
+
+static void describe_all(struct call *call,
+                         void (*describe)(struct reply *reply, const struct command_entry *command)) {
+    const struct registry *registry = &call->server->registry;
+    for (size_t i = 0; i < registry->count; i++)
+        if (!registry->entries[i].parent) describe(call->reply, &registry->entries[i]);
+}
+
+static void run_info(struct call *call) {
+    reply_array(call->reply, call->argc > 2 ? call->argc - 2 : call->server->registry.top_level_count);
+    if (call->argc <= 2) describe_all(call, reply_info);
+    for (size_t i = 2; i < call->argc; i++) {
+        const struct command_entry *command =
+            registry_find_by_full_name(&call->server->registry, call->argv[i]);
+        if (command)
+            reply_info(call->reply, command);
+        else
+            reply_null(call->reply);
+    }
+}
+
+static void run_docs(struct call *call) {
+    const struct registry *registry = &call->server->registry;
+    size_t count = call->argc == 2 ? registry->top_level_count : 0;
+    for (size_t i = 2; i < call->argc; i++)
+        count += registry_find_by_full_name(registry, call->argv[i]) != NULL;
+    reply_map(call->reply, count);
+    if (call->argc == 2) describe_all(call, reply_docs);
+    for (size_t i = 2; i < call->argc; i++) {
+        const struct command_entry *command = registry_find_by_full_name(registry, call->argv[i]);
+        if (command) reply_docs(call->reply, command);
+    }
+}
+
+static void run_count(struct call *call) {
+    reply_integer(call->reply, (int64_t)call->server->registry.top_level_count);
+}
+
+static bool passes_filter(const struct command_entry *command, struct slice kind, struct slice value) {
+    if (slice_is(kind, "pattern")) return glob_matches(value, slice_of(command->name));
+    struct words categories = categories_of(command);
+    for (size_t i = 0; slice_is(kind, "aclcat") && i < categories.count; i++)
+        if (slice_is(value, categories.items[i] + 1)) return true;
+    return false;
+}
+
+static void run_list(struct call *call) {
+    const struct slice *argv = call->argv;
+    const struct registry *registry = &call->server->registry;
+    if (call->argc != 2 &&
+        !(call->argc == 5 && slice_is(argv[2], "filterby") &&
+          (slice_is(argv[3], "pattern") || slice_is(argv[3], "aclcat") || slice_is(argv[3], "module")))) {
+        call_error(call, SYNTAX_ERROR);
+        return;
+    }
+    size_t mark = call_mark(call), count = 0;
+    for (size_t i = 0; i < registry->count; i++) {
+        if (call->argc == 5 && !passes_filter(&registry->entries[i], argv[3], argv[4])) continue;
+        reply_text(call->reply, registry->entries[i].name);
+        count++;
+    }
+    size_t header = call_mark(call);
+    reply_array(call->reply, count);
+    reply_move_header(call->reply, mark, header);
+}
+
+static void run_getkeys(struct call *call) {
+    const struct slice *argv = call->argv + 2;
+    size_t argc = call->argc - 2;
+    const struct command_entry *command = registry_find(&call->server->registry, argv, argc);
+    bool counted = command && (command->spec->flags & COMMAND_COUNTS_ITS_KEYS);
+    if (!command)
+        call_error(call, "ERR Invalid command specified");
+    else if (!counted && !command->spec->keys.first)
+        call_error(call, "ERR The command has no key arguments");
+    else if (!command_accepts_count(command->spec, argc))
+        call_error(call, "ERR Invalid number of arguments specified for command");
+    if (!command || call->failed) return;
+
+    struct key_range keys = command->spec->keys;
+    if (keys.last < 0) keys.last += (int)argc;
+    if (counted) {
+        int64_t count;
+        if (!parse_int64(argv[2], &count) || count < 0 || count > (int64_t)argc - 3) count = 0;
+        keys = (struct key_range){3, 2 + (int)count, 1};
+    }
+    reply_array(call->reply, (size_t)((keys.last - keys.first + keys.step) / keys.step));
+    for (int at = keys.first; at <= keys.last; at += keys.step) reply_bulk(call->reply, argv[at]);
+}
+
+static const struct command subcommands[] = {
+    {"count", 2, 0, NO_KEYS, run_count, "", "Counts the commands."},
+    {"info", -2, 0, NO_KEYS, run_info, "[name ...]", "Returns commands' arities, flags and keys."},
+    {"docs", -2, 0, NO_KEYS, run_docs, "[name ...]", "Returns commands' summaries and arguments."},
+    {"list", -2, 0, NO_KEYS, run_list, "[FILTERBY PATTERN|ACLCAT|MODULE value]",
+     "Returns the commands' names."},
+    {"getkeys", -3, 0, NO_KEYS, run_getkeys, "command [argument ...]", "Picks out the keys of a command."},
+    HELP_SUBCOMMAND,
+    {0},
+};
+
+const struct command introspection_commands[] = {
+    {"command", -1, 0, NO_KEYS, run_info, "", "On its own, the same as COMMAND INFO.", subcommands},
+    {0},
+};

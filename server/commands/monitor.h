@@ -1,0 +1,6 @@
+#pragma once
+
+#include "server/commands/call.h"
+
+/* Shows a command to every client that has sent MONITOR. */
+void monitors_feed(const struct call *call);

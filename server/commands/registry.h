@@ -1,0 +1,40 @@
+/* Finds commands by name, and holds each one's statistics. */
+#pragma once
+
+#include <stdint.h>
+
+#include "base/slice.h"
+#include "server/commands/command.h"
+
+enum { REGISTRY_SLOTS = 512 };
+
+struct command_entry {
+    const struct command *spec;
+    struct command_stats {
+        uint64_t calls, ticks, rejected, failed;
+    } stats;
+    char name[32]; /* "get", or "config|get" */
+    size_t name_length;
+    const char *group;
+    const struct command_entry *parent;
+    size_t subcommand_count; /* they are the entries straight after this one */
+};
+
+struct registry {
+    struct command_entry *entries;
+    size_t count, top_level_count;
+    struct command_entry *slots[REGISTRY_SLOTS]; /* open addressing, over a fixed set of names */
+};
+
+bool registry_init(struct registry *registry);
+void registry_deinit(struct registry *registry);
+
+/* The command that a request names: its subcommand if it has them and gives one. NULL if unknown. */
+struct command_entry *registry_find(const struct registry *registry, const struct slice *argv, size_t argc);
+
+/* By a name such as "get" or "config|get". */
+struct command_entry *registry_find_by_full_name(const struct registry *registry, struct slice name);
+
+static inline bool command_accepts_count(const struct command *spec, size_t argc) {
+    return spec->arity >= 0 ? argc == (size_t)spec->arity : argc >= (size_t)-spec->arity;
+}

@@ -1,0 +1,93 @@
+/* EVAL and SCRIPT: their arguments. server/script/ does the rest. */
+#include "server/commands/call.h"
+#include "server/script/scripts.h"
+
+/* The interpreter, started if need be. NULL after an error reply. */
+static struct scripts *engine(struct call *call) {
+    struct server *server = call->server;
+    if (server->settings.scripting && !server->scripts) server->scripts = scripts_create(server);
+    if (!server->settings.scripting)
+        call_error(call, "ERR scripting is turned off (see the 'scripting' setting)");
+    else if (!server->scripts)
+        call_out_of_memory(call);
+    return server->scripts;
+}
+
+static void evaluate(struct call *call, bool by_digest) {
+    int64_t key_count;
+    if (by_digest && call->argv[1].length != SCRIPT_DIGEST_LENGTH) call_error(call, NO_SUCH_SCRIPT);
+    if (call->failed || !call_parse_integer(call, call->argv[2], &key_count)) return;
+    if (key_count > (int64_t)call->argc - 3)
+        call_error(call, "ERR Number of keys can't be greater than number of args");
+    else if (key_count < 0)
+        call_error(call, "ERR Number of keys can't be negative");
+    else if (engine(call))
+        scripts_run(call->server->scripts, call, by_digest, (size_t)key_count);
+}
+
+static void run_eval(struct call *call) {
+    evaluate(call, false);
+}
+
+static void run_evalsha(struct call *call) {
+    evaluate(call, true);
+}
+
+static void run_load(struct call *call) {
+    if (engine(call)) scripts_load(call->server->scripts, call, call->argv[2]);
+}
+
+static void run_exists(struct call *call) {
+    reply_array(call->reply, call->argc - 2);
+    for (size_t i = 2; i < call->argc; i++)
+        reply_integer(call->reply, scripts_have(call->server->scripts, call->argv[i]));
+}
+
+static void run_flush(struct call *call) {
+    if (call->argc > 3 ||
+        (call->argc == 3 && !slice_is(call->argv[2], "sync") && !slice_is(call->argv[2], "async"))) {
+        call_error(call, "ERR SCRIPT FLUSH only support SYNC|ASYNC option");
+        return;
+    }
+    scripts_destroy(call->server->scripts);
+    call->server->scripts = NULL;
+    reply_ok(call->reply);
+}
+
+static void run_kill(struct call *call) {
+    if (!call->server->script_is_busy)
+        call_error(call, "NOTBUSY No scripts in execution right now.");
+    else if (scripts_kill(call->server->scripts))
+        reply_ok(call->reply);
+    else
+        call_error(call, "UNKILLABLE Sorry the script already executed write commands against the dataset. "
+                         "You can either wait the script termination or "
+                         "kill the server in a hard way using the SHUTDOWN NOSAVE command.");
+}
+
+enum { RUN = COMMAND_NO_SCRIPT | COMMAND_MAY_RUN_SCRIPT | COMMAND_COUNTS_ITS_KEYS };
+
+static const struct command subcommands[] = {
+    {"load", 3, COMMAND_NO_SCRIPT, NO_KEYS, run_load, "script",
+     "Compiles a script for EVALSHA, and returns its SHA-1."},
+    {"exists", -3, COMMAND_NO_SCRIPT, NO_KEYS, run_exists, "sha1 [sha1 ...]",
+     "Says which scripts are in the cache."},
+    {"flush", -2, COMMAND_NO_SCRIPT, NO_KEYS, run_flush, "[ASYNC|SYNC]", "Empties the cache."},
+    {"kill", 2, COMMAND_NO_SCRIPT | COMMAND_WHILE_BUSY, NO_KEYS, run_kill, "",
+     "Stops a busy script that has not written."},
+    HELP_SUBCOMMAND,
+    {0},
+};
+
+const struct command script_commands[] = {
+    {"eval", -3, RUN | COMMAND_MAY_WRITE, NO_KEYS, run_eval, "script numkeys [key ...] [arg ...]",
+     "Runs a Lua script."},
+    {"evalsha", -3, RUN | COMMAND_MAY_WRITE, NO_KEYS, run_evalsha, "sha1 numkeys [key ...] [arg ...]",
+     "Runs a script from the cache."},
+    {"eval_ro", -3, RUN | COMMAND_READS, NO_KEYS, run_eval, "script numkeys [key ...] [arg ...]",
+     "Like EVAL, but the script cannot write."},
+    {"evalsha_ro", -3, RUN | COMMAND_READS, NO_KEYS, run_evalsha, "sha1 numkeys [key ...] [arg ...]",
+     "Like EVALSHA, but the script cannot write."},
+    {"script", -2, 0, NO_KEYS, NULL, "", "Manages scripts.", subcommands},
+    {0},
+};

@@ -1,0 +1,173 @@
+/* SNAPSHOT and its subcommands. Those that change the directory queue a job, which replies when it ends. */
+#include <fcntl.h>
+#include <stdlib.h>
+
+#include "server/commands/call.h"
+
+static bool parse_name(struct call *call, struct file_name *file) {
+    if (!snapshot_file_name(call->argv[2], file))
+        call_error(call,
+                   "ERR invalid snapshot name: use 1 to 64 of A-Za-z0-9_.- and do not start with a dot");
+    return !call->failed;
+}
+
+static struct frozen *open_named(struct call *call) {
+    struct file_name name;
+    struct error error;
+    if (!parse_name(call, &name)) return NULL;
+    struct frozen *file = catalog_open(call->server, name.text, &error);
+    if (!file) call_error(call, "ERR %s", error.text);
+    return file;
+}
+
+static void queue_job(struct call *call, struct job *(*queue)(struct server *, struct file_name,
+                                                              struct client *, struct error *)) {
+    struct file_name name = {DUMP_FILE};
+    struct error error;
+    if ((call->argc == 1 || parse_name(call, &name)) && !queue(call->server, name, call->client, &error))
+        call_error(call, "ERR %s", error.text);
+}
+
+static void run_create(struct call *call) {
+    queue_job(call, save_snapshot);
+}
+
+static void run_restore(struct call *call) {
+    if (call->keys != call->server->keys)
+        call_error(call, READ_ONLY_VIEW);
+    else
+        queue_job(call, restore_snapshot);
+}
+
+static void run_drop(struct call *call) {
+    queue_job(call, drop_snapshot);
+}
+
+struct names {
+    int directory;
+    struct buffer list; /* of struct file_name, without their suffixes */
+};
+
+static void collect_name(void *context, const char *file_name) {
+    struct names *names = context;
+    struct slice name = slice_of(file_name);
+    struct file_name entry;
+    struct stat status;
+    if (name.length < strlen(SNAPSHOT_SUFFIX)) return;
+    name.length -= strlen(SNAPSHOT_SUFFIX);
+    if (!snapshot_file_name(name, &entry) || strcmp(entry.text, file_name) != 0 ||
+        fstatat(names->directory, file_name, &status, AT_SYMLINK_NOFOLLOW) != 0 || !S_ISREG(status.st_mode))
+        return;
+    entry.text[name.length] = '\0';
+    buffer_append(&names->list, (struct slice){entry.text, sizeof entry});
+}
+
+static int alphabetically(const void *a, const void *b) {
+    return strcmp(a, b);
+}
+
+static void run_list(struct call *call) {
+    struct names names = {.directory = call->server->persistence.directory};
+    struct error error;
+    if (!file_list(names.directory, collect_name, &names, &error)) {
+        call_error(call, "ERR %s", error.text);
+    } else if (names.list.failed) {
+        call_out_of_memory(call);
+    } else {
+        size_t count = names.list.length / sizeof(struct file_name);
+        if (count > 0) qsort(names.list.data, count, sizeof(struct file_name), alphabetically);
+        reply_array(call->reply, count);
+        for (size_t i = 0; i < count; i++)
+            reply_text(call->reply, names.list.data + i * sizeof(struct file_name));
+    }
+    buffer_release(&names.list);
+}
+
+static void run_info(struct call *call) {
+    const struct frozen *file = open_named(call);
+    if (!file) return;
+    struct frozen_totals totals = frozen_totals(file);
+    const struct {
+        const char *name;
+        uint64_t value;
+    } fields[] = {
+        {"keys", totals.keys},
+        {"keys_with_deadline", totals.with_deadline},
+        {"databases", file->header.table_count},
+        {"bytes", file->header.file_size},
+        {"index_bytes", totals.index_bytes},
+        {"taken_at_ms", (uint64_t)file->header.instant_ms},
+        {"time_taken_ms", (uint64_t)file->header.build_ms},
+        {"buckets", totals.keys},
+        {"slots", totals.slots},
+        {"draws", totals.first_draws + totals.second_draws},
+        {"first_level_draws", totals.first_draws},
+        {"second_level_draws", totals.second_draws},
+    };
+    reply_map(call->reply, COUNT_OF(fields));
+    for (size_t i = 0; i < COUNT_OF(fields); i++) {
+        reply_text(call->reply, fields[i].name);
+        reply_integer(call->reply, (int64_t)fields[i].value);
+    }
+}
+
+static void run_get(struct call *call) {
+    struct catalog *catalog = &call->server->persistence.catalog;
+    struct frozen *file = open_named(call);
+    if (!file) return;
+    const struct frozen_table *table = frozen_table_of(file, call->db);
+    struct frozen_record record;
+    enum status status =
+        table ? frozen_find(file, table, call->argv[3], &catalog->head, &record) : STATUS_MISSING;
+    if (status == STATUS_OK) status = frozen_load_value(file->fd, &record, &catalog->value);
+    if (status == STATUS_OK)
+        client_reply_value(call->client, record.entry.value);
+    else if (status == STATUS_MISSING)
+        reply_null(call->reply);
+    else
+        call_file_error(call, status, file);
+}
+
+static void run_use(struct call *call) {
+    struct error error;
+    struct frozen *file = open_named(call);
+    if (!file) return;
+    struct keyspace *view = keyspace_create_view(call->keys->database_count, file, &error);
+    if (!view) {
+        call_error(call, "ERR %s", error.text);
+        return;
+    }
+    client_use_view(call->client, view);
+    reply_ok(call->reply);
+}
+
+static void run_leave(struct call *call) {
+    client_use_view(call->client, NULL);
+    reply_ok(call->reply);
+}
+
+enum {
+    ON_ITS_OWN = COMMAND_NO_SCRIPT | COMMAND_NO_MULTI,
+    JOB = ON_ITS_OWN | COMMAND_ADMIN | COMMAND_STARTS_JOB
+};
+
+static const struct command subcommands[] = {
+    {"create", 3, JOB, NO_KEYS, run_create, "name",
+     "Freezes all the data into name.fks, and replies once that is durable."},
+    {"list", 2, 0, NO_KEYS, run_list, "", "Returns the snapshots' names."},
+    {"info", 3, 0, NO_KEYS, run_info, "name", "Returns a snapshot's counts and sizes."},
+    {"get", 4, 0, NO_KEYS, run_get, "name key", "Returns a key's value in a snapshot."},
+    {"use", 3, ON_ITS_OWN, NO_KEYS, run_use, "name",
+     "Makes this connection read a snapshot, with its clock stopped."},
+    {"leave", 2, ON_ITS_OWN, NO_KEYS, run_leave, "", "Returns this connection to the live data."},
+    {"restore", 3, JOB, NO_KEYS, run_restore, "name", "Makes a snapshot the live data, at once and durably."},
+    {"drop", 3, JOB, NO_KEYS, run_drop, "name", "Removes a snapshot."},
+    HELP_SUBCOMMAND,
+    {0},
+};
+
+const struct command snapshot_commands[] = {
+    {"snapshot", -1, JOB, NO_KEYS, run_create, "[CREATE|LIST|INFO|GET|USE|LEAVE|RESTORE|DROP|HELP]",
+     "On its own, the same as SNAPSHOT CREATE dump.", subcommands},
+    {0},
+};

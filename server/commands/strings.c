@@ -1,0 +1,273 @@
+/* Setting and getting values, whole or in part. */
+#include "server/commands/expiry.h"
+
+enum set_flag {
+    IF_ABSENT = 1 << 0,
+    IF_PRESENT = 1 << 1,
+    RETURN_OLD = 1 << 2,
+    KEEP_DEADLINE = 1 << 3,
+    DROP_DEADLINE = 1 << 4,
+};
+
+/* The options of SET and GETEX. */
+struct options {
+    unsigned flags;
+    const struct time_form *form; /* NULL if no time was given */
+    struct slice time;
+};
+
+static unsigned flag_named(struct slice word, bool for_set) {
+    if (!for_set) return slice_is(word, "persist") ? DROP_DEADLINE : 0;
+    return slice_is(word, "nx")        ? IF_ABSENT
+           : slice_is(word, "xx")      ? IF_PRESENT
+           : slice_is(word, "get")     ? RETURN_OLD
+           : slice_is(word, "keepttl") ? KEEP_DEADLINE
+                                       : 0;
+}
+
+static const struct time_form *time_form_named(struct slice word) {
+    return slice_is(word, "ex")     ? &in_seconds
+           : slice_is(word, "px")   ? &in_milliseconds
+           : slice_is(word, "exat") ? &at_second
+           : slice_is(word, "pxat") ? &at_millisecond
+                                    : NULL;
+}
+
+static bool parse_options(struct call *call, size_t at, bool for_set, struct options *options) {
+    *options = (struct options){0};
+    bool sound = true;
+    for (; sound && at < call->argc; at++) {
+        const struct time_form *form = time_form_named(call->argv[at]);
+        unsigned flag = form ? 0 : flag_named(call->argv[at], for_set);
+        options->flags |= flag;
+        sound = form ? at + 1 < call->argc && (!options->form || options->form == form) : flag != 0;
+        if (!form || !sound) continue;
+        options->form = form;
+        options->time = call->argv[++at];
+    }
+    sound = sound && !((options->flags & IF_ABSENT) && (options->flags & IF_PRESENT)) &&
+            !(options->form && (options->flags & (KEEP_DEADLINE | DROP_DEADLINE)));
+    if (!sound) call_error(call, SYNTAX_ERROR);
+    return sound;
+}
+
+enum set_result { SET_DONE, SET_SKIPPED, SET_REPLIED };
+
+/* With RETURN_OLD, or on an error, it has replied. */
+static enum set_result set(struct call *call, struct slice value, const struct options *options) {
+    struct entry new = {call->argv[1], value, NO_DEADLINE}, old = {0};
+    unsigned flags = options->flags;
+    size_t mark = call_mark(call);
+    if (options->form && !call_parse_deadline(call, options->time, options->form, true, &new.deadline))
+        return SET_REPLIED;
+    if (flags & RETURN_OLD) {
+        if (!call_read(call, new.key, &old)) return SET_REPLIED;
+        reply_entry(call->reply, &old);
+        if (!call_reply_fits(call)) return SET_REPLIED;
+    } else if (flags && !call_peek(call, new.key, &old)) {
+        return SET_REPLIED;
+    }
+    bool skipped = flags & (entry_exists(&old) ? IF_ABSENT : IF_PRESENT);
+    if (flags & KEEP_DEADLINE) new.deadline = old.deadline;
+    if (!skipped && !call_check_from(call, mark, keyspace_put(call->keys, call->db, &new)))
+        return SET_REPLIED;
+    return flags & RETURN_OLD ? SET_REPLIED : skipped ? SET_SKIPPED : SET_DONE;
+}
+
+static void set_and_reply(struct call *call, struct slice value, const struct options *options) {
+    enum set_result result = set(call, value, options);
+    if (result == SET_DONE) reply_ok(call->reply);
+    if (result == SET_SKIPPED) reply_null(call->reply);
+}
+
+static void run_set(struct call *call) {
+    struct options options;
+    if (LIKELY(call->argc == 3)) {
+        if (call_put(call, call->argv[1], call->argv[2], NO_DEADLINE)) reply_ok(call->reply);
+    } else if (parse_options(call, 3, true, &options)) {
+        set_and_reply(call, call->argv[2], &options);
+    }
+}
+
+static void run_setnx(struct call *call) {
+    enum set_result result = set(call, call->argv[2], &(struct options){.flags = IF_ABSENT});
+    if (result != SET_REPLIED) reply_integer(call->reply, result == SET_DONE);
+}
+
+static void run_setex(struct call *call) {
+    set_and_reply(call, call->argv[3], &(struct options){.form = &in_seconds, .time = call->argv[2]});
+}
+
+static void run_psetex(struct call *call) {
+    set_and_reply(call, call->argv[3], &(struct options){.form = &in_milliseconds, .time = call->argv[2]});
+}
+
+static void run_getset(struct call *call) {
+    set(call, call->argv[2], &(struct options){.flags = RETURN_OLD});
+}
+
+static void run_get(struct call *call) {
+    struct entry entry;
+    if (!call_read(call, call->argv[1], &entry)) return;
+    if (entry_exists(&entry))
+        client_reply_value(call->client, entry.value);
+    else
+        reply_null(call->reply);
+}
+
+static void run_getdel(struct call *call) {
+    struct entry entry;
+    size_t mark = call_mark(call);
+    if (!call_read(call, call->argv[1], &entry)) return;
+    reply_entry(call->reply, &entry);
+    if (entry_exists(&entry) && call_reply_fits(call))
+        call_check_from(call, mark, keyspace_delete(call->keys, call->db, call->argv[1]));
+}
+
+static void run_getex(struct call *call) {
+    struct options options;
+    struct entry entry;
+    int64_t deadline = NO_DEADLINE;
+    size_t mark = call_mark(call);
+    if (!parse_options(call, 2, false, &options) || !call_read(call, call->argv[1], &entry)) return;
+    if (entry_exists(&entry) && options.form &&
+        !call_parse_deadline(call, options.time, options.form, true, &deadline))
+        return;
+    reply_entry(call->reply, &entry);
+    if (!entry_exists(&entry) || !call_reply_fits(call)) return;
+    if (options.form)
+        call_check_from(call, mark, expire_at(call, call->argv[1], deadline));
+    else if (options.flags && entry.deadline != NO_DEADLINE)
+        call_check_from(call, mark, keyspace_set_deadline(call->keys, call->db, call->argv[1], NO_DEADLINE));
+}
+
+static void run_mget(struct call *call) {
+    size_t mark = call_mark(call);
+    reply_array(call->reply, call->argc - 1);
+    for (size_t i = 1; i < call->argc && call_reply_fits(call); i++) {
+        struct entry entry = {0};
+        call_prefetch_keys(call, i, 1);
+        if (!call_check_from(call, mark, keyspace_get(call->keys, call->db, call->argv[i], &entry))) return;
+        call_count_lookup(call, &entry);
+        reply_entry(call->reply, &entry);
+    }
+}
+
+static bool has_whole_pairs(struct call *call) {
+    if (call->argc % 2 == 0) call_wrong_arity(call);
+    return call->argc % 2 == 1;
+}
+
+static bool put_pairs(struct call *call) {
+    call_prefetch_keys(call, 1, 2);
+    return call_check(call, keyspace_put_pairs(call->keys, call->db, call->argv + 1, call->argc / 2));
+}
+
+static void run_mset(struct call *call) {
+    if (has_whole_pairs(call) && put_pairs(call)) reply_ok(call->reply);
+}
+
+static void run_msetnx(struct call *call) {
+    struct entry entry = {0};
+    if (!has_whole_pairs(call)) return;
+    for (size_t i = 1; i < call->argc && !entry_exists(&entry); i += 2)
+        if (!call_peek(call, call->argv[i], &entry)) return;
+    if (entry_exists(&entry) || put_pairs(call)) reply_integer(call->reply, !entry_exists(&entry));
+}
+
+static void run_strlen(struct call *call) {
+    struct entry entry;
+    if (call_read_peek(call, call->argv[1], &entry)) reply_integer(call->reply, (int64_t)entry.value.length);
+}
+
+static void run_getrange(struct call *call) {
+    int64_t first, last;
+    struct entry entry;
+    if (!call_parse_integer(call, call->argv[2], &first) || !call_parse_integer(call, call->argv[3], &last) ||
+        !call_read(call, call->argv[1], &entry))
+        return;
+    int64_t length = (int64_t)entry.value.length;
+    bool backward = first < 0 && last < 0 && first > last;
+    first = MAX(first < 0 ? first + length : first, 0);
+    last = MIN(MAX(last < 0 ? last + length : last, 0), length - 1);
+    client_reply_value(call->client, backward || first > last ? SLICE("")
+                                                              : (struct slice){entry.value.data + first,
+                                                                               (size_t)(last - first + 1)});
+}
+
+/* Makes the key if need be, and replies with the new length. */
+static void write_at(struct call *call, const struct entry *old, uint64_t offset, struct slice bytes) {
+    struct slice key = call->argv[1];
+    if (offset + bytes.length > (uint64_t)call->server->settings.proto_max_bulk_len) {
+        call_error(call, "ERR string exceeds maximum allowed size (proto-max-bulk-len)");
+        return;
+    }
+    int64_t length = (int64_t)MAX(old->value.length, offset + bytes.length);
+    bool is_new = !entry_exists(old);
+    enum status status =
+        is_new ? keyspace_put(call->keys, call->db,
+                              &(struct entry){.key = key, .value = offset == 0 ? bytes : SLICE("")})
+               : STATUS_OK;
+    if (status == STATUS_OK && !(is_new && offset == 0))
+        status = keyspace_patch(call->keys, call->db, key, offset, bytes);
+    if (status != STATUS_OK && is_new) keyspace_delete(call->keys, call->db, key);
+    if (call_check(call, status)) reply_integer(call->reply, length);
+}
+
+static void run_append(struct call *call) {
+    struct entry old;
+    if (call_peek(call, call->argv[1], &old)) write_at(call, &old, old.value.length, call->argv[2]);
+}
+
+static void run_setrange(struct call *call) {
+    int64_t offset;
+    struct entry old;
+    if (!call_parse_integer(call, call->argv[2], &offset)) return;
+    if (offset < 0) {
+        call_error(call, "ERR offset is out of range");
+    } else if (call_peek(call, call->argv[1], &old)) {
+        if (call->argv[3].length == 0)
+            reply_integer(call->reply, (int64_t)old.value.length);
+        else
+            write_at(call, &old, (uint64_t)offset, call->argv[3]);
+    }
+}
+
+enum {
+    READ = COMMAND_READS,
+    CHANGE = COMMAND_WRITES,
+    STORE = COMMAND_WRITES | COMMAND_GROWS,
+    FAST = COMMAND_FAST
+};
+
+const struct command string_commands[] = {
+    {"get", 2, READ | FAST, ONE_KEY, run_get, "key", "Returns a key's value."},
+    {"set", -3, STORE, ONE_KEY, run_set,
+     "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]",
+     "Stores a value."},
+    {"setnx", 3, STORE | FAST, ONE_KEY, run_setnx, "key value", "Stores a value if the key is absent."},
+    {"setex", 4, STORE, ONE_KEY, run_setex, "key seconds value", "Stores a value for some seconds."},
+    {"psetex", 4, STORE, ONE_KEY, run_psetex, "key milliseconds value",
+     "Stores a value for some milliseconds."},
+    {"getset", 3, STORE | FAST, ONE_KEY, run_getset, "key value",
+     "Stores a value and returns the one before."},
+    {"getdel", 2, CHANGE | FAST, ONE_KEY, run_getdel, "key", "Returns a value and deletes its key."},
+    {"getex", -2, CHANGE | FAST, ONE_KEY, run_getex,
+     "key [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|PERSIST]",
+     "Returns a value and changes its deadline."},
+    {"mget", -2, READ | FAST, ALL_KEYS, run_mget, "key [key ...]", "Returns several values."},
+    {"mset", -3, STORE, {1, -1, 2}, run_mset, "key value [key value ...]", "Stores several values at once."},
+    {"msetnx",
+     -3,
+     STORE,
+     {1, -1, 2},
+     run_msetnx,
+     "key value [key value ...]",
+     "Stores several values if all their keys are absent."},
+    {"strlen", 2, READ | FAST, ONE_KEY, run_strlen, "key", "Returns a value's length."},
+    {"getrange", 4, READ, ONE_KEY, run_getrange, "key start end", "Returns part of a value."},
+    {"substr", 4, READ, ONE_KEY, run_getrange, "key start end", "The same as GETRANGE."},
+    {"append", 3, STORE | FAST, ONE_KEY, run_append, "key value", "Adds bytes to the end of a value."},
+    {"setrange", 4, STORE, ONE_KEY, run_setrange, "key offset value", "Overwrites part of a value."},
+    {0},
+};

@@ -1,0 +1,12 @@
+#pragma once
+
+#include "server/commands/call.h"
+
+void run_exec(struct call *call);
+
+static inline bool is_exec(const struct command *spec) {
+    return spec->run == run_exec;
+}
+
+/* Keeps a copy of the command for EXEC, and replies. */
+void transaction_queue(struct call *call);

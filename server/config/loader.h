@@ -1,0 +1,35 @@
+/* Builds the settings from the environment, a file in redis.conf's syntax and flags. Later sources win. */
+#pragma once
+
+#include "server/config/settings.h"
+
+struct loader {
+    struct settings *settings;
+    struct buffer ignored; /* the names of Redis's directives that make no difference, each after a space */
+    bool saw_save, saw_appendonly;
+    unsigned depth, files_left; /* bounds on `include` */
+};
+
+/* Starts from the defaults. */
+struct loader loader_start(struct settings *settings);
+
+/* Settles the defaults that depend on other settings. */
+void loader_finish(struct loader *loader);
+void loader_deinit(struct loader *loader);
+
+/* FIRN_PASSWORD and FIRN_PASSWORD_FILE. */
+bool loader_read_environment(struct loader *loader, struct error *error);
+
+bool loader_read_file(struct loader *loader, const char *path, struct error *error);
+
+/* `origin` names the text in errors. */
+bool loader_read_text(struct loader *loader, struct slice text, const char *origin, struct error *error);
+
+/* Flags of the form --name value.... Passwords among them are then blotted out, for the sake of `ps`. */
+bool loader_read_flags(struct loader *loader, char **words, size_t count, struct error *error);
+
+/* Reads a whole text file of at most 16 MB, without any byte-order mark and with \n for every line end. */
+bool read_config_text(const char *path, struct buffer *text, struct error *error);
+
+/* CONFIG REWRITE: changes the file so that it gives these settings, and keeps its other lines. */
+bool rewrite_config_file(const char *path, const struct settings *settings, struct error *error);

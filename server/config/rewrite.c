@@ -1,0 +1,98 @@
+/* A setting whose value the file already gives is left alone. Any other loses its lines and gets a new one
+ * at the end, where no `include` can override it. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/words.h"
+#include "server/config/loader.h"
+#include "storage/file.h"
+
+struct rewrite {
+    const struct settings *wanted;
+    struct settings given;
+    struct buffer out, one, other;
+};
+
+static bool differs(struct rewrite *rewrite, const struct setting *row) {
+    rewrite->one.length = rewrite->other.length = 0;
+    setting_format(row, rewrite->wanted, &rewrite->one);
+    setting_format(row, &rewrite->given, &rewrite->other);
+    return !slice_equals(buffer_slice(&rewrite->one), buffer_slice(&rewrite->other));
+}
+
+/* appendonly's default follows `save`, so it is pinned down whenever that changes. */
+static bool must_write(struct rewrite *rewrite, const struct setting *row) {
+    return differs(rewrite, row) ||
+           (strcmp(row->name, "appendonly") == 0 && differs(rewrite, setting_find(SLICE("save"))));
+}
+
+static void keep_other_lines(struct rewrite *rewrite, struct slice text) {
+    char *unescaped = malloc(text.length + 1);
+    rewrite->out.failed = !unescaped;
+    while (unescaped && text.length > 0) {
+        struct slice line = slice_take_until(&text, '\n'), rest = line, name;
+        char *out = unescaped;
+        const struct setting *row = word_take(&rest, &out, &name) == WORD_FOUND ? setting_find(name) : NULL;
+        if (row && must_write(rewrite, row)) continue;
+        buffer_append(&rewrite->out, line);
+        buffer_append_byte(&rewrite->out, '\n');
+    }
+    free(unescaped);
+}
+
+static void append_line(struct rewrite *rewrite, const struct setting *row) {
+    rewrite->one.length = 0;
+    setting_format(row, rewrite->wanted, &rewrite->one);
+    struct slice value = buffer_slice(&rewrite->one);
+    if (row->type == &setting_save_points && value.length > 0)
+        buffer_append(&rewrite->out, SLICE("save \"\"\n"));
+    buffer_printf(&rewrite->out, "%s ", row->name);
+    if (row->type == &setting_text || value.length == 0)
+        word_append_quoted(&rewrite->out, value);
+    else
+        buffer_append(&rewrite->out, value);
+    buffer_append_byte(&rewrite->out, '\n');
+}
+
+static bool replace_file(const char *path, struct slice text, struct error *error) {
+    const char *name;
+    int directory = file_open_parent(path, &name, error);
+    if (directory < 0) return false;
+    struct draft draft;
+    struct stat old;
+    bool replaced = draft_open(&draft, directory, error);
+    if (replaced && stat(path, &old) == 0 && fchown(draft.fd, old.st_uid, old.st_gid) == 0)
+        fchmod(draft.fd, old.st_mode & 0777);
+    replaced =
+        replaced &&
+        (file_write_at(draft.fd, text.data, text.length, 0) || fail_errno(error, "cannot write %s", path)) &&
+        draft_publish(&draft, name, error);
+    draft_close(&draft);
+    close(directory);
+    return replaced;
+}
+
+bool rewrite_config_file(const char *path, const struct settings *settings, struct error *error) {
+    struct rewrite rewrite = {.wanted = settings};
+    struct buffer text = {0};
+    struct loader loader = loader_start(&rewrite.given);
+    bool done = read_config_text(path, &text, error) && loader_read_environment(&loader, error) &&
+                loader_read_text(&loader, buffer_slice(&text), path, error);
+    if (done) {
+        loader_finish(&loader);
+        keep_other_lines(&rewrite, buffer_slice(&text));
+        for (const struct setting *row = setting_rows; row->name; row++)
+            if (must_write(&rewrite, row)) append_line(&rewrite, row);
+        done = rewrite.out.failed || rewrite.one.failed || rewrite.other.failed
+                   ? fail_memory(error)
+                   : replace_file(path, buffer_slice(&rewrite.out), error);
+    }
+    loader_deinit(&loader);
+    buffer_release(&text);
+    buffer_release(&rewrite.out);
+    buffer_release(&rewrite.one);
+    buffer_release(&rewrite.other);
+    return done;
+}

@@ -1,0 +1,130 @@
+#include "server/config/settings.h"
+
+#include "storage/entry.h"
+
+static const char *const fsync_policies[] = {"always", "everysec", "no", NULL};
+static const char *const log_levels[] = {"debug", "verbose", "notice", "warning", NULL};
+static const char *const client_auth[] = {"no", "yes", "optional", NULL};
+static const char *const eviction_policies[] = {"volatile-lru",   "volatile-lfu", "volatile-random",
+                                                "volatile-ttl",   "allkeys-lru",  "allkeys-lfu",
+                                                "allkeys-random", "noeviction",   NULL};
+
+#define FIELD(kind, field) .type = &setting_##kind, .offset = offsetof(struct settings, field)
+#define NUMBER(kind, field, least, most) FIELD(kind, field), .min = (least), .max = (most)
+#define TEXT(kind, field) FIELD(kind, field), .max = sizeof(((struct settings *)0)->field) - 1
+#define CHOICE(field, names) FIELD(choice, field), .choices = (names)
+
+const struct setting setting_rows[] = {
+    {"port", NUMBER(integer, port, 0, 65535), .initial = "6379", .fixed = true,
+     .help = "TCP port; 0 for none"},
+    {"bind", TEXT(words, bind), .initial = "127.0.0.1 -::1", .fixed = true,
+     .help = "addresses to listen on; * is all, and a leading - makes one optional"},
+    {"unixsocket", TEXT(text, unixsocket), .initial = "", .fixed = true,
+     .help = "path of a Unix socket to listen on"},
+    {"unixsocketperm", NUMBER(octal, unixsocketperm, 0, 0777), .initial = "0", .fixed = true,
+     .help = "its permissions, in octal; 0 leaves them to the umask"},
+    {"tcp-backlog", NUMBER(integer, tcp_backlog, 0, INT_MAX), .initial = "511", .fixed = true,
+     .help = "connections that may wait to be accepted"},
+    {"protected-mode", FIELD(flag, protected_mode), .initial = "yes",
+     .help = "with no password, admit only loopback and the Unix socket"},
+    {"requirepass", TEXT(text, requirepass), .initial = "",
+     .help = "password that clients must give with AUTH"},
+    {"tls-port", NUMBER(integer, tls_port, 0, 65535), .initial = "0", .fixed = true,
+     .help = "TLS port; 0 for none"},
+    {"tls-cert-file", TEXT(text, tls_cert_file), .initial = "", .fixed = true,
+     .help = "the server's certificate chain, as PEM"},
+    {"tls-key-file", TEXT(text, tls_key_file), .initial = "", .fixed = true,
+     .help = "its private key, as PEM"},
+    {"tls-ca-cert-file", TEXT(text, tls_ca_cert_file), .initial = "", .fixed = true,
+     .help = "authorities that sign clients' certificates"},
+    {"tls-auth-clients", CHOICE(tls_auth_clients, client_auth), .initial = "yes", .fixed = true,
+     .help = "whether clients need a certificate"},
+    {"io-uring", FIELD(flag, io_uring), .initial = "yes", .fixed = true,
+     .help = "batch socket calls through io_uring where the system allows it"},
+
+    {"maxclients", NUMBER(integer, maxclients, 1, INT_MAX), .initial = "10000",
+     .help = "most connections at once"},
+    {"timeout", NUMBER(integer, timeout, 0, INT_MAX), .initial = "0",
+     .help = "close a connection that is idle for this many seconds; 0 for never"},
+    {"tcp-keepalive", NUMBER(integer, tcp_keepalive, 0, 32767), .initial = "300",
+     .help = "seconds of silence before a new connection's peer is probed; 0 for never"},
+    {"proto-max-bulk-len", NUMBER(size, proto_max_bulk_len, MIB, MAX_STRING_BYTES), .initial = "512mb",
+     .help = "longest key or value"},
+    {"client-query-buffer-limit", NUMBER(size, client_query_buffer_limit, MIB, INT64_MAX), .initial = "1gb",
+     .help = "most unexecuted input for one connection"},
+    {"client-output-buffer-limit", FIELD(output_limits, output_limits),
+     .initial = "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60",
+     .help = "class, hard limit, soft limit and soft seconds for unsent output"},
+    {"maxmemory-clients", NUMBER(size_or_percent, maxmemory_clients, 0, INT64_MAX), .initial = "4gb",
+     .help = "most memory for all connections together, or a percentage of maxmemory; 0 for no limit"},
+
+    {"databases", NUMBER(integer, databases, 1, MAX_DATABASES), .initial = "16", .fixed = true,
+     .help = "number of databases"},
+    {"maxmemory", NUMBER(size, maxmemory, 0, INT64_MAX), .initial = "0", .help = "memory limit; 0 for none"},
+    {"maxmemory-policy", CHOICE(maxmemory_policy, eviction_policies), .initial = "noeviction",
+     .help = "what to evict at the limit"},
+    {"maxmemory-samples", NUMBER(integer, maxmemory_samples, 1, 64), .initial = "5",
+     .help = "samples, of five keys each, for one eviction"},
+    {"lfu-log-factor", NUMBER(integer, lfu_log_factor, 0, INT_MAX), .initial = "10",
+     .help = "how slowly a key's use count grows"},
+    {"lfu-decay-time", NUMBER(integer, lfu_decay_time, 0, 240), .initial = "1",
+     .help = "idle minutes that lower it by one; 0 for never"},
+
+    {"dir", TEXT(text, dir), .initial = ".", .fixed = true,
+     .help = "data directory; other relative paths start from it"},
+    {"save", FIELD(save_points, save), .initial = "3600 1 300 100 60 10000",
+     .help = "pairs of seconds and changes that set off a snapshot; \"\" for none"},
+    {"appendonly", FIELD(flag, appendonly), .initial = "yes",
+     .help = "keep a write log; with save \"\" the default is no"},
+    {"appendfsync", CHOICE(appendfsync, fsync_policies), .initial = "everysec",
+     .help = "when the log is synced to the disk"},
+    {"auto-aof-rewrite-percentage", NUMBER(integer, auto_aof_rewrite_percentage, 0, INT_MAX),
+     .initial = "100",
+     .help = "take a snapshot when the log is this percentage of the last one's size; 0 for never"},
+    {"auto-aof-rewrite-min-size", NUMBER(size, auto_aof_rewrite_min_size, 0, INT64_MAX), .initial = "64mb",
+     .help = "but not for a log smaller than this"},
+    {"stop-writes-on-bgsave-error", FIELD(flag, stop_writes_on_bgsave_error), .initial = "yes",
+     .help = "refuse writes while save points cannot be met"},
+    {"thaw", FIELD(flag, thaw), .initial = "yes",
+     .help = "move a snapshot's keys into memory after a start or a restore"},
+    {"dbfilename", TEXT(text, dbfilename), .initial = "dump.rdb", .fixed = true,
+     .help = "Redis's RDB file, imported on a first start"},
+    {"appenddirname", TEXT(text, appenddirname), .initial = "appendonlydir", .fixed = true,
+     .help = "Redis's append-only directory, looked for on a first start"},
+    {"appendfilename", TEXT(text, appendfilename), .initial = "appendonly.aof", .fixed = true,
+     .help = "Redis's append-only file, likewise"},
+
+    {"scripting", FIELD(flag, scripting), .initial = "yes", .fixed = true, .help = "allow Lua scripts"},
+    {"busy-reply-threshold", "lua-time-limit", NUMBER(integer, busy_reply_threshold, 0, INT_MAX),
+     .initial = "5000", .help = "milliseconds before a script counts as busy and can be killed; 0 for never"},
+    {"script-max-memory", NUMBER(size, script_max_memory, MIB, INT64_MAX), .initial = "256mb",
+     .help = "most memory for the Lua interpreter"},
+    {"script-cache-size", NUMBER(integer, script_cache_size, 1, INT_MAX), .initial = "2000",
+     .help = "most scripts kept for EVALSHA"},
+
+    {"daemonize", FIELD(flag, daemonize), .initial = "no", .fixed = true,
+     .help = "go into the background once ready"},
+    {"pidfile", TEXT(text, pidfile), .initial = "", .fixed = true, .help = "file to hold the process ID"},
+    {"logfile", TEXT(text, logfile), .initial = "", .fixed = true,
+     .help = "file for messages; \"\" for standard output"},
+    {"loglevel", CHOICE(loglevel, log_levels), .initial = "notice",
+     .help = "least important messages to show"},
+    {"slowlog-log-slower-than", NUMBER(integer, slowlog_log_slower_than, -1, INT64_MAX), .initial = "10000",
+     .help = "microseconds that put a command in SLOWLOG; -1 for never"},
+    {"slowlog-max-len", NUMBER(integer, slowlog_max_len, 0, INT64_MAX), .initial = "128",
+     .help = "entries that SLOWLOG keeps"},
+    {0},
+};
+
+void settings_init(struct settings *settings) {
+    struct error unused; /* a test checks every initial value */
+    memset(settings, 0, sizeof *settings);
+    for (const struct setting *row = setting_rows; row->name; row++)
+        setting_parse(row, settings, slice_of(row->initial), &unused);
+}
+
+const struct setting *setting_find(struct slice name) {
+    for (const struct setting *row = setting_rows; row->name; row++)
+        if (slice_is(name, row->name) || (row->alias && slice_is(name, row->alias))) return row;
+    return NULL;
+}

@@ -1,0 +1,104 @@
+/* Every setting is one row of a table, which drives flags, the configuration file, CONFIG and --help. */
+#pragma once
+
+#include <limits.h>
+
+#include "base/buffer.h"
+#include "base/error.h"
+
+enum { MAX_SAVE_POINTS = 16, MAX_BIND_ADDRESSES = 16, MAX_PASSWORD_BYTES = 512, SETTING_TEXT_SIZE = 1024 };
+
+enum fsync_policy { FSYNC_ALWAYS, FSYNC_EVERYSEC, FSYNC_NEVER };
+enum client_class { CLASS_NORMAL, CLASS_REPLICA, CLASS_PUBSUB, CLIENT_CLASSES };
+enum tls_client_auth { TLS_AUTH_NO, TLS_AUTH_YES, TLS_AUTH_OPTIONAL };
+
+struct save_points {
+    size_t count;
+    struct save_point {
+        int64_t seconds, changes;
+    } points[MAX_SAVE_POINTS];
+};
+
+struct output_limit {
+    int64_t hard_bytes, soft_bytes, soft_seconds; /* 0 for none */
+};
+
+/* Plain data: a copy is a backup. Numbers and choices are all int64_t, so that one row type serves. */
+struct settings {
+    int64_t port, tcp_backlog, tcp_keepalive, timeout, unixsocketperm, maxclients;
+    char bind[SETTING_TEXT_SIZE], unixsocket[SETTING_TEXT_SIZE];
+    bool protected_mode, io_uring;
+    char requirepass[MAX_PASSWORD_BYTES + 1]; /* padded with zeros */
+
+    int64_t tls_port, tls_auth_clients;
+    char tls_cert_file[SETTING_TEXT_SIZE], tls_key_file[SETTING_TEXT_SIZE],
+        tls_ca_cert_file[SETTING_TEXT_SIZE];
+
+    int64_t proto_max_bulk_len, client_query_buffer_limit;
+    int64_t maxmemory_clients; /* negative for a percentage of maxmemory */
+    struct output_limit output_limits[CLIENT_CLASSES];
+
+    int64_t databases, maxmemory, maxmemory_policy, maxmemory_samples, lfu_log_factor, lfu_decay_time;
+
+    char dir[PATH_MAX], dbfilename[SETTING_TEXT_SIZE], appenddirname[SETTING_TEXT_SIZE],
+        appendfilename[SETTING_TEXT_SIZE];
+    struct save_points save;
+    bool appendonly, stop_writes_on_bgsave_error, thaw;
+    int64_t appendfsync, auto_aof_rewrite_percentage, auto_aof_rewrite_min_size;
+
+    bool scripting;
+    int64_t busy_reply_threshold, script_max_memory, script_cache_size;
+
+    bool daemonize;
+    char pidfile[SETTING_TEXT_SIZE], logfile[SETTING_TEXT_SIZE];
+    int64_t loglevel, slowlog_log_slower_than, slowlog_max_len;
+};
+
+struct setting;
+
+struct setting_type {
+    /* An error is in Redis's words, and never quotes the value. */
+    bool (*parse)(const struct setting *row, void *field, struct slice text, struct error *error);
+    void (*format)(const struct setting *row, const void *field, struct buffer *out);
+    bool takes_many_words;
+};
+
+struct setting {
+    const char *name, *alias;
+    const struct setting_type *type;
+    size_t offset;
+    int64_t min, max;           /* of a number, or of a text's length */
+    const char *const *choices; /* ends with NULL */
+    const char *initial;
+    bool fixed; /* CONFIG SET cannot change it */
+    const char *help;
+};
+
+extern const struct setting_type setting_flag, setting_integer, setting_octal, setting_size,
+    setting_size_or_percent, setting_choice, setting_text, setting_words, setting_save_points,
+    setting_output_limits;
+
+/* Ends with a row that has no name. */
+extern const struct setting setting_rows[];
+
+void settings_init(struct settings *settings);
+const struct setting *setting_find(struct slice name);
+
+static inline bool setting_parse(const struct setting *row, struct settings *settings, struct slice text,
+                                 struct error *error) {
+    return row->type->parse(row, (char *)settings + row->offset, text, error);
+}
+
+static inline void setting_format(const struct setting *row, const struct settings *settings,
+                                  struct buffer *out) {
+    row->type->format(row, (const char *)settings + row->offset, out);
+}
+
+/* Redis's directives that are not settings here. */
+enum foreign_directive {
+    FOREIGN_UNKNOWN,
+    FOREIGN_IGNORED, /* it makes no difference here */
+    FOREIGN_REFUSED, /* ignoring it would mislead; the error says why */
+};
+
+enum foreign_directive foreign_directive(struct slice name, struct slice value, struct error *error);

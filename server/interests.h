@@ -1,0 +1,51 @@
+/* Which clients care about which names, looked up from either side in constant time. One of these holds
+ * the channels, one the patterns, and one the watched keys. */
+#pragma once
+
+#include "server/name_map.h"
+
+struct client;
+
+struct topic {
+    struct list link;      /* among all topics */
+    struct list interests; /* never empty */
+    size_t interest_count;
+    struct slice name;
+};
+
+struct interest {
+    struct list topic_link, holder_link;
+    struct topic *topic;
+    struct client *client;
+    unsigned db; /* for a watched key */
+};
+
+/* One client's side. */
+struct interest_holder {
+    struct list interests;
+    size_t count, bytes;
+};
+
+struct interests {
+    struct name_map by_name, by_pair;
+    struct list topics;
+    size_t topic_count;
+};
+
+void interests_init(struct interests *all, struct random *random);
+
+/* Every holder has been cleared. */
+void interests_deinit(struct interests *all);
+
+static inline struct topic *interests_topic(const struct interests *all, struct slice name) {
+    return name_map_get(&all->by_name, name);
+}
+
+struct interest *interests_find(const struct interests *all, const struct interest_holder *holder,
+                                struct slice name, unsigned db);
+
+/* Does nothing if the interest exists. False when memory has run out. */
+bool interests_add(struct interests *all, struct interest_holder *holder, struct client *client,
+                   struct slice name, unsigned db);
+void interests_remove(struct interests *all, struct interest_holder *holder, struct interest *interest);
+void interests_clear(struct interests *all, struct interest_holder *holder);

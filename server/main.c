@@ -1,0 +1,94 @@
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "server/config/loader.h"
+#include "server/process.h"
+#include "server/server.h"
+
+static void print_help(void) {
+    puts("Usage: firn-server [FILE] [--SETTING VALUE...]...\n"
+         "       firn-server --ping SOCKET | --help | --version\n\n"
+         "A Redis-compatible server for strings. FILE is in redis.conf's syntax, and flags override it.\n"
+         "FIRN_PASSWORD or FIRN_PASSWORD_FILE in the environment gives a default for requirepass.\n"
+         "--ping exits with 0 if a server answers on that Unix socket.\n\n"
+         "Settings, with their defaults:");
+    for (const struct setting *row = setting_rows; row->name; row++) {
+        printf("  --%s %s\n      %s", row->name, row->initial[0] ? row->initial : "\"\"", row->help);
+        for (size_t i = 0; row->choices && row->choices[i]; i++)
+            printf("%s%s", i ? ", " : ": ", row->choices[i]);
+        putchar('\n');
+    }
+}
+
+static bool load_settings(struct loader *loader, char **words, size_t count, char config_path[PATH_MAX],
+                          struct error *error) {
+    if (!loader_read_environment(loader, error)) return false;
+    bool has_file = count > 0 && (words[0][0] != '-' || strcmp(words[0], "-") == 0);
+    if (has_file && !loader_read_file(loader, words[0], error)) return false;
+    if (!has_file || !realpath(words[0], config_path)) config_path[0] = '\0';
+    if (!loader_read_flags(loader, words + has_file, count - has_file, error)) return false;
+    loader_finish(loader);
+    return true;
+}
+
+static bool enter_data_directory(struct settings *settings, struct error *error) {
+    return (chdir(settings->dir) == 0 && getcwd(settings->dir, sizeof settings->dir)) ||
+           fail_errno(error, "cannot use the data directory %s", settings->dir);
+}
+
+static bool serve(struct loader *loader, const char *config_path, struct error *error) {
+    const struct settings *settings = loader->settings;
+    process_prepare_signals();
+    int parent = settings->daemonize ? process_daemonize(error) : -1;
+    if (settings->daemonize && parent < 0) return false;
+    struct server *server = server_create(settings, config_path, error);
+    if (!server) return false;
+
+    if (loader->ignored.length > 0)
+        log_notice(server, "Ignoring Redis directives that make no difference here:%s",
+                   buffer_text(&loader->ignored));
+    bool has_pidfile = settings->pidfile[0] && process_write_pidfile(settings->pidfile, error);
+    if (settings->pidfile[0] && !has_pidfile) log_warning(server, "%s", error->text);
+    log_notice(server, "Ready to accept connections: Firn " FIRN_VERSION ", process %ld", (long)getpid());
+    process_notify_supervisor("READY=1");
+    if (parent >= 0) process_report_ready(parent);
+
+    server_run(server);
+    log_notice(server, "Stopped");
+    server_destroy(server);
+    if (has_pidfile) unlink(settings->pidfile);
+    return true;
+}
+
+static bool is_either(const char *word, const char *short_form, const char *long_form) {
+    return strcmp(word, short_form) == 0 || strcmp(word, long_form) == 0;
+}
+
+static bool run(char **words, size_t count, struct error *error) {
+    if (count > 0 && is_either(words[0], "-h", "--help")) {
+        print_help();
+        return true;
+    }
+    if (count > 0 && is_either(words[0], "-v", "--version")) {
+        puts("firn-server " FIRN_VERSION " (speaks Redis " REDIS_VERSION ")");
+        return true;
+    }
+    if (count == 2 && strcmp(words[0], "--ping") == 0) return process_ping(words[1], error);
+
+    struct settings settings;
+    char config_path[PATH_MAX];
+    struct loader loader = loader_start(&settings);
+    bool served = load_settings(&loader, words, count, config_path, error) &&
+                  enter_data_directory(&settings, error) && logger_check(&settings, error) &&
+                  serve(&loader, config_path, error);
+    loader_deinit(&loader);
+    return served;
+}
+
+int main(int argc, char **argv) {
+    struct error error;
+    if (run(argv + 1, (size_t)MAX(argc - 1, 0), &error)) return EXIT_SUCCESS;
+    fprintf(stderr, "firn-server: %s\n", error.text);
+    return EXIT_FAILURE;
+}

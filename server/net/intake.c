@@ -1,0 +1,244 @@
+/* Reads from the ready clients, parses their requests where they lie, and runs them in batches.
+ *
+ * A batch may span clients, so even requests that are not pipelined have their lookups prefetched together.
+ * Parsing runs ahead of execution, but a client's `unread` advances only as a request is run. When a client
+ * has to stop, the rest of its batched requests are skipped, and parsed again later.
+ *
+ * Clients share one buffer to read into. Only what is left over is copied to a buffer of the client's own. */
+#include <stdlib.h>
+
+#include "server/commands/dispatch.h"
+#include "server/net/transport.h"
+
+#define SHARED_BUFFER_BYTES (256 * KIB)
+#define KEPT_INPUT_BYTES (1 * MIB)
+
+enum {
+    BATCH_REQUESTS = 64,
+    REQUESTS_PER_TURN = 1024, /* for one client, so that an endless pipeline starves no one */
+    REQUESTS_PER_FLUSH = 128, /* replies leave during a long turn, and their clients work while we do */
+};
+
+struct batch {
+    struct batched {
+        struct client *client;
+        struct command_entry *command;
+        struct request request;
+        const struct key_hint *hint;
+    } requests[BATCH_REQUESTS];
+    struct key_hint hints[BATCH_REQUESTS];
+    size_t request_count, hint_count;
+    struct arguments arguments;
+
+    struct client *members[BATCH_REQUESTS]; /* read from, and not yet released */
+    size_t member_count, run_since_flush;
+    size_t shared_used;
+    char shared[SHARED_BUFFER_BYTES];
+};
+
+struct batch *batch_create(void) {
+    return calloc(1, sizeof(struct batch));
+}
+
+void batch_destroy(struct batch *batch) {
+    if (batch) arguments_deinit(&batch->arguments);
+    free(batch);
+}
+
+static void run_requests(struct server *server, struct batch *batch) {
+    if (batch->request_count > 0) {
+        keyspace_prefetch(batch->hints, batch->hint_count);
+        dispatch_prepare(server);
+    }
+    for (const struct batched *b = batch->requests; b < batch->requests + batch->request_count; b++) {
+        struct client *client = b->client;
+        if (UNLIKELY(!client_can_run(client))) continue;
+        if (LIKELY(b->request.count > 0) &&
+            !dispatch(client, b->command, batch->arguments.items + b->request.first, b->request.count,
+                      b->request.size, b->hint))
+            continue;
+        client->unread = slice_after(client->unread, b->request.size);
+    }
+    batch->run_since_flush += batch->request_count;
+    batch->request_count = batch->hint_count = 0;
+    arguments_clear(&batch->arguments);
+}
+
+static void refuse_input(struct client *client, const char *prefix, const char *text) {
+    char line[128];
+    snprintf(line, sizeof line, "%s%s", prefix, text);
+    reply_line(&client->reply, '-', slice_of(line));
+    stats_count_error(&client->server->stats, slice_of(line));
+    client->unread = SLICE("");
+    client_close_when_sent(client);
+}
+
+static void refuse_for_memory(struct client *client) {
+    refuse_input(client, "OOM ", "not enough memory to read the request");
+}
+
+static void keep_leftovers(struct client *client) {
+    struct buffer *input = &client->input;
+    if (client->unread.length == 0 || client->is_closing) {
+        buffer_reset(input, KEPT_INPUT_BYTES);
+        client->unread = SLICE("");
+        client->has_backlog = false;
+    } else if (input->length == 0) {
+        buffer_append(input, client->unread);
+        client->unread = buffer_slice(input);
+        if (input->failed) refuse_for_memory(client);
+    }
+}
+
+static void release(struct client *client) {
+    client->is_being_served = false;
+    keep_leftovers(client);
+    if (client_unsent_bytes(client) > 0 && (!client->socket_is_full || client->unconfirmed.ticket))
+        client_flush_later(client);
+    client_settle(client);
+}
+
+static void release_members(struct batch *batch) {
+    for (size_t i = 0; i < batch->member_count; i++) release(batch->members[i]);
+    batch->member_count = 0;
+}
+
+static ssize_t read_into_own_buffer(struct client *client) {
+    struct buffer *input = &client->input;
+    size_t kept = client->unread.length;
+    if (input->length - kept >= kept)
+        buffer_drop_front(input, input->length - kept); /* so each byte moves O(1) times */
+    ssize_t got = TRANSPORT_WOULD_BLOCK;
+    if (buffer_reserve(input, READ_BYTES))
+        got = transport_read(client, buffer_end(input), MIN(input->capacity - input->length - 1, MIB));
+    if (got > 0) {
+        input->length += (size_t)got;
+        kept += (size_t)got;
+    }
+    client->unread = (struct slice){buffer_end(input) - kept, kept};
+    if (input->failed) refuse_for_memory(client);
+    return got;
+}
+
+static ssize_t read_into_shared_buffer(struct client *client, struct batch *batch) {
+    char *start = batch->shared + batch->shared_used;
+    ssize_t got = transport_read(client, start, SHARED_BUFFER_BYTES - batch->shared_used);
+    if (got > 0) {
+        client->unread = (struct slice){start, (size_t)got};
+        batch->shared_used += (size_t)got;
+    }
+    return got;
+}
+
+static void receive(struct client *client, struct batch *batch) {
+    struct server *server = client->server;
+    client->is_readable = false;
+    ssize_t got =
+        client->unread.length > 0 ? read_into_own_buffer(client) : read_into_shared_buffer(client, batch);
+    if (got > 0) {
+        client->has_backlog = true;
+        client->active_ms = uv_now(&server->loop);
+        server->stats.reads++;
+        server->stats.input_bytes += (size_t)got;
+        if (client->input.length > 0) client_check_limits(client);
+    } else if (got == 0) {
+        client->input_ended = true;
+    } else if (got == TRANSPORT_FAILED) {
+        client_close(client);
+    }
+}
+
+static void add_request(struct batch *batch, struct client *client, struct command_entry *command,
+                        struct request request) {
+    struct batched *added = &batch->requests[batch->request_count++];
+    *added = (struct batched){client, command, request, NULL};
+    size_t key_at = command ? (size_t)command->spec->keys.first : 0;
+    if (key_at == 0 || key_at >= request.count) return;
+    struct key_hint *hint = &batch->hints[batch->hint_count++];
+    hint->keys = client->keys;
+    hint->db = client->db;
+    hint->key = batch->arguments.items[request.first + key_at];
+    added->hint = hint;
+}
+
+static void end_parsing(struct client *client, enum request_result result,
+                        const struct request_fault *fault) {
+    client->has_backlog = false;
+    if (result == REQUEST_MALFORMED) refuse_input(client, "ERR Protocol error: ", fault->text);
+    if (result == REQUEST_NO_MEMORY) refuse_for_memory(client);
+}
+
+/* Adds the client's requests to the batch, running it whenever it fills. True if it must run before any
+ * other client joins. */
+static bool take_requests(struct client *client, struct batch *batch) {
+    struct server *server = client->server;
+    struct slice rest = client->unread;
+    bool holds_script = false;
+    for (size_t taken = 0; rest.length > 0 && taken < REQUESTS_PER_TURN && client_can_run(client);) {
+        struct request_limits limits = {server->settings.proto_max_bulk_len,
+                                        !client->is_authenticated && server->settings.requirepass[0]};
+        struct request request;
+        struct request_fault fault;
+        enum request_result result =
+            request_parse(&client->parser, rest, &limits, &batch->arguments, &request, &fault);
+        bool run_first;
+        if (LIKELY(result == REQUEST_COMPLETE)) {
+            struct command_entry *command =
+                request.count
+                    ? registry_find(&server->registry, batch->arguments.items + request.first, request.count)
+                    : NULL;
+            /* A script may overrun, and must then find no other client's requests stuck behind it. */
+            bool is_script = command && (command->spec->flags & COMMAND_MAY_RUN_SCRIPT);
+            run_first = is_script && batch->member_count > 0;
+            holds_script |= is_script;
+            if (LIKELY(!run_first)) {
+                add_request(batch, client, command, request);
+                rest = slice_after(rest, request.size);
+                taken++;
+                run_first = batch->request_count == BATCH_REQUESTS || arguments_are_full(&batch->arguments);
+            }
+        } else if (rest.length == client->unread.length) {
+            end_parsing(client, result, &fault);
+            break;
+        } else { /* what comes before it, such as AUTH, may change the verdict */
+            client->parser = (struct request_parser){0};
+            run_first = true;
+        }
+        if (run_first) {
+            run_requests(server, batch);
+            release_members(batch);
+            rest = client->unread;
+        }
+    }
+    return holds_script;
+}
+
+static void finish_batch(struct server *server, struct batch *batch) {
+    run_requests(server, batch);
+    release_members(batch);
+    batch->shared_used = 0;
+}
+
+void intake_serve(struct server *server) {
+    struct batch *batch = server->network.batches[server->script_is_busy];
+    struct list turn;
+    list_move(&turn, &server->network.ready);
+    batch->run_since_flush = 0;
+    while (!list_is_empty(&turn)) {
+        struct client *client = CONTAINER_OF(list_pop(&turn), struct client, ready_link);
+        client->is_being_served = true;
+        if (client->is_readable && client_wants_input(client)) receive(client, batch);
+        bool holds_script = client->has_backlog && take_requests(client, batch);
+        batch->members[batch->member_count++] = client;
+
+        if (holds_script || batch->request_count == 0 || batch->request_count >= BATCH_REQUESTS / 2 ||
+            batch->member_count == BATCH_REQUESTS ||
+            batch->shared_used > SHARED_BUFFER_BYTES - 2 * READ_BYTES) {
+            finish_batch(server, batch);
+            if (batch->run_since_flush < REQUESTS_PER_FLUSH) continue;
+            batch->run_since_flush = 0;
+            outflow_flush(server);
+        }
+    }
+    finish_batch(server, batch);
+}

@@ -1,0 +1,162 @@
+/* Sends replies: one write for each client in a turn, and never before the log holds what they acknowledge.
+ */
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include "server/net/client.h"
+#include "server/net/ring.h"
+#include "server/net/transport.h"
+#include "server/server.h"
+
+#define KEPT_OUTPUT_BYTES (1 * MIB)
+#define DIRECT_VALUE_BYTES (16 * KIB) /* from here on, a copy costs more than a system call */
+#define DOWNLOAD_PIECE_BYTES (128 * KIB)
+
+static struct slice unsent(const struct client *client) {
+    return slice_after(buffer_slice(&client->reply.bytes), client->sent);
+}
+
+/* The writes were applied, but the log lost them, so they must not be acknowledged. */
+static void retract_replies(struct client *client) {
+    if (client_subscriptions(client) > 0 || client->is_monitor) { /* messages lie among the replies */
+        client_close_for(client, "the write log failed");
+        return;
+    }
+    struct error refusal;
+    journal_word_refusal(&client->server->persistence.journal, &refusal);
+    buffer_rewind(&client->reply.bytes, client->unconfirmed.start);
+    for (size_t i = 0; i < client->unconfirmed.count; i++) {
+        reply_line(&client->reply, '-', slice_of(refusal.text));
+        stats_count_error(&client->server->stats, slice_of(refusal.text));
+    }
+}
+
+/* False if the client's replies have to stay for now. */
+static bool confirm(struct client *client) {
+    enum ticket_state state =
+        journal_ticket_state(&client->server->persistence.journal, client->unconfirmed.ticket);
+    if (state == TICKET_PENDING) {
+        /* One that waits for something else is flushed when that ends. */
+        if (client->wait == WAIT_FOR_NOTHING) client_wait(client, WAIT_FOR_SYNC);
+        client->socket_is_full = false;
+        client_settle(client);
+        return false;
+    }
+    if (state == TICKET_LOST) retract_replies(client);
+    client->unconfirmed.ticket = 0;
+    return !client->is_closed;
+}
+
+static void continue_download(struct client *client) {
+    struct download *download = &client->download;
+    struct buffer *out = &client->reply.bytes;
+    size_t piece = MIN(download->size - download->offset, DOWNLOAD_PIECE_BYTES);
+    if (!buffer_reserve(out, piece) ||
+        !file_read_at(download->fd, buffer_end(out), piece, download->offset)) {
+        client_close_for(client, "its RDB file could not be read back");
+        return;
+    }
+    out->length += piece;
+    download->offset += piece;
+    if (download->offset == download->size) {
+        jobs_close_later(client->server, download->fd);
+        download->fd = -1;
+    }
+    client_flush_later(client);
+}
+
+static void count_sent(struct client *client, size_t bytes) {
+    client->active_ms = uv_now(&client->server->loop);
+    client->server->stats.writes++;
+    client->server->stats.output_bytes += bytes;
+}
+
+static void after_send(struct client *client, ssize_t sent) {
+    if (UNLIKELY(sent == TRANSPORT_FAILED)) client_close(client);
+    if (UNLIKELY(client->is_closed)) return;
+    if (sent > 0) {
+        client->sent += (size_t)sent;
+        count_sent(client, (size_t)sent);
+    }
+    client->socket_is_full = client_unsent_bytes(client) > 0;
+    if (LIKELY(!client->socket_is_full)) {
+        buffer_reset(&client->reply.bytes, KEPT_OUTPUT_BYTES);
+        client->sent = 0;
+        if (UNLIKELY(client->download.fd >= 0)) continue_download(client);
+    } else if (client->sent >= client_unsent_bytes(client) && client_unsent_bytes(client) <= 16 * MIB) {
+        buffer_drop_front(&client->reply.bytes, client->sent);
+        client->sent = 0;
+    }
+    client_settle(client);
+}
+
+static void send_together(struct network *network, struct client **clients, size_t count) {
+    struct ring_send sends[RING_CAPACITY];
+    if (count == 1) after_send(clients[0], transport_write(clients[0], unsent(clients[0])));
+    if (count <= 1) return;
+    for (size_t i = 0; i < count; i++)
+        sends[i] = (struct ring_send){clients[i]->is_closed ? -1 : clients[i]->fd, unsent(clients[i]), 0};
+    if (!ring_send_all(network->ring, sends, count)) {
+        ring_destroy(network->ring);
+        network->ring = NULL;
+    }
+    for (size_t i = 0; i < count; i++) after_send(clients[i], transport_outcome(sends[i].result));
+}
+
+void outflow_flush(struct server *server) {
+    struct network *network = &server->network;
+    if (!server->script_is_busy) journal_flush(server); /* a script's effects are one unit */
+    struct list turn;
+    list_move(&turn, &network->unsent);
+    struct client *together[RING_CAPACITY];
+    size_t count = 0;
+    while (!list_is_empty(&turn)) {
+        struct client *client = CONTAINER_OF(list_pop(&turn), struct client, unsent_link);
+        if (UNLIKELY(client->is_being_served))
+            continue; /* it runs the busy script, and is flushed after it */
+        if (client->unconfirmed.ticket && !confirm(client)) continue;
+        if (UNLIKELY(client->reply.bytes.failed)) client_check_limits(client);
+        if (client->is_closed) continue;
+        if (client_unsent_bytes(client) == 0)
+            after_send(client, 0);
+        else if (client->tls || !network->ring)
+            after_send(client, transport_write(client, unsent(client)));
+        else
+            together[count++] = client;
+        if (count < RING_CAPACITY) continue;
+        send_together(network, together, count);
+        count = 0;
+    }
+    send_together(network, together, count);
+}
+
+static bool can_send_now(const struct client *client) {
+    return client->fd >= 0 && !client->tls && !client->is_closed && !client->socket_is_full &&
+           !client->unconfirmed.ticket && !client->transaction.is_open && !client->reply.bytes.failed &&
+           !journal_has_unwritten(&client->server->persistence.journal);
+}
+
+void client_reply_value(struct client *client, struct slice value) {
+    if (LIKELY(value.length < DIRECT_VALUE_BYTES) || !can_send_now(client)) {
+        reply_bulk(&client->reply, value);
+        return;
+    }
+    reply_header(&client->reply, '$', (int64_t)value.length);
+    if (client->reply.bytes.failed) return;
+    struct slice parts[] = {unsent(client), value, SLICE("\r\n")};
+    struct iovec vectors[COUNT_OF(parts)];
+    for (size_t i = 0; i < COUNT_OF(parts); i++)
+        vectors[i] = (struct iovec){(void *)(uintptr_t)parts[i].data, parts[i].length};
+    ssize_t result = sendmsg(
+        client->fd, &(struct msghdr){.msg_iov = vectors, .msg_iovlen = COUNT_OF(vectors)}, MSG_NOSIGNAL);
+
+    size_t sent = result > 0 ? (size_t)result : 0; /* an error will be met again by the flush */
+    if (sent > 0) count_sent(client, sent);
+    client->sent += MIN(sent, parts[0].length);
+    sent -= MIN(sent, parts[0].length);
+    for (size_t i = 1; i < COUNT_OF(parts); i++) {
+        buffer_append(&client->reply.bytes, slice_after(parts[i], MIN(sent, parts[i].length)));
+        sent -= MIN(sent, parts[i].length);
+    }
+    client_flush_later(client);
+}

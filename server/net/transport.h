@@ -1,0 +1,33 @@
+/* Bytes in and out of one connection, plain or through TLS. Nothing here waits. */
+#pragma once
+
+#include <sys/types.h>
+
+#include "server/config/settings.h"
+
+struct client;
+
+enum {
+    TRANSPORT_WOULD_BLOCK = -1,
+    TRANSPORT_FAILED = -2,
+};
+
+struct ssl_ctx_st *tls_context_create(const struct settings *settings, struct error *error);
+void tls_context_destroy(struct ssl_ctx_st *context);
+
+/* The handshake happens within the first reads and writes. NULL when memory has run out. */
+struct ssl_st *tls_session_create(struct ssl_ctx_st *context, int fd);
+
+/* Says goodbye if the socket has room, and frees the session. */
+void tls_session_destroy(struct ssl_st *session);
+
+/* Each gives a count of bytes or one of the values above. A read gives 0 at the end of the input. */
+ssize_t transport_read(struct client *client, char *to, size_t room);
+ssize_t transport_write(struct client *client, struct slice bytes);
+
+/* The same from a system call's result, with errors as negative errno values. */
+static inline ssize_t transport_outcome(ssize_t result) {
+    return result >= 0                             ? result
+           : result == -EAGAIN || result == -EINTR ? TRANSPORT_WOULD_BLOCK
+                                                   : TRANSPORT_FAILED;
+}

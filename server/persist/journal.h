@@ -1,0 +1,85 @@
+/* The write log as the server runs it: written on the loop before replies leave, and synced off it.
+ *
+ * Each flush has a number, its ticket. A client that has written keeps the ticket of the flush that will
+ * carry its effects, and its replies wait until that ticket is safe: handed to the system, or with
+ * `appendfsync always` on the disk. One sync serves every ticket before it.
+ *
+ * A failed write or sync breaks the journal, since nobody knows what the file then holds. Writes are refused
+ * until a new snapshot has made that file unnecessary. */
+#pragma once
+
+#include <uv.h>
+
+#include "storage/log/writer.h"
+
+struct server;
+
+enum ticket_state { TICKET_SAFE, TICKET_PENDING, TICKET_LOST };
+
+/* A checkpoint or restore retires one segment, and does not start while this many wait. */
+enum { JOURNAL_MAX_RETIRED = 8 };
+
+struct journal {
+    struct log_writer log;                /* closed when effects are not being logged */
+    uint64_t flushed, safe, synced, lost; /* the latest ticket of each kind */
+    uint64_t earlier_bytes;               /* in the segments before this one that recovery would replay */
+    bool broken, out_of_space;
+    struct error failure; /* the latest */
+
+    int retired[JOURNAL_MAX_RETIRED + 2]; /* segments to be synced one last time and closed */
+    size_t retired_count;
+    bool owes_seal; /* the segment carries on from one that is not known to be synced */
+    int64_t last_sync_us;
+
+    struct journal_sync {
+        uv_work_t work;
+        bool is_running;
+        int fd, retired[JOURNAL_MAX_RETIRED + 2];
+        size_t retired_count;
+        uint64_t ticket, sequence;
+        int failure;
+    } sync;
+};
+
+static inline bool journal_is_open(const struct journal *journal) {
+    return journal->log.fd >= 0;
+}
+
+static inline bool journal_has_unwritten(const struct journal *journal) {
+    return journal->log.pending.length > 0 || journal->log.pending.failed;
+}
+
+static inline void journal_end_unit(struct journal *journal) {
+    if (journal_has_unwritten(journal)) log_end_unit(&journal->log);
+}
+
+static inline uint64_t journal_next_ticket(const struct journal *journal) {
+    return journal->flushed + 1;
+}
+
+static inline enum ticket_state journal_ticket_state(const struct journal *journal, uint64_t ticket) {
+    return ticket <= journal->lost ? TICKET_LOST : ticket <= journal->safe ? TICKET_SAFE : TICKET_PENDING;
+}
+
+static inline uint64_t journal_bytes(const struct journal *journal) {
+    return journal->earlier_bytes + journal->log.size;
+}
+
+/* The error reply for a write that the journal cannot take. */
+void journal_word_refusal(const struct journal *journal, struct error *refusal);
+
+/* The rest may be called only between units. */
+
+void journal_flush(struct server *server);
+void journal_tick(struct server *server);
+
+/* Takes over `next`, which may be closed. With `carries_on`, recovery can go from this segment into it. */
+void journal_switch(struct server *server, struct log_writer next, bool carries_on);
+
+void journal_break(struct server *server, const struct error *cause);
+
+/* Flushes and syncs on the spot. False if that fails, or if effects are not being logged. */
+bool journal_sync_now(struct server *server);
+
+/* After the loop has ended. */
+void journal_deinit(struct journal *journal);

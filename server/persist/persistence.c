@@ -1,0 +1,114 @@
+#include "server/persist/persistence.h"
+
+#include <unistd.h>
+
+#include "server/server.h"
+
+enum { SNAPSHOT_KEPT_OPEN_MS = 2000 };
+
+void persistence_init(struct server *server) {
+    server->persistence = (struct persistence){
+        .directory = -1, .journal.log = LOG_WRITER_CLOSED, .last_save_duration_us = -1000000};
+    list_init(&server->persistence.jobs.queued);
+}
+
+void persistence_stop(struct server *server) {
+    struct jobs *jobs = &server->persistence.jobs;
+    if (jobs->queued_count > 0 || jobs->running) jobs_cancel_all(server, "the server is shutting down");
+    if (jobs->running || !jobs->has_wake) return;
+    jobs->has_wake = false;
+    uv_close((uv_handle_t *)&jobs->wake, NULL);
+}
+
+void persistence_deinit(struct server *server) {
+    catalog_forget_older(&server->persistence.catalog, UINT64_MAX);
+    journal_deinit(&server->persistence.journal);
+    if (server->persistence.directory >= 0) close(server->persistence.directory);
+}
+
+void persistence_advance(struct server *server) {
+    struct journal *journal = &server->persistence.journal;
+    if (UNLIKELY(!server->settings.appendonly && (journal_is_open(journal) || journal->broken))) {
+        journal_switch(server, LOG_WRITER_CLOSED, false);
+        journal->broken = journal->out_of_space = false;
+        server->persistence.unfinished_id = 0;
+        log_notice(server, "The write log is off. Its files stay until the next snapshot replaces them");
+    }
+    jobs_start_next(server);
+}
+
+static bool save_point_is_met(const struct server *server) {
+    const struct persistence *persistence = &server->persistence;
+    const struct save_points *save = &server->settings.save;
+    uint64_t unsaved = persistence->changes - persistence->saved_changes;
+    int64_t seconds = (wall_ms() - persistence->last_save_ms) / 1000;
+    for (size_t i = 0; i < save->count; i++)
+        if (unsaved >= (uint64_t)MAX(save->points[i].changes, 1) && seconds >= save->points[i].seconds)
+            return true;
+    return save->count > 0 && (persistence->last_save_failed || persistence->save_is_urgent);
+}
+
+static bool log_needs_snapshot(const struct server *server) {
+    const struct settings *settings = &server->settings;
+    const struct journal *journal = &server->persistence.journal;
+    if (!settings->appendonly) return false;
+    if (journal->broken || !journal_is_open(journal)) return true;
+    uint64_t bytes = journal_bytes(journal);
+    return settings->auto_aof_rewrite_percentage > 0 &&
+           bytes > (uint64_t)settings->auto_aof_rewrite_min_size &&
+           server->persistence.changes > server->persistence.saved_changes &&
+           (uint128)bytes * 100 >
+               (uint128)server->persistence.base_bytes * (uint64_t)settings->auto_aof_rewrite_percentage;
+}
+
+void persistence_tick(struct server *server) {
+    struct persistence *persistence = &server->persistence;
+    struct error ignored; /* the next tick tries again */
+    journal_tick(server);
+    catalog_forget_older(&persistence->catalog,
+                         uv_now(&server->loop) - MIN(uv_now(&server->loop), SNAPSHOT_KEPT_OPEN_MS));
+    if (server->shutting_down || jobs_include(&persistence->jobs, JOB_DUMP)) return;
+    if (monotonic_us() >= persistence->retry_at_us &&
+        (save_point_is_met(server) || log_needs_snapshot(server)))
+        save_dump(server, NULL, &ignored);
+    else if (persistence->restored.sequence && !persistence->restored.is_separate &&
+             !persistence->jobs.running && !persistence->jobs.queued_count)
+        separate_restored(server, &ignored);
+}
+
+bool persistence_holds_writes(const struct server *server) {
+    const struct jobs *jobs = &server->persistence.jobs;
+    return server->shutting_down || (jobs_are_freezing(jobs) && freeze_is_congested(jobs->running->freeze));
+}
+
+static bool reserve_log(struct server *server, size_t request_bytes, struct error *refusal) {
+    enum { FRAMING_BYTES = 128 };
+    struct journal *journal = &server->persistence.journal;
+    bool reserved = log_reserve(&journal->log, request_bytes + FRAMING_BYTES, &journal->failure);
+    if (LIKELY(reserved && !journal->out_of_space)) return true;
+    if (!reserved && errno == ENOMEM) return fail(refusal, "OOM not enough memory to log the command");
+    if (reserved)
+        log_notice(server, "The write log has room again");
+    else if (!journal->out_of_space)
+        log_warning(server, "Refusing writes: %s", journal->failure.text);
+    journal->out_of_space = !reserved;
+    if (!reserved) journal_word_refusal(journal, refusal);
+    return reserved;
+}
+
+bool persistence_accepts_write(struct server *server, size_t request_bytes, struct error *refusal) {
+    struct persistence *persistence = &server->persistence;
+    if (UNLIKELY(persistence->journal.broken)) {
+        journal_word_refusal(&persistence->journal, refusal);
+        return false;
+    }
+    if (UNLIKELY(persistence->last_save_failed) && server->settings.stop_writes_on_bgsave_error &&
+        server->settings.save.count > 0)
+        return fail(
+            refusal,
+            "MISCONF Firn is configured to save snapshots, but it's currently unable to persist to disk: %s. "
+            "Commands that may modify the data set are disabled until a save succeeds "
+            "(stop-writes-on-bgsave-error option).",
+            persistence->save_failure.text);
+    return !journal_is_open(&persistence->journal) || reserve_log(server, request_bytes, refusal);
+}

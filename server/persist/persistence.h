@@ -1,0 +1,77 @@
+/* Everything that the server keeps on the disk, and when it writes it.
+ *
+ * What recovery needs is one snapshot and the log since. A checkpoint moves that pair forward: it starts a
+ * new segment, writes dump.fks as of that instant, and only then removes the older segments. */
+#pragma once
+
+#include "server/persist/catalog.h"
+#include "server/persist/jobs.h"
+#include "server/persist/journal.h"
+
+struct persistence {
+    struct journal journal;
+    uint64_t changes; /* ever */
+    struct jobs jobs;
+    struct catalog catalog;
+    int directory;
+
+    uint64_t last_sequence; /* of any segment that was begun */
+    bool has_segments;
+    bool has_dump;
+    uint64_t base_bytes; /* the size of the snapshot that recovery would start from */
+    struct restored {
+        uint64_t sequence; /* 0 when that snapshot is dump.fks */
+        uint64_t snapshot_id;
+        bool is_separate; /* from the name that it was restored under, or not worth another try */
+    } restored;
+
+    uint64_t saved_changes; /* those that dump.fks has */
+    bool save_is_urgent;
+    int64_t last_save_ms, last_save_duration_us;
+    uint64_t saves;
+    bool last_save_failed;
+    struct error save_failure;
+    int64_t retry_at_us, retry_delay_us;
+    /* A checkpoint that failed after starting its segment. While nothing changes, the next can finish it. */
+    uint64_t unfinished_id, unfinished_changes;
+    bool is_turning_log_on;
+};
+
+void persistence_init(struct server *server);
+
+/* startup.c */
+bool persistence_start(struct server *server, struct error *error);
+
+/* Called again as each cancelled job ends. */
+void persistence_stop(struct server *server);
+void persistence_deinit(struct server *server);
+
+/* Between commands, on every turn: starts the next job, and follows the `appendonly` setting. */
+void persistence_advance(struct server *server);
+
+/* Takes the snapshots that are due. */
+void persistence_tick(struct server *server);
+
+static inline void persistence_record(struct persistence *persistence, const struct keyspace *keys,
+                                      const struct effect *effect) {
+    persistence->changes +=
+        LIKELY(effect->kind != EFFECT_FLUSH) ? 1 : MAX(keyspace_counts(keys, effect->db).keys, 1);
+    if (journal_is_open(&persistence->journal)) log_append(&persistence->journal.log, effect);
+}
+
+/* Whether writes must wait for now. */
+bool persistence_holds_writes(const struct server *server);
+
+/* Whether a write whose request has this size can be made durable. If not, *refusal is the error reply. */
+bool persistence_accepts_write(struct server *server, size_t request_bytes, struct error *refusal);
+
+/* Each of these queues a job: see jobs_add. */
+struct job *save_snapshot(struct server *server, struct file_name file, struct client *client,
+                          struct error *error);
+struct job *save_dump(struct server *server, struct client *client, struct error *error);
+struct job *restore_snapshot(struct server *server, struct file_name file, struct client *client,
+                             struct error *error);
+struct job *separate_restored(struct server *server, struct error *error);
+struct job *drop_snapshot(struct server *server, struct file_name file, struct client *client,
+                          struct error *error);
+struct job *export_rdb(struct server *server, struct client *client, struct error *error);

@@ -1,0 +1,165 @@
+/* Jobs that act on a snapshot that exists. A restore goes:
+ *
+ *   1. worker  give the file a second name, as the base of the next log segment, and open it
+ *   2. loop    check that it fits this server, and prepare for it
+ *   3. worker  make that segment, which is the commit: recovery starts from it
+ *   4. loop    switch the log and the data
+ *   5. worker  remove the older segments
+ *
+ * A write between steps 3 and 4 goes to the old segment. It is gone after a crash and gone without one: it
+ * simply came before the restore. */
+#include <fcntl.h>
+#include <inttypes.h>
+#include <unistd.h>
+
+#include "server/commands/watch.h"
+#include "server/server.h"
+
+static bool add_base(struct job *job) {
+    const char *name = job->file.text;
+    if (!directory_add_base(job->directory, name, job->sequence, &job->error))
+        return errno == ENOENT ? catalog_explain_missing(name, &job->error) : false;
+    int fd = file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error);
+    job->snapshot = fd < 0 ? NULL : frozen_open(fd, name, &job->error);
+    return job->snapshot != NULL;
+}
+
+static bool commit(struct job *job) {
+    return log_create(&job->segment, job->directory,
+                      (struct log_header){LOG_AFTER_RESTORE, job->sequence, job->snapshot_id, 0},
+                      &job->error);
+}
+
+static bool remove_older(struct job *job) {
+    struct error ignored; /* recovery ignores them too */
+    directory_keep_only(job->directory, job->sequence, job->sequence, &ignored);
+    return true;
+}
+
+/* The segment goes first, and durably: it must never be found without its base. */
+static bool undo(struct job *job) {
+    struct error ignored;
+    bool gone = unlinkat(job->directory, segment_name(job->sequence).text, 0) == 0
+                    ? file_sync_directory(job->directory, &ignored)
+                    : errno == ENOENT;
+    if (gone) unlinkat(job->directory, base_name(job->sequence).text, 0);
+    return gone;
+}
+
+static void after_undo(struct job *job) {
+    struct persistence *persistence = &job->server->persistence;
+    if (!job->succeeded) { /* a restart might yet obey the restore, until a checkpoint overrules it */
+        persistence->last_sequence = job->sequence;
+        persistence->has_segments = persistence->save_is_urgent = true;
+        persistence->unfinished_id = 0;
+        if (journal_is_open(&persistence->journal)) journal_break(job->server, &job->error);
+    }
+    job->succeeded = false;
+    job_finish(job);
+}
+
+static void switch_data(struct job *job) {
+    struct server *server = job->server;
+    struct persistence *persistence = &server->persistence;
+    struct journal *journal = &persistence->journal;
+    if (!job->succeeded) {
+        job_continue(job, undo, after_undo);
+        return;
+    }
+    bool keeps_log = server->settings.appendonly;
+    journal_switch(server, keeps_log ? job->segment : LOG_WRITER_CLOSED, false);
+    if (keeps_log) job->segment = LOG_WRITER_CLOSED;
+    journal->broken = journal->out_of_space = false;
+    journal->earlier_bytes = 0;
+
+    keyspace_install_base(server->keys, job->base);
+    job->base = NULL;
+    watch_trip_all(server);
+    server->upkeep_is_due = true;
+
+    persistence->changes++;
+    persistence->last_sequence = job->sequence;
+    persistence->has_segments = true;
+    persistence->base_bytes = job->snapshot->header.file_size;
+    persistence->restored = (struct restored){.sequence = job->sequence, .snapshot_id = job->snapshot_id};
+    persistence->unfinished_id = 0;
+    log_notice(server, "Restored %s: %" PRIu64 " keys", job->file.text, frozen_totals(job->snapshot).keys);
+    job_reply(job, "OK");
+    job_continue(job, remove_older, job_finish);
+}
+
+static void prepare(struct job *job) {
+    if (job->succeeded) {
+        jobs_adopt_snapshot(job->server, job->snapshot);
+        job->snapshot_id = job->snapshot->header.id;
+        job->base = keyspace_prepare_base(job->server->keys, job->snapshot, &job->error);
+    }
+    if (job->base)
+        job_continue(job, commit, switch_data);
+    else
+        job_continue(job, undo, after_undo);
+}
+
+static void start_restore(struct job *job) {
+    job->sequence = job->server->persistence.last_sequence + 1;
+    job_continue(job, add_base, prepare);
+}
+
+struct job *restore_snapshot(struct server *server, struct file_name file, struct client *client,
+                             struct error *error) {
+    struct job *job = jobs_add(server, JOB_RESTORE, start_restore, client, error);
+    if (job) job->file = file;
+    return job;
+}
+
+static bool separate(struct job *job) {
+    return directory_separate_base(job->directory, job->sequence, job->snapshot_id, &job->cancelled,
+                                   &job->error);
+}
+
+static void after_separating(struct job *job) {
+    job->server->persistence.restored.is_separate = job->succeeded || !job->cancelled;
+    if (!job->succeeded && !job->cancelled)
+        log_warning(job->server,
+                    "The restored snapshot has no copy of its own, so it must not be written over: %s",
+                    job->error.text);
+    job_finish(job);
+}
+
+static void start_separating(struct job *job) {
+    job->sequence = job->server->persistence.restored.sequence;
+    job->snapshot_id = job->server->persistence.restored.snapshot_id;
+    job_continue(job, separate, after_separating);
+}
+
+struct job *separate_restored(struct server *server, struct error *error) {
+    return jobs_add(server, JOB_SEPARATE, start_separating, NULL, error);
+}
+
+static bool remove_file(struct job *job) {
+    if (unlinkat(job->directory, job->file.text, 0) == 0)
+        return file_sync_directory(job->directory, &job->error);
+    return errno == ENOENT ? catalog_explain_missing(job->file.text, &job->error)
+                           : fail_errno(&job->error, "cannot remove %s", job->file.text);
+}
+
+static void start_drop(struct job *job) {
+    struct persistence *persistence = &job->server->persistence;
+    bool is_dump = strcmp(job->file.text, DUMP_FILE) == 0;
+    if (is_dump && !persistence->restored.sequence &&
+        (persistence->has_dump || persistence->last_save_failed)) {
+        job->succeeded =
+            fail(&job->error, "snapshot 'dump' is what a restart recovers from, and cannot be dropped");
+        job_finish(job);
+        return;
+    }
+    persistence->has_dump &= !is_dump;
+    job_continue(job, remove_file, job_finish);
+}
+
+struct job *drop_snapshot(struct server *server, struct file_name file, struct client *client,
+                          struct error *error) {
+    struct job *job = jobs_add(server, JOB_DROP, start_drop, client, error);
+    if (job) job->file = file;
+    return job;
+}

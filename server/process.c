@@ -1,0 +1,103 @@
+#include "server/process.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "server/net/address.h"
+
+/* For listeners, the loop, the log, open snapshots and those being written. */
+enum { RESERVED_DESCRIPTORS = 64, PING_TIMEOUT_SECONDS = 3 };
+
+void process_prepare_signals(void) {
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+    signal(SIGHUP, SIG_IGN);
+    sigset_t stopping = process_stopping_signals();
+    sigprocmask(SIG_BLOCK, &stopping, NULL);
+}
+
+sigset_t process_stopping_signals(void) {
+    sigset_t stopping;
+    sigemptyset(&stopping);
+    sigaddset(&stopping, SIGTERM);
+    sigaddset(&stopping, SIGINT);
+    return stopping;
+}
+
+int process_daemonize(struct error *error) {
+    int ends[2];
+    pid_t child = pipe2(ends, O_CLOEXEC) == 0 ? fork() : -1;
+    if (child < 0) {
+        error_set(error, errno, "cannot go into the background");
+        return -1;
+    }
+    if (child > 0) {
+        char ready;
+        close(ends[1]);
+        _exit(read(ends[0], &ready, 1) == 1 ? EXIT_SUCCESS : EXIT_FAILURE);
+    }
+    close(ends[0]);
+    setsid();
+    return ends[1];
+}
+
+void process_report_ready(int parent) {
+    int nowhere = open("/dev/null", O_RDWR | O_CLOEXEC);
+    for (int fd = STDIN_FILENO; nowhere >= 0 && fd <= STDERR_FILENO; fd++) dup2(nowhere, fd);
+    if (nowhere > STDERR_FILENO) close(nowhere);
+    ssize_t written = write(parent, "", 1);
+    (void)written; /* the parent has gone, and needs no answer */
+    close(parent);
+}
+
+void process_notify_supervisor(const char *state) {
+    const char *path = getenv("NOTIFY_SOCKET");
+    struct sockaddr_un address;
+    struct error ignored;
+    if (!path || !address_for_path(&address, path, &ignored)) return;
+    if (path[0] == '@') address.sun_path[0] = '\0'; /* the abstract namespace */
+    int fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (fd < 0) return;
+    sendto(fd, state, strlen(state), MSG_DONTWAIT, (struct sockaddr *)&address,
+           (socklen_t)(offsetof(struct sockaddr_un, sun_path) + strlen(path)));
+    close(fd);
+}
+
+bool process_write_pidfile(const char *path, struct error *error) {
+    int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
+    bool written = (fd >= 0 && dprintf(fd, "%ld\n", (long)getpid()) > 0) ||
+                   fail_errno(error, "cannot write the pidfile %s", path);
+    if (fd >= 0) close(fd);
+    return written;
+}
+
+int64_t process_fit_clients(int64_t wanted) {
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return wanted;
+    struct rlimit raised = {MIN((rlim_t)wanted + RESERVED_DESCRIPTORS, limit.rlim_max), limit.rlim_max};
+    if (raised.rlim_cur > limit.rlim_cur && setrlimit(RLIMIT_NOFILE, &raised) == 0) limit = raised;
+    int64_t descriptors = (int64_t)MIN(limit.rlim_cur, INT_MAX);
+    return MIN(wanted, MAX(descriptors - RESERVED_DESCRIPTORS, descriptors / 4));
+}
+
+bool process_ping(const char *path, struct error *error) {
+    static const char ping[] = "PING\r\n";
+    struct sockaddr_un address;
+    if (!address_for_path(&address, path, error)) return false;
+    struct timeval timeout = {.tv_sec = PING_TIMEOUT_SECONDS};
+    char answer[128] = "";
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    bool asked =
+        (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout) == 0 &&
+         connect(fd, (struct sockaddr *)&address, sizeof address) == 0 &&
+         send(fd, ping, strlen(ping), MSG_NOSIGNAL) > 0 && read(fd, answer, sizeof answer - 1) >= 0) ||
+        fail_errno(error, "no answer on %s", path);
+    if (fd >= 0) close(fd);
+    answer[strcspn(answer, "\r")] = '\0';
+    return asked && (strcmp(answer, "+PONG") == 0 || slice_starts_with(slice_of(answer), SLICE("-NOAUTH")) ||
+                     fail(error, "%s answered \"%s\"", path, answer));
+}

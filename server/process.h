@@ -1,0 +1,27 @@
+/* Being a well-behaved Unix process. */
+#pragma once
+
+#include <signal.h>
+
+#include "server/config/settings.h"
+
+/* Ignores the signals that would end the process for an I/O error, and blocks SIGTERM and SIGINT. */
+void process_prepare_signals(void);
+sigset_t process_stopping_signals(void);
+
+/* Forks. The parent waits for process_report_ready and exits, with failure if the child ends first. Returns
+ * the descriptor to report through, or -1. Only before there are threads. */
+int process_daemonize(struct error *error);
+void process_report_ready(int parent);
+
+/* Tells systemd, if it is listening, a state such as "READY=1". */
+void process_notify_supervisor(const char *state);
+
+bool process_write_pidfile(const char *path, struct error *error);
+
+/* Raises the limit on descriptors as far as needed or allowed. Returns how many clients it leaves room for.
+ */
+int64_t process_fit_clients(int64_t wanted);
+
+/* Whether a server answers on this Unix socket. One that wants a password has answered. */
+bool process_ping(const char *path, struct error *error);

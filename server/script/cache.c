@@ -1,0 +1,142 @@
+/* Compiling scripts, and keeping the latest. A client whose script has been dropped gets NOSCRIPT, which
+ * every library answers by sending the source again. */
+#include <openssl/evp.h>
+#include <stdlib.h>
+
+#include "server/script/engine.h"
+
+bool digest_of(struct slice source, struct digest *digest) {
+    unsigned char sha1[SCRIPT_DIGEST_LENGTH / 2];
+    if (EVP_Digest(source.data, source.length, sha1, NULL, EVP_sha1(), NULL) != 1) return false;
+    for (size_t i = 0; i < SCRIPT_DIGEST_LENGTH; i++)
+        digest->text[i] = "0123456789abcdef"[sha1[i / 2] >> (i % 2 ? 0 : 4) & 15];
+    digest->text[SCRIPT_DIGEST_LENGTH] = '\0';
+    return true;
+}
+
+struct script *cache_find(const struct script_cache *cache, struct slice digest) {
+    char lower[SCRIPT_DIGEST_LENGTH];
+    if (digest.length != sizeof lower) return NULL;
+    for (size_t i = 0; i < sizeof lower; i++) lower[i] = ascii_lower(digest.data[i]);
+    return name_map_get(&cache->by_digest, (struct slice){lower, sizeof lower});
+}
+
+void cache_note_use(struct script_cache *cache, struct script *script, bool was_loaded) {
+    script->was_loaded |= was_loaded;
+    list_remove(&script->link);
+    list_append(script->was_loaded ? &cache->loaded : &cache->evaluated, &script->link);
+}
+
+static struct script *take_oldest(struct script_cache *cache) {
+    struct script *script = CONTAINER_OF(
+        list_pop(list_is_empty(&cache->evaluated) ? &cache->loaded : &cache->evaluated), struct script, link);
+    name_map_remove(&cache->by_digest, slice_of(script->digest.text));
+    cache->count--;
+    cache->source_bytes -= script->source_bytes;
+    return script;
+}
+
+void cache_clear(struct script_cache *cache) {
+    while (cache->count > 0) free(take_oldest(cache));
+    name_map_deinit(&cache->by_digest);
+}
+
+static bool parse_flags(struct call *call, struct slice list, struct script_flags *flags) {
+    while (list.length > 0 && !call->failed) {
+        struct slice flag = slice_take_until(&list, ',');
+        if (slice_equals(flag, SLICE("no-writes")))
+            flags->no_writes = true;
+        else if (slice_equals(flag, SLICE("allow-oom")))
+            flags->allow_oom = true;
+        else if (!slice_is(flag, "allow-stale") && !slice_is(flag, "no-cluster") &&
+                 !slice_is(flag, "allow-cross-slot-keys"))
+            call_error(call, "ERR Unexpected flag in script shebang: %.*s", SLICE_ARGS(flag, 128));
+    }
+    return !call->failed;
+}
+
+/* Leaves the line's end in the source, so that line numbers stay right. */
+static bool take_shebang(struct call *call, struct slice *source, struct script_flags *flags) {
+    if (!slice_starts_with(*source, SLICE("#!"))) return true;
+    struct slice rest = *source, line = slice_take_until(&rest, '\n');
+    bool has_end = line.length < source->length;
+    *source = slice_after(*source, line.length);
+    if (line.data[line.length - 1] == '\r') line.length--;
+    struct slice word = slice_take_word(&line);
+    flags->declared = true;
+    if (!has_end)
+        call_error(call, "ERR Invalid script shebang");
+    else if (!slice_equals(word, SLICE("#!lua")))
+        call_error(call, "ERR Unexpected engine in script shebang: %.*s", SLICE_ARGS(word, 128));
+    while (!call->failed && (word = slice_take_word(&line)).length > 0) {
+        if (slice_starts_with(word, SLICE("flags=")))
+            parse_flags(call, slice_after(word, strlen("flags=")), flags);
+        else
+            call_error(call, "ERR Unknown lua shebang option: %.*s", SLICE_ARGS(word, 128));
+    }
+    return !call->failed;
+}
+
+struct compilation {
+    struct slice code;
+    struct script *script;
+};
+
+static int compile(lua_State *lua) {
+    const struct compilation *compilation = lua_touserdata(lua, 1);
+    struct scripts *scripts = scripts_of(lua);
+    const struct settings *settings = &scripts->server->settings;
+    if (slice_starts_with(compilation->code, SLICE("\033")))
+        return luaL_error(lua, "user_script:1: bytecode is not allowed");
+    /* Compiled code is a few times the size of its source, and must leave room for scripts to run. */
+    struct script_cache *cache = &scripts->cache;
+    while (cache->count > 0 &&
+           (cache->count >= (size_t)settings->script_cache_size ||
+            cache->source_bytes + compilation->code.length > (size_t)settings->script_max_memory / 32)) {
+        struct script *oldest = take_oldest(cache);
+        int function = oldest->function;
+        free(oldest);
+        luaL_unref(lua, LUA_REGISTRYINDEX, function);
+    }
+    if (luaL_loadbuffer(lua, compilation->code.data, compilation->code.length, "@user_script") != 0)
+        return lua_error(lua);
+    lua_rawgeti(lua, LUA_REGISTRYINDEX, scripts->environment);
+    lua_setfenv(lua, -2);
+    compilation->script->function = luaL_ref(lua, LUA_REGISTRYINDEX);
+    return 0;
+}
+
+static struct script *add(struct scripts *scripts, struct call *call, struct script draft,
+                          struct slice code) {
+    struct script_cache *cache = &scripts->cache;
+    struct script *script = malloc(sizeof *script);
+    if (!script || !name_map_put(&cache->by_digest, slice_of(draft.digest.text), script)) {
+        free(script);
+        call_out_of_memory(call);
+        return NULL;
+    }
+    *script = draft;
+    if (lua_cpcall(scripts->lua, compile, &(struct compilation){code, script}) != 0) {
+        call_error(call, "ERR Error compiling script (new function): %s", lua_tostring(scripts->lua, -1));
+        lua_pop(scripts->lua, 1);
+        name_map_remove(&cache->by_digest, slice_of(draft.digest.text));
+        free(script);
+        return NULL;
+    }
+    list_append(&cache->evaluated, &script->link);
+    cache->count++;
+    cache->source_bytes += script->source_bytes;
+    return script;
+}
+
+struct script *cache_obtain(struct scripts *scripts, struct call *call, struct slice source) {
+    struct script draft = {.source_bytes = source.length};
+    if (!digest_of(source, &draft.digest)) {
+        call_error(call, "ERR OpenSSL cannot compute a SHA-1 digest");
+        return NULL;
+    }
+    struct script *cached = cache_find(&scripts->cache, slice_of(draft.digest.text));
+    return cached                                      ? cached
+           : take_shebang(call, &source, &draft.flags) ? add(scripts, call, draft, source)
+                                                       : NULL;
+}

@@ -1,0 +1,93 @@
+/* What the files of the script engine share.
+ *
+ * Lua reports errors, running out of memory among them, by longjmp. So every use of it happens under
+ * lua_cpcall, and no function in between owns anything that would need freeing. */
+#pragma once
+
+#include <lauxlib.h>
+#include <lua.h>
+
+#include "server/commands/call.h"
+#include "server/script/scripts.h"
+
+struct digest {
+    char text[SCRIPT_DIGEST_LENGTH + 1];
+};
+
+/* From a first line such as "#!lua flags=no-writes". */
+struct script_flags {
+    bool declared, no_writes, allow_oom;
+};
+
+struct script {
+    struct list link;
+    struct digest digest;
+    int function; /* in Lua's registry */
+    size_t source_bytes;
+    struct script_flags flags;
+    bool was_loaded; /* by SCRIPT LOAD */
+};
+
+struct script_cache {
+    struct name_map by_digest;
+    struct list evaluated, loaded; /* least recently used first; those that only EVAL brought go first */
+    size_t count, source_bytes;
+};
+
+struct scripts {
+    struct server *server;
+    lua_State *lua;
+    size_t memory;
+    int globals, environment; /* in Lua's registry: the real globals, and the guard that scripts see */
+    struct script_cache cache;
+    struct client client; /* through which scripts run commands */
+    struct buffer arguments;
+
+    struct script_run {
+        bool is_read_only, may_exceed_memory, has_written, is_killed;
+        int64_t started_us, served_us;
+        int failed_line; /* 0 if unknown */
+    } run;
+};
+
+static inline struct scripts *scripts_of(lua_State *lua) {
+    void *scripts;
+    lua_getallocf(lua, &scripts);
+    return scripts;
+}
+
+static inline struct slice lua_slice(lua_State *lua, int index) {
+    struct slice text;
+    text.data = lua_tolstring(lua, index, &text.length);
+    return text.data ? text : SLICE("");
+}
+
+static inline void lua_push_slice(lua_State *lua, struct slice text) {
+    lua_pushlstring(lua, text.data, text.length);
+}
+
+/* cache.c */
+bool digest_of(struct slice source, struct digest *digest);
+struct script *cache_find(const struct script_cache *cache, struct slice digest);
+
+/* Compiles the script unless it is cached. NULL after an error reply. */
+struct script *cache_obtain(struct scripts *scripts, struct call *call, struct slice source);
+void cache_note_use(struct script_cache *cache, struct script *script, bool was_loaded);
+void cache_clear(struct script_cache *cache);
+
+/* sandbox.c: fills in `globals` and `environment`. */
+void sandbox_open(lua_State *lua);
+
+/* library.c: pushes the `redis` table. */
+void library_push(lua_State *lua);
+
+/* convert.c */
+
+/* Pushes {field = text}. */
+void push_tagged(lua_State *lua, const char *field, struct slice text);
+
+/* Pushes the reply that *bytes starts with, which this server wrote, and steps over it. */
+void push_reply(lua_State *lua, struct slice *bytes);
+
+/* Replies with the value on top of the stack, and pops it. */
+void pop_as_reply(lua_State *lua, struct call *call);

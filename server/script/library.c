@@ -1,0 +1,172 @@
+/* The `redis` table. */
+#include "server/commands/dispatch.h"
+#include "server/script/engine.h"
+
+static int raise_text(lua_State *lua, const char *text) {
+    push_tagged(lua, "err", slice_of(text));
+    return lua_error(lua);
+}
+
+/* The arguments borrow from Lua's stack. NULL if one has the wrong type. */
+static const struct slice *collect_arguments(lua_State *lua, int count) {
+    struct buffer *list = &scripts_of(lua)->arguments;
+    buffer_rewind(list, 0);
+    if (!buffer_reserve(list, (size_t)count * sizeof(struct slice)))
+        raise_text(lua, "OOM not enough memory to run the command");
+    struct slice *argv = (void *)list->data;
+    for (int i = 1; i <= count; i++) {
+        if (lua_type(lua, i) == LUA_TNUMBER) { /* Lua's own conversion keeps only 14 digits */
+            char text[32];
+            snprintf(text, sizeof text, "%.17g", lua_tonumber(lua, i));
+            lua_pushstring(lua, text);
+            lua_replace(lua, i);
+        }
+        if (lua_type(lua, i) != LUA_TSTRING) return NULL;
+        argv[i - 1] = lua_slice(lua, i);
+    }
+    return argv;
+}
+
+static bool may_run(struct scripts *scripts, const struct call *call, struct error *refusal) {
+    struct server *server = scripts->server;
+    if (!call->command) return fail(refusal, "ERR Unknown Redis command called from script");
+    unsigned flags = call->command->spec->flags;
+    if (!command_accepts_count(call->command->spec, call->argc))
+        return fail(refusal, "ERR Wrong number of args calling Redis command from script");
+    if (flags & COMMAND_NO_SCRIPT) return fail(refusal, "ERR This Redis command is not allowed from script");
+    if (!(flags & COMMAND_WRITES)) return true;
+    if (scripts->run.is_read_only)
+        return fail(refusal, "ERR Write commands are not allowed from read-only scripts.");
+    if (scripts->run.is_killed) return fail(refusal, "ERR Script killed by user with SCRIPT KILL...");
+    if (call->keys != server->keys) return fail(refusal, READ_ONLY_VIEW);
+    /* Once it has written it is let through, so as not to be left half done. */
+    if (scripts->run.has_written) return true;
+    if ((flags & COMMAND_GROWS) && server->memory_is_full && !scripts->run.may_exceed_memory)
+        return fail(refusal, OVER_MAXMEMORY);
+    size_t bytes = 0;
+    for (size_t i = 0; i < call->argc; i++) bytes += call->argv[i].length;
+    scripts->run.has_written = persistence_accepts_write(server, bytes, refusal);
+    return scripts->run.has_written;
+}
+
+/* Pushes the command's reply. True unless that is an error. */
+static bool run_command(lua_State *lua) {
+    struct scripts *scripts = scripts_of(lua);
+    struct buffer *replies = &scripts->client.reply.bytes;
+    int count = lua_gettop(lua);
+    const struct slice *argv = collect_arguments(lua, count);
+    struct call call = call_for(&scripts->client, NULL, argv, (size_t)count);
+    struct error refusal;
+    buffer_rewind(replies, 0);
+    if (count == 0) {
+        call_error(&call, "ERR Please specify at least one argument for this redis lib call");
+    } else if (!argv) {
+        call_error(&call, "ERR Lua redis lib command arguments must be strings or integers");
+    } else {
+        call.command = registry_find(&scripts->server->registry, argv, call.argc);
+        if (may_run(scripts, &call, &refusal))
+            dispatch_nested(&call);
+        else
+            call_error(&call, "%s", refusal.text);
+    }
+    if (replies->failed) raise_text(lua, "OOM not enough memory for the reply (see script-max-memory)");
+    struct slice reply = buffer_slice(replies);
+    push_reply(lua, &reply);
+    return !call.failed;
+}
+
+static int redis_call(lua_State *lua) {
+    return run_command(lua) ? 1 : lua_error(lua);
+}
+
+static int redis_pcall(lua_State *lua) {
+    run_command(lua);
+    return 1;
+}
+
+static bool has_one_string(lua_State *lua) {
+    if (lua_gettop(lua) == 1 && lua_type(lua, 1) == LUA_TSTRING) return true;
+    push_tagged(lua, "err", SLICE("ERR wrong number or type of arguments"));
+    return false;
+}
+
+/* A message of one word has no error code, and gets ERR. */
+static int redis_error_reply(lua_State *lua) {
+    if (!has_one_string(lua)) return 1;
+    const char *text = lua_tostring(lua, 1);
+    text += *text == '-';
+    push_tagged(lua, "err", slice_of(lua_pushfstring(lua, "%s%s", strchr(text, ' ') ? "" : "ERR ", text)));
+    return 1;
+}
+
+static int redis_status_reply(lua_State *lua) {
+    if (has_one_string(lua)) push_tagged(lua, "ok", lua_slice(lua, 1));
+    return 1;
+}
+
+static int redis_sha1hex(lua_State *lua) {
+    struct digest digest;
+    if (lua_gettop(lua) != 1) return raise_text(lua, "ERR wrong number of arguments");
+    if (!digest_of(lua_slice(lua, 1), &digest))
+        return raise_text(lua, "ERR OpenSSL cannot compute a SHA-1 digest");
+    lua_pushstring(lua, digest.text);
+    return 1;
+}
+
+static int redis_log(lua_State *lua) {
+    if (lua_gettop(lua) < 2) return raise_text(lua, "ERR redis.log() requires two arguments or more.");
+    if (!lua_isnumber(lua, 1)) return raise_text(lua, "ERR First argument must be a number");
+    lua_Number level = lua_tonumber(lua, 1);
+    if (!(level >= LEVEL_DEBUG && level <= LEVEL_WARNING)) return raise_text(lua, "ERR Invalid debug level.");
+    char line[1024] = "";
+    size_t used = 0;
+    for (int i = 2; i <= lua_gettop(lua) && used < sizeof line; i++)
+        if (lua_isstring(lua, i))
+            used += (size_t)snprintf(line + used, sizeof line - used, " %s", lua_tostring(lua, i));
+    logger_write(&scripts_of(lua)->server->settings, (enum log_level)(int)level, "Script:%s", line);
+    return 0;
+}
+
+static int redis_setresp(lua_State *lua) {
+    if (lua_gettop(lua) != 1) return raise_text(lua, "ERR redis.setresp() requires one argument.");
+    lua_Number version = lua_tonumber(lua, 1);
+    if (version != 2 && version != 3) return raise_text(lua, "ERR RESP version must be 2 or 3.");
+    scripts_of(lua)->client.reply.resp3 = version == 3;
+    return 0;
+}
+
+/* Older scripts ask for their effects to be logged rather than their source, which is always so here. */
+static int redis_replicate_commands(lua_State *lua) {
+    lua_pushboolean(lua, true);
+    return 1;
+}
+
+void library_push(lua_State *lua) {
+    static const luaL_Reg functions[] = {
+        {"call", redis_call},
+        {"pcall", redis_pcall},
+        {"error_reply", redis_error_reply},
+        {"status_reply", redis_status_reply},
+        {"sha1hex", redis_sha1hex},
+        {"log", redis_log},
+        {"setresp", redis_setresp},
+        {"replicate_commands", redis_replicate_commands},
+        {NULL, NULL},
+    };
+    static const struct {
+        const char *name;
+        int value;
+    } numbers[] = {{"LOG_DEBUG", LEVEL_DEBUG},
+                   {"LOG_VERBOSE", LEVEL_VERBOSE},
+                   {"LOG_NOTICE", LEVEL_NOTICE},
+                   {"LOG_WARNING", LEVEL_WARNING},
+                   {"REDIS_VERSION_NUM", REDIS_VERSION_NUMBER}};
+    lua_newtable(lua);
+    luaL_register(lua, NULL, functions);
+    for (size_t i = 0; i < COUNT_OF(numbers); i++) {
+        lua_pushinteger(lua, numbers[i].value);
+        lua_setfield(lua, -2, numbers[i].name);
+    }
+    lua_pushliteral(lua, REDIS_VERSION);
+    lua_setfield(lua, -2, "REDIS_VERSION");
+}

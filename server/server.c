@@ -1,0 +1,211 @@
+#include "server/server.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "server/commands/watch.h"
+#include "server/memory.h"
+#include "server/persist/shutdown.h"
+#include "server/process.h"
+#include "server/script/scripts.h"
+
+/* Background work gets a third of the time that clients took, within these bounds. */
+enum { SHORTEST_SLICE_US = 200, LONGEST_SLICE_US = 2000, STALE_CLOCK_US = 1000 };
+
+static void on_effect(void *context, const struct effect *effect) {
+    struct server *server = context;
+    if (UNLIKELY(server->watches.topic_count > 0)) watch_notice(server, effect);
+    if (effect->kind != EFFECT_EXPIRED) persistence_record(&server->persistence, server->keys, effect);
+}
+
+void server_apply_settings(struct server *server) {
+    const struct settings *settings = &server->settings;
+    server->keys->eviction = (struct eviction_settings){
+        (enum eviction_policy)settings->maxmemory_policy, (unsigned)settings->maxmemory_samples,
+        (unsigned)settings->lfu_log_factor, (unsigned)settings->lfu_decay_time};
+    server->keys->frugal = settings->maxmemory > 0;
+    server->memory_is_full &= settings->maxmemory > 0;
+    server->upkeep_is_due = true;
+
+    stopwatch_calibrate(&server->stopwatch);
+    int64_t slow_us = settings->slowlog_log_slower_than < 0
+                          ? STALE_CLOCK_US
+                          : MIN(settings->slowlog_log_slower_than, STALE_CLOCK_US);
+    server->slow_ticks = (uint64_t)((double)slow_us * server->stopwatch.ticks_per_us);
+}
+
+static bool upkeep_step(struct server *server) {
+    /* Removing a key may add to a snapshot's queue, and the log must take an eviction. */
+    bool may_remove = !persistence_holds_writes(server);
+    server->keys->thaw = server->settings.thaw && memory_has_room_to_thaw(server);
+    bool evicted = may_remove && memory_evict_step(server);
+    return keyspace_upkeep(server->keys, may_remove) || evicted;
+}
+
+/* True if it ran out of time before it ran out of work. */
+static bool work_for_a_slice(struct server *server, bool (*step)(struct server *server)) {
+    int64_t slice_us = MIN(MAX(server->serving_us / 3, SHORTEST_SLICE_US), LONGEST_SLICE_US);
+    uint64_t began = stopwatch_ticks();
+    while (step(server))
+        if (stopwatch_us(&server->stopwatch, stopwatch_ticks() - began) >= slice_us) return true;
+    return false;
+}
+
+static void do_nothing(uv_idle_t *handle) {
+    (void)handle;
+}
+
+static void before_poll(uv_prepare_t *handle) {
+    struct server *server = handle->loop->data;
+    if (server->upkeep_is_due) {
+        keyspace_set_time(server->keys, wall_ms());
+        server->upkeep_is_due = work_for_a_slice(server, upkeep_step);
+    }
+    persistence_advance(server);
+    if (server->stopped) return;
+    bool freezing =
+        jobs_are_freezing(&server->persistence.jobs) && work_for_a_slice(server, jobs_freeze_step);
+    if (!persistence_holds_writes(server)) clients_resume(server, WAIT_FOR_WRITES);
+    outflow_flush(server);
+
+    if (server->upkeep_is_due || freezing || network_has_work(&server->network))
+        uv_idle_start(&server->keep_turning, do_nothing);
+    else
+        uv_idle_stop(&server->keep_turning);
+}
+
+static void after_poll(uv_check_t *handle) {
+    struct server *server = handle->loop->data;
+    uint64_t began = stopwatch_ticks();
+    intake_serve(server);
+    outflow_flush(server);
+    server->serving_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - began);
+}
+
+static void on_tick(uv_timer_t *handle) {
+    struct server *server = handle->loop->data;
+    server_apply_settings(server);
+    stats_sample(&server->stats, monotonic_us());
+    server->stats.peak_memory = MAX(server->stats.peak_memory, memory_used(server));
+    clients_sweep(server);
+    persistence_tick(server);
+}
+
+bool server_take_signal(struct server *server) {
+    struct signalfd_siginfo info;
+    if (read(server->signal_fd, &info, sizeof info) != sizeof info) return false;
+    log_notice(server, "Received %s", info.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
+    shutdown_begin(server, NULL, (struct shutdown_options){0});
+    return true;
+}
+
+static void on_signal(uv_poll_t *handle, int status, int events) {
+    (void)status;
+    (void)events;
+    server_take_signal(handle->loop->data);
+}
+
+/* A signalfd, not libuv's signal handle: a busy script has to notice signals while the loop stands still. */
+static bool start_loop(struct server *server, struct error *error) {
+    sigset_t stopping = process_stopping_signals();
+    server->signal_fd = signalfd(-1, &stopping, SFD_NONBLOCK | SFD_CLOEXEC);
+    if (server->signal_fd < 0) return fail_errno(error, "cannot watch for signals");
+    int result = uv_loop_init(&server->loop);
+    if (result != 0) {
+        close(server->signal_fd);
+        return fail(error, "cannot start the event loop: %s", uv_strerror(result));
+    }
+    server->loop.data = server;
+    uv_poll_init(&server->loop, &server->signals, server->signal_fd);
+    uv_poll_start(&server->signals, UV_READABLE, on_signal);
+    uv_prepare_init(&server->loop, &server->before_poll);
+    uv_prepare_start(&server->before_poll, before_poll);
+    uv_check_init(&server->loop, &server->after_poll);
+    uv_check_start(&server->after_poll, after_poll);
+    uv_idle_init(&server->loop, &server->keep_turning);
+    uv_timer_init(&server->loop, &server->tick);
+    uv_timer_start(&server->tick, on_tick, 1000 / TICKS_PER_SECOND, 1000 / TICKS_PER_SECOND);
+    return true;
+}
+
+/* What cannot fail, so that server_destroy is safe from here on. */
+static void init_parts(struct server *server, const char *config_path) {
+    snprintf(server->config_path, sizeof server->config_path, "%s", config_path);
+    server->stopwatch = stopwatch_start();
+    server->started_ms = wall_ms();
+    server->random = random_from_system();
+    uint64_t id[3];
+    random_secrets(&server->random, id, COUNT_OF(id));
+    snprintf(server->run_id, sizeof server->run_id, "%016" PRIx64 "%016" PRIx64 "%08" PRIx32, id[0], id[1],
+             (uint32_t)id[2]);
+    interests_init(&server->channels, &server->random);
+    interests_init(&server->patterns, &server->random);
+    interests_init(&server->watches, &server->random);
+    list_init(&server->monitors);
+    slowlog_init(&server->slowlog);
+    network_init(&server->network);
+    persistence_init(server);
+}
+
+static bool start_parts(struct server *server, struct error *error) {
+    server->keys = keyspace_create((unsigned)server->settings.databases, random_from_system());
+    if (!server->keys || !registry_init(&server->registry)) return fail_memory(error);
+    keyspace_set_time(server->keys, wall_ms());
+    server_apply_settings(server);
+    /* Listen first: a busy port is then found before any slow work, and early clients wait in the backlog. */
+    if (!network_start(server, error) || !persistence_start(server, error)) return false;
+    server->keys->observer = on_effect;
+    server->keys->observer_context = server;
+    server_apply_settings(server);
+    network_announce(server);
+    return true;
+}
+
+struct server *server_create(const struct settings *settings, const char *config_path, struct error *error) {
+    struct server *server = calloc(1, sizeof *server);
+    if (!server) error_set(error, ENOMEM, "cannot start");
+    if (!server || !start_loop(server, error)) {
+        free(server);
+        return NULL;
+    }
+    server->settings = *settings;
+    init_parts(server, config_path);
+    if (start_parts(server, error)) return server;
+    server_destroy(server);
+    return NULL;
+}
+
+void server_run(struct server *server) {
+    uv_run(&server->loop, UV_RUN_DEFAULT);
+}
+
+void server_stop(struct server *server) {
+    if (server->stopped) return;
+    server->stopped = true;
+    network_stop(server);
+    persistence_stop(server);
+    uv_close((uv_handle_t *)&server->signals, NULL);
+    uv_close((uv_handle_t *)&server->before_poll, NULL);
+    uv_close((uv_handle_t *)&server->after_poll, NULL);
+    uv_close((uv_handle_t *)&server->keep_turning, NULL);
+    uv_close((uv_handle_t *)&server->tick, NULL);
+}
+
+void server_destroy(struct server *server) {
+    server_stop(server);
+    server_run(server);
+    scripts_destroy(server->scripts);
+    keyspace_destroy(server->keys);
+    persistence_deinit(server);
+    network_deinit(&server->network);
+    registry_deinit(&server->registry);
+    slowlog_clear(&server->slowlog);
+    interests_deinit(&server->channels);
+    interests_deinit(&server->patterns);
+    interests_deinit(&server->watches);
+    uv_loop_close(&server->loop);
+    close(server->signal_fd);
+    free(server);
+}

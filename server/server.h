@@ -1,0 +1,79 @@
+/* One server: a loop, and the parts that run on it. Each part's own header says what it does.
+ *
+ * A turn of the loop goes: poll the sockets; read from every client that is ready and run its requests
+ * (net/intake.c); write the log, then the replies (net/outflow.c); then do a slice of background work. */
+#pragma once
+
+#include <uv.h>
+
+#include "server/commands/registry.h"
+#include "server/config/settings.h"
+#include "server/interests.h"
+#include "server/logger.h"
+#include "server/net/network.h"
+#include "server/persist/persistence.h"
+#include "server/persist/shutdown.h"
+#include "server/slowlog.h"
+#include "server/stats.h"
+#include "server/stopwatch.h"
+#include "storage/keyspace/keyspace.h"
+
+#define REDIS_VERSION "7.0.15" /* the release whose behaviour Firn follows */
+#define REDIS_VERSION_NUMBER 0x07000f
+
+enum { TICKS_PER_SECOND = 10 };
+
+struct server {
+    struct keyspace *keys;
+    struct network network;
+    struct persistence persistence;
+    struct registry registry;
+    struct interests channels, patterns, watches;
+    struct list monitors;
+    struct scripts *scripts; /* NULL until first used */
+    bool script_is_busy;     /* other clients are being served from inside a script that has overrun */
+    bool memory_is_full;     /* as of the last write or script */
+    struct slowlog slowlog;
+    struct stats stats;
+
+    struct stopwatch stopwatch;
+    uint64_t command_ticks; /* when the last command ended, or its batch began */
+    uint64_t slow_ticks;    /* a command that takes this long gets a closer look */
+
+    struct random random;
+    char run_id[41];
+    int64_t started_ms;
+    char config_path[PATH_MAX]; /* empty if there is no file */
+
+    uv_loop_t loop;
+    uv_prepare_t before_poll;
+    uv_check_t after_poll;
+    uv_idle_t keep_turning; /* active while there is work that no socket will announce */
+    uv_timer_t tick;
+    uv_poll_t signals;
+    int signal_fd;
+    bool upkeep_is_due;
+    int64_t serving_us; /* what the last turn spent on clients */
+    bool shutting_down; /* writes wait */
+    struct shutdown_options shutdown;
+    bool stopped;
+
+    struct settings settings;
+};
+
+/* Takes the data directory, listens, and recovers the data. The working directory is the data directory,
+ * and SIGTERM and SIGINT are blocked. NULL on failure. */
+struct server *server_create(const struct settings *settings, const char *config_path, struct error *error);
+
+/* Returns once the server has stopped. */
+void server_run(struct server *server);
+
+/* Closes everything, with no save. The loop ends when the work under way has. */
+void server_stop(struct server *server);
+void server_destroy(struct server *server);
+
+/* Makes the parts follow `settings` after a change. */
+void server_apply_settings(struct server *server);
+
+/* Begins a shutdown if a signal asks for one. True if one did. */
+bool server_take_signal(struct server *server);
