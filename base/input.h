@@ -1,10 +1,15 @@
 /* Buffered reading from a pipe, a file or memory, with look-ahead. */
 #pragma once
 
+#include <sys/types.h>
+
 #include "base/buffer.h"
 
 struct input {
-    int fd;            /* borrowed; -1 for memory */
+    int fd; /* borrowed; -1 for memory */
+    /* If set, stands in for read(2) on `fd`. */
+    ssize_t (*source)(void *context, char *to, size_t room);
+    void *context;
     struct slice rest; /* read and not yet taken */
     struct buffer buffer;
     uint64_t taken;

@@ -86,24 +86,8 @@ static void run_list(struct call *call) {
 static void run_info(struct call *call) {
     const struct frozen *file = open_named(call);
     if (!file) return;
-    struct frozen_totals totals = frozen_totals(file);
-    const struct {
-        const char *name;
-        uint64_t value;
-    } fields[] = {
-        {"keys", totals.keys},
-        {"keys_with_deadline", totals.with_deadline},
-        {"databases", file->header.table_count},
-        {"bytes", file->header.file_size},
-        {"index_bytes", totals.index_bytes},
-        {"taken_at_ms", (uint64_t)file->header.instant_ms},
-        {"time_taken_ms", (uint64_t)file->header.build_ms},
-        {"buckets", totals.keys},
-        {"slots", totals.slots},
-        {"draws", totals.first_draws + totals.second_draws},
-        {"first_level_draws", totals.first_draws},
-        {"second_level_draws", totals.second_draws},
-    };
+    struct frozen_figure fields[FROZEN_FIGURES];
+    frozen_figures(file, fields);
     reply_map(call->reply, COUNT_OF(fields));
     for (size_t i = 0; i < COUNT_OF(fields); i++) {
         reply_text(call->reply, fields[i].name);

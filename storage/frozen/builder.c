@@ -115,6 +115,10 @@ struct entry_sink builder_sink(struct builder *builder) {
     return (struct entry_sink){add_from_stream, builder};
 }
 
+const struct draft *builder_draft(const struct builder *builder) {
+    return &builder->draft;
+}
+
 struct builder_summary builder_summary(const struct builder *builder) {
     return builder->summary;
 }

@@ -34,5 +34,8 @@ void builder_destroy(struct builder *builder);
 bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error);
 bool builder_finish(struct builder *builder, const char *name, struct error *error);
 
+/* The file being written. */
+const struct draft *builder_draft(const struct builder *builder);
+
 struct entry_sink builder_sink(struct builder *builder);
 struct builder_summary builder_summary(const struct builder *builder);

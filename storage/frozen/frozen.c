@@ -102,6 +102,25 @@ struct frozen_totals frozen_totals(const struct frozen *file) {
     return totals;
 }
 
+void frozen_figures(const struct frozen *file, struct frozen_figure figures[FROZEN_FIGURES]) {
+    struct frozen_totals totals = frozen_totals(file);
+    const struct frozen_figure all[FROZEN_FIGURES] = {
+        {"keys", totals.keys},
+        {"keys_with_deadline", totals.with_deadline},
+        {"databases", file->header.table_count},
+        {"bytes", file->header.file_size},
+        {"index_bytes", totals.index_bytes},
+        {"taken_at_ms", (uint64_t)file->header.instant_ms},
+        {"time_taken_ms", (uint64_t)file->header.build_ms},
+        {"buckets", totals.keys},
+        {"slots", totals.slots},
+        {"draws", totals.first_draws + totals.second_draws},
+        {"first_level_draws", totals.first_draws},
+        {"second_level_draws", totals.second_draws},
+    };
+    memcpy(figures, all, sizeof all);
+}
+
 static uint64_t bucket_line_offset(const struct frozen_table *table, uint64_t bucket) {
     return table->index_offset + bucket / FROZEN_BUCKETS_PER_LINE * FROZEN_LINE_BYTES;
 }

@@ -35,6 +35,14 @@ struct frozen_totals {
 };
 struct frozen_totals frozen_totals(const struct frozen *file);
 
+/* The same and more, under the names that users see. */
+enum { FROZEN_FIGURES = 12 };
+struct frozen_figure {
+    const char *name;
+    uint64_t value;
+};
+void frozen_figures(const struct frozen *file, struct frozen_figure figures[FROZEN_FIGURES]);
+
 /* A lookup in stages. Each prefetches for the next, so that many lookups can overlap their cache misses. */
 struct frozen_search {
     enum status status; /* STATUS_OK while the key may still be there */

@@ -32,6 +32,7 @@ enum status frozen_walk_next(struct frozen_walk *walk, struct frozen_record *rec
 
 bool frozen_explain(enum status status, const char *name, uint64_t offset, struct error *error) {
     if (status == STATUS_NO_MEMORY) return fail(error, "out of memory while reading %s", name);
+    if (offset == 0) return fail(error, "%s is damaged", name);
     return fail(error, "%s is damaged at byte %" PRIu64, name, offset);
 }
 

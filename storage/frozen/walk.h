@@ -23,7 +23,7 @@ static inline enum status frozen_walk_load_value(struct frozen_walk *walk, struc
     return frozen_load_value(walk->window.fd, record, &walk->value);
 }
 
-/* Words a failed read of the file `name`. Returns false. */
+/* Words a failed read of the file `name`, at an offset or with 0 at an unknown one. Returns false. */
 bool frozen_explain(enum status status, const char *name, uint64_t offset, struct error *error);
 
 /* Sends every record to `sink`, except those that `wanted` declines. That may be NULL, is given the sink's

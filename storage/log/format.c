@@ -100,3 +100,10 @@ bool log_effect_take(struct slice *payload, struct effect *effect) {
     default: effect->entry.deadline = (int64_t)number; return number <= INT64_MAX;
     }
 }
+
+size_t log_count_effects(struct slice payload) {
+    size_t count = 0;
+    for (struct effect effect; payload.length > 0; count++)
+        if (!log_effect_take(&payload, &effect)) return SIZE_MAX;
+    return count;
+}

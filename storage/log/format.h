@@ -50,3 +50,6 @@ void log_effect_append(struct buffer *out, const struct effect *effect);
 
 /* Takes one effect, which borrows from it, off the front of a payload that is not empty. */
 bool log_effect_take(struct slice *payload, struct effect *effect);
+
+/* SIZE_MAX if the payload is malformed. */
+size_t log_count_effects(struct slice payload);

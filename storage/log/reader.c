@@ -8,10 +8,16 @@ bool log_reader_open(struct log_reader *reader, int fd, const char *name, struct
     if (fstat(fd, &status) != 0 || !file_read_at(fd, bytes, sizeof bytes, 0))
         return errno == ENODATA ? fail(error, "%s is too short to be a Firn write log", name)
                                 : fail_errno(error, "cannot read %s", name);
-    *reader =
-        (struct log_reader){.window = {.fd = fd, .end = (uint64_t)status.st_size, .read_ahead = 256 * KIB},
-                            .offset = sizeof bytes};
-    return log_header_decode(bytes, &reader->header, error) || fail(error, "%s %s", name, error->text);
+    struct log_header header;
+    if (!log_header_decode(bytes, &header, error)) return fail(error, "%s %s", name, error->text);
+    *reader = log_reader_after_header(fd, (uint64_t)status.st_size, &header);
+    return true;
+}
+
+struct log_reader log_reader_after_header(int fd, uint64_t size, const struct log_header *header) {
+    return (struct log_reader){.header = *header,
+                               .window = {.fd = fd, .end = size, .read_ahead = 256 * KIB},
+                               .offset = LOG_HEADER_BYTES};
 }
 
 void log_reader_close(struct log_reader *reader) {
@@ -51,13 +57,6 @@ static enum log_read judge(struct log_reader *reader, const struct log_frame *fr
     return is_all_there ? LOG_READ_DAMAGED : LOG_READ_TORN;
 }
 
-static bool is_well_formed(struct slice payload) {
-    struct effect effect;
-    while (payload.length > 0)
-        if (!log_effect_take(&payload, &effect)) return false;
-    return true;
-}
-
 enum log_read log_reader_next(struct log_reader *reader, enum log_frame_kind *kind, struct slice *payload) {
     uint64_t left = reader->window.end - reader->offset;
     if (left < LOG_FRAME_HEADER_BYTES) return left == 0 ? LOG_READ_END : LOG_READ_TORN;
@@ -70,7 +69,8 @@ enum log_read log_reader_next(struct log_reader *reader, enum log_frame_kind *ki
 
     if (!peek(reader, reader->offset, LOG_FRAME_HEADER_BYTES + frame.length, &bytes)) return LOG_READ_FAILED;
     *payload = slice_after(bytes, LOG_FRAME_HEADER_BYTES);
-    if (!log_payload_is_sound(&frame, *payload, reader->header.salt) || !is_well_formed(*payload))
+    if (!log_payload_is_sound(&frame, *payload, reader->header.salt) ||
+        log_count_effects(*payload) == SIZE_MAX)
         return judge(reader, &frame, true);
     *kind = (enum log_frame_kind)frame.kind;
     reader->offset += bytes.length;

@@ -21,6 +21,9 @@ struct log_reader {
 
 /* The descriptor is borrowed. After a failure the reader need not be closed. */
 bool log_reader_open(struct log_reader *reader, int fd, const char *name, struct error *error);
+
+/* For a header that the caller has found by other means. */
+struct log_reader log_reader_after_header(int fd, uint64_t size, const struct log_header *header);
 void log_reader_close(struct log_reader *reader);
 
 /* The payload is borrowed until the next call. `offset` moves only past a frame that is returned, and every

@@ -1,0 +1,116 @@
+/* Every byte of either kind of file is under some checksum, or has a value that is known. */
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "base/words.h"
+#include "storage/frozen/walk.h"
+#include "storage/log/reader.h"
+#include "tools/progress.h"
+#include "tools/tool.h"
+
+static bool check_fixed_parts(const struct frozen *file, struct error *fault) {
+    char bytes[FROZEN_HEADER_BYTES], expected[FROZEN_HEADER_BYTES] = {0};
+    uint64_t records_end = file->header.records_end, copy_at = file->header.file_size - FROZEN_HEADER_BYTES;
+    size_t padding = round_up(records_end, FROZEN_LINE_BYTES) - records_end;
+    if (!file_read_at(file->fd, bytes, padding, records_end) || memcmp(bytes, expected, padding) != 0)
+        return frozen_explain(STATUS_DAMAGED, file->name, records_end, fault);
+    frozen_header_encode(expected, &file->header);
+    return (file_read_at(file->fd, bytes, sizeof bytes, copy_at) &&
+            memcmp(bytes, expected, sizeof bytes) == 0) ||
+           frozen_explain(STATUS_DAMAGED, file->name, copy_at, fault);
+}
+
+static bool check_index_lines(const struct frozen *file, struct error *fault) {
+    struct file_window window = {.fd = file->fd, .end = file->header.descriptors_offset, .read_ahead = MIB};
+    enum status status = STATUS_OK;
+    uint64_t offset = round_up(file->header.records_end, FROZEN_LINE_BYTES);
+    for (struct slice line; offset + FROZEN_LINE_BYTES <= window.end; offset += FROZEN_LINE_BYTES) {
+        status = file_window_peek(&window, offset, FROZEN_LINE_BYTES, &line);
+        if (status == STATUS_OK && !frozen_line_is_sound(line.data, file->header.salt, offset))
+            status = STATUS_DAMAGED;
+        if (status != STATUS_OK) break;
+    }
+    buffer_release(&window.buffer);
+    return status == STATUS_OK || frozen_explain(status, file->name, offset, fault);
+}
+
+struct lookups {
+    struct frozen *file;
+    struct buffer scratch;
+    struct progress progress;
+    uint64_t seen[MAX_DATABASES];
+};
+
+static bool look_up(void *context, unsigned db, const struct entry *entry, struct error *fault) {
+    struct lookups *lookups = context;
+    const struct frozen_table *table = frozen_table_of(lookups->file, db);
+    struct frozen_record found;
+    progress_count(&lookups->progress);
+    return (table && frozen_find(lookups->file, table, entry->key, &lookups->scratch, &found) == STATUS_OK &&
+            found.ordinal == lookups->seen[db]++) ||
+           fail(fault, "%s is damaged: its index does not lead to the key %s", lookups->file->name,
+                word_excerpt(entry->key).text);
+}
+
+static bool check_records(struct frozen *file, struct error *fault) {
+    uint64_t keys = frozen_totals(file).keys;
+    struct lookups lookups = {.file = file, .progress = progress_start("Verifying", keys)};
+    bool sound = frozen_stream(file->fd, &file->header, file->name, NULL,
+                               (struct entry_sink){look_up, &lookups}, fault);
+    progress_end(&lookups.progress);
+    buffer_release(&lookups.scratch);
+    return sound && (lookups.progress.done == keys ||
+                     fail(fault, "%s is damaged: it has %" PRIu64 " of its %" PRIu64 " keys", file->name,
+                          lookups.progress.done, keys));
+}
+
+static bool verify_snapshot(int fd, const char *path, struct error *fault) {
+    struct frozen *file = frozen_open(dup(fd), path, fault);
+    bool sound = file && check_fixed_parts(file, fault) && check_index_lines(file, fault) &&
+                 check_records(file, fault);
+    if (sound)
+        printf("%s is sound: every checksum is right, and all %" PRIu64 " keys are found.\n", path,
+               frozen_totals(file).keys);
+    frozen_release(file);
+    return sound;
+}
+
+static bool verify_log(int fd, const char *path, struct error *fault) {
+    struct log_reader reader;
+    if (!log_reader_open(&reader, fd, path, fault)) return false;
+    enum log_frame_kind kind;
+    struct slice payload;
+    enum log_read result;
+    uint64_t effects = 0;
+    while ((result = log_reader_next(&reader, &kind, &payload)) == LOG_READ_FRAME)
+        effects += log_count_effects(payload);
+    if (result == LOG_READ_END)
+        printf("%s is sound: %" PRIu64 " writes.\n", path, effects);
+    else if (result == LOG_READ_FAILED)
+        error_set(fault, errno, "cannot read %s", path);
+    else if (result == LOG_READ_DAMAGED)
+        error_set(fault, 0, "%s is damaged at byte %" PRIu64 ", after %" PRIu64 " writes", path,
+                  reader.offset, effects);
+    else
+        error_set(fault, 0,
+                  "%s has a torn tail at byte %" PRIu64 ", after %" PRIu64
+                  " writes; the server cuts that off by itself",
+                  path, reader.offset, effects);
+    log_reader_close(&reader);
+    return result == LOG_READ_END;
+}
+
+enum outcome run_verify(const struct options *options, struct error *error) {
+    const char *path = options->operands[0];
+    int fd = file_open_regular(AT_FDCWD, path, 0, error);
+    if (fd < 0) return OUTCOME_ERROR;
+    char magic[sizeof LOG_MAGIC] = "";
+    file_read_at(fd, magic, strlen(LOG_MAGIC), 0);
+    struct error fault;
+    bool sound = (strcmp(magic, LOG_MAGIC) == 0 ? verify_log : verify_snapshot)(fd, path, &fault);
+    if (!sound) fprintf(stderr, "firn-snapshot: %s\n", fault.text);
+    close(fd);
+    return sound ? OUTCOME_YES : OUTCOME_NO;
+}
