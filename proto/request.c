@@ -109,7 +109,7 @@ static enum request_result parse_count(struct request_parser *parser, struct sli
     }
     if (UNLIKELY(limits->before_auth) && header.number > ELEMENTS_BEFORE_AUTH)
         return malformed(fault, "unauthenticated multibulk length");
-    parser->missing = (uint32_t)MAX(header.number, 0);
+    parser->announced = parser->missing = (uint32_t)MAX(header.number, 0);
     parser->checked = header.size;
     return REQUEST_COMPLETE;
 }

@@ -15,10 +15,15 @@
 
 /* All zeros is a parser at the start of a request. */
 struct request_parser {
-    size_t checked;   /* bytes known to be whole elements */
-    size_t searched;  /* bytes after those known to hold no line end */
-    uint32_t missing; /* elements still to come */
+    size_t checked;              /* bytes known to be whole elements */
+    size_t searched;             /* bytes after those known to hold no line end */
+    uint32_t announced, missing; /* elements in all, and still to come */
 };
+
+/* The memory that the elements seen so far will take as arguments, beyond their own bytes. */
+static inline size_t request_parser_argument_bytes(const struct request_parser *parser) {
+    return (parser->announced - parser->missing) * sizeof(struct slice);
+}
 
 struct request_limits {
     int64_t bulk_bytes;

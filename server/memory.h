@@ -20,5 +20,6 @@ bool memory_make_room(struct server *server, size_t incoming);
 /* Evicts a key if memory is over the limit. False if it did not. */
 bool memory_evict_step(struct server *server);
 
-/* A thaw stops short of the limit, since keys that stay in the file cost nothing and need no eviction. */
+/* Frozen keys cannot be evicted, so under an allkeys policy they thaw as others make way. Under any other
+ * policy the thaw stops short of the limit, and the rest stay in the file. */
 bool memory_has_room_to_thaw(const struct server *server);

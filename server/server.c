@@ -1,5 +1,6 @@
 #include "server/server.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <sys/signalfd.h>
@@ -149,6 +150,22 @@ static void init_parts(struct server *server, const char *config_path) {
     persistence_init(server);
 }
 
+static void no_work(uv_work_t *work) {
+    (void)work;
+}
+
+/* libuv starts its workers, and grows its table of descriptors, when first needed, and aborts if it cannot.
+ * Doing both now keeps a later lack of memory from ending the process. */
+static void warm_up_libuv(struct server *server) {
+    int highest = fcntl(server->signal_fd, F_DUPFD_CLOEXEC, (int)MIN(server->settings.maxclients, 100000));
+    if (highest >= 0 && uv_poll_init(&server->loop, &server->warm_up_poll, highest) == 0) {
+        uv_poll_start(&server->warm_up_poll, UV_READABLE, on_signal);
+        uv_close((uv_handle_t *)&server->warm_up_poll, NULL);
+    }
+    if (highest >= 0) close(highest);
+    uv_queue_work(&server->loop, &server->warm_up_work, no_work, NULL);
+}
+
 static bool start_parts(struct server *server, struct error *error) {
     server->keys = keyspace_create((unsigned)server->settings.databases, random_from_system());
     if (!server->keys || !registry_init(&server->registry)) return fail_memory(error);
@@ -160,6 +177,7 @@ static bool start_parts(struct server *server, struct error *error) {
     server->keys->observer_context = server;
     server_apply_settings(server);
     network_announce(server);
+    warm_up_libuv(server);
     return true;
 }
 

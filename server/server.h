@@ -50,7 +50,8 @@ struct server {
     uv_check_t after_poll;
     uv_idle_t keep_turning; /* active while there is work that no socket will announce */
     uv_timer_t tick;
-    uv_poll_t signals;
+    uv_poll_t signals, warm_up_poll;
+    uv_work_t warm_up_work;
     int signal_fd;
     bool upkeep_is_due;
     int64_t serving_us; /* what the last turn spent on clients */

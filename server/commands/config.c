@@ -42,7 +42,7 @@ static void refuse_setting(struct call *call, struct slice name, const char *rea
                SLICE_ARGS(name, 128), reason);
 }
 
-static bool came_before(const struct call *call, size_t at, const struct setting *row) {
+static bool is_named_before(const struct call *call, size_t at, const struct setting *row) {
     for (size_t i = 2; i < at; i += 2)
         if (setting_find(call->argv[i]) == row) return true;
     return false;
@@ -60,7 +60,7 @@ static void change(struct call *call, size_t at, struct settings *settings) {
         if (kind == FOREIGN_REFUSED) refuse_setting(call, name, error.text);
     } else if (row->fixed) {
         refuse_setting(call, name, "can't set immutable config");
-    } else if (came_before(call, at, row)) {
+    } else if (is_named_before(call, at, row)) {
         refuse_setting(call, name, "duplicate parameter");
     } else if (!setting_parse(row, settings, value, &error)) {
         refuse_setting(call, name, error.text);
@@ -86,7 +86,8 @@ static void run_set(struct call *call) {
     if (call->failed) return;
 
     /* The log counts only once a snapshot holds what came before it, so the OK waits for that. */
-    bool waits = changed.appendonly && !server->settings.appendonly && !call->is_nested;
+    bool waits = changed.appendonly && is_named_before(call, call->argc, setting_find(SLICE("appendonly"))) &&
+                 !call->is_nested && !persistence_log_is_whole(&server->persistence);
     if (waits && (server->shutting_down || !save_dump(server, call->client, &error))) {
         refuse_setting(call, SLICE("appendonly"),
                        server->shutting_down ? "the server is shutting down" : error.text);

@@ -99,7 +99,7 @@ static void run_hello(struct call *call) {
         }
     }
     if (call->failed || (credentials && !authenticate(call, credentials[0], credentials[1]))) return;
-    if (!call->client->is_authenticated && call->server->settings.requirepass[0]) {
+    if (client_needs_auth(call->client)) {
         call_error(call, "NOAUTH HELLO must be called with the client already authenticated, otherwise the "
                          "HELLO AUTH <user> <pass> option can be used to "
                          "authenticate the client and select the RESP protocol version at the same time");

@@ -102,8 +102,7 @@ static void refuse_malformed(struct call *call) {
 static bool session_allows(const struct call *call, struct error *refusal) {
     const struct client *client = call->client;
     unsigned flags = call->command->spec->flags;
-    if (UNLIKELY(!client->is_authenticated) && call->server->settings.requirepass[0] &&
-        !(flags & COMMAND_BEFORE_AUTH))
+    if (client_needs_auth(client) && !(flags & COMMAND_BEFORE_AUTH))
         return fail(refusal, "NOAUTH Authentication required.");
     if (UNLIKELY(client->transaction.is_open) && (flags & COMMAND_NO_MULTI))
         return fail(refusal, "ERR Command not allowed inside a transaction");
@@ -126,7 +125,7 @@ static bool data_allows(struct call *call, unsigned flags, size_t bytes, struct 
     if (UNLIKELY(call->keys != server->keys))
         return !(flags & COMMAND_WRITES) || fail(refusal, READ_ONLY_VIEW);
     if (UNLIKELY(server->settings.maxmemory > 0)) {
-        server->memory_is_full = !memory_make_room(server, bytes);
+        server->memory_is_full = !memory_make_room(server, flags & COMMAND_GROWS ? bytes : 0);
         server->command_ticks = stopwatch_ticks();
         if (server->memory_is_full && (flags & COMMAND_GROWS)) return fail(refusal, OVER_MAXMEMORY);
     }
@@ -143,12 +142,16 @@ static void replace_lost_reply(struct call *call, size_t mark) {
     call_error(call, "OOM not enough memory for the reply");
 }
 
-static inline void hold_reply_until_logged(struct client *client, size_t mark, bool changed) {
+/* A write that changed nothing waits too: its reply may rest on another client's that is not yet safe. */
+static inline void hold_reply_until_logged(struct client *client, size_t mark, bool is_write) {
     struct journal *journal = &client->server->persistence.journal;
-    if (changed && journal_has_unwritten(journal)) {
-        log_end_unit(&journal->log);
-        if (!client->unconfirmed.ticket) client->unconfirmed = (struct unconfirmed){.start = mark};
-        client->unconfirmed.ticket = journal_next_ticket(journal);
+    uint64_t ticket = is_write ? journal_latest_unsafe_ticket(journal) : 0;
+    if (ticket) {
+        journal_end_unit(journal);
+        if (!client->unconfirmed.ticket)
+            client->unconfirmed = (struct unconfirmed){
+                .start = mark, .keys = client->keys, .db = client->db, .resp3 = client->reply.resp3};
+        client->unconfirmed.ticket = ticket;
     }
     client->unconfirmed.count += client->wait != WAIT_FOR_JOB;
 }
@@ -159,7 +162,7 @@ bool dispatch(struct client *client, struct command_entry *command, const struct
     struct call call = call_for(client, command, argv, argc);
     struct error refusal;
     size_t mark = call_mark(&call);
-    bool changed = false;
+    bool is_write = false;
     client->last_command = command;
 
     if (UNLIKELY(!command || !command_accepts_count(command->spec, argc))) {
@@ -184,15 +187,15 @@ bool dispatch(struct client *client, struct command_entry *command, const struct
         } else if (is_queued) {
             transaction_queue(&call);
         } else {
-            uint64_t changes = server->persistence.changes;
+
             server->keys->hint = hint;
             if (UNLIKELY(call.keys != server->keys) && (flags & COMMAND_READS)) call.keys->hint = hint;
             execute(&call);
             server->keys->hint = client->keys->hint = NULL;
-            changed = server->persistence.changes != changes;
+            is_write = flags & (COMMAND_WRITES | COMMAND_MAY_WRITE);
         }
     }
     if (UNLIKELY(!call_reply_fits(&call))) replace_lost_reply(&call, mark);
-    hold_reply_until_logged(client, mark, changed);
+    hold_reply_until_logged(client, mark, is_write);
     return true;
 }

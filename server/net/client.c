@@ -7,8 +7,12 @@
 #include "server/server.h"
 
 void client_init(struct client *client, struct server *server) {
-    *client = (struct client){
-        .server = server, .keys = server->keys, .fd = -1, .download.fd = -1, .unread = SLICE("")};
+    *client = (struct client){.server = server,
+                              .settings = &server->settings,
+                              .keys = server->keys,
+                              .fd = -1,
+                              .download.fd = -1,
+                              .unread = SLICE("")};
     struct list *lists[] = {&client->link,
                             &client->ready_link,
                             &client->unsent_link,
@@ -67,11 +71,18 @@ void client_reset_session(struct client *client) {
     client->is_authenticated = !client->server->settings.requirepass[0];
 }
 
+void client_drop_buffers(struct client *client) {
+    buffer_release(&client->input);
+    buffer_release(&client->reply.bytes);
+    buffer_release(&client->transaction.queue);
+    client->unread = SLICE("");
+    client->sent = 0;
+}
+
 static void destroy(uv_handle_t *handle) {
     struct client *client = CONTAINER_OF(handle, struct client, poll);
     client_reset_session(client);
-    buffer_release(&client->input);
-    buffer_release(&client->reply.bytes);
+    client_drop_buffers(client);
     free(client->library_name);
     free(client->library_version);
     free(client);
@@ -91,6 +102,7 @@ void client_close(struct client *client) {
     uv_close((uv_handle_t *)&client->poll, destroy);
     tls_session_destroy(client->tls);
     close(client->fd);
+    if (!client->is_being_served) client_drop_buffers(client);
 }
 
 void client_close_when_sent(struct client *client) {
@@ -185,6 +197,16 @@ void client_resume(struct client *client) {
 void clients_resume(struct server *server, enum wait reason) {
     LIST_FOR_EACH (link, &server->network.waiting[reason])
         client_resume(CONTAINER_OF(link, struct client, wait_link));
+}
+
+void clients_review_tickets(struct server *server) {
+    clients_resume(server, WAIT_FOR_SYNC);
+    for (size_t reason = 0; reason < WAIT_REASONS; reason++) {
+        LIST_FOR_EACH (link, &server->network.waiting[reason]) {
+            struct client *client = CONTAINER_OF(link, struct client, wait_link);
+            if (client->unconfirmed.ticket) client_flush_later(client);
+        }
+    }
 }
 
 struct address_text client_local_address(const struct client *client) {

@@ -26,6 +26,10 @@ struct transaction {
 struct unconfirmed {
     uint64_t ticket; /* see journal.h; 0 when there are none */
     size_t start, count;
+    /* The session as the first of them left it. A later change to it cannot be taken back. */
+    const struct keyspace *keys;
+    unsigned db;
+    bool resp3;
 };
 
 /* A file to be sent after the replies. */
@@ -36,7 +40,8 @@ struct download {
 
 struct client {
     struct server *server;
-    struct keyspace *keys; /* the server's, or after SNAPSHOT USE a view of the client's own */
+    const struct settings *settings; /* the server's */
+    struct keyspace *keys;           /* the server's, or after SNAPSHOT USE a view of the client's own */
     unsigned db;
     bool is_authenticated, is_monitor, wants_rdb_only;
     struct command_entry *last_command;
@@ -83,6 +88,9 @@ void client_init(struct client *client, struct server *server);
 void client_close(struct client *client);
 void client_close_when_sent(struct client *client);
 
+/* For a closed client, as soon as nothing borrows from them: a busy script can make the turn a long one. */
+void client_drop_buffers(struct client *client);
+
 /* Back to how a new connection starts, as by RESET. */
 void client_reset_session(struct client *client);
 void client_end_transaction(struct client *client);
@@ -112,17 +120,27 @@ static inline size_t client_unsent_bytes(const struct client *client) {
     return client->reply.bytes.length - client->sent;
 }
 
+static inline size_t client_subscriptions(const struct client *client) {
+    return client->channels.count + client->patterns.count;
+}
+
+static inline bool client_is_pushed_to(const struct client *client) {
+    return client_subscriptions(client) > 0 || client->is_monitor;
+}
+
+static inline bool client_needs_auth(const struct client *client) {
+    return UNLIKELY(!client->is_authenticated) && client->settings->requirepass[0];
+}
+
+/* A subscriber is not paused, or one that lags could never unsubscribe. Its class's limit bounds it. */
 static inline bool client_output_is_full(const struct client *client) {
-    return client_unsent_bytes(client) >=
-           (client->is_authenticated ? OUTPUT_PAUSE_BYTES : OUTPUT_PAUSE_BYTES_BEFORE_AUTH);
+    if (LIKELY(client_unsent_bytes(client) < OUTPUT_PAUSE_BYTES_BEFORE_AUTH)) return false;
+    return client_needs_auth(client) ||
+           (client_unsent_bytes(client) >= OUTPUT_PAUSE_BYTES && !client_is_pushed_to(client));
 }
 
 static inline bool client_can_run(const struct client *client) {
     return client->wait == WAIT_FOR_NOTHING && !client->is_closing && !client_output_is_full(client);
-}
-
-static inline size_t client_subscriptions(const struct client *client) {
-    return client->channels.count + client->patterns.count;
 }
 
 bool client_wants_input(const struct client *client);

@@ -92,6 +92,7 @@ static void keep_leftovers(struct client *client) {
 
 static void release(struct client *client) {
     client->is_being_served = false;
+    if (UNLIKELY(client->is_closed)) client_drop_buffers(client);
     keep_leftovers(client);
     if (client_unsent_bytes(client) > 0 && (!client->socket_is_full || client->unconfirmed.ticket))
         client_flush_later(client);
@@ -175,8 +176,7 @@ static bool take_requests(struct client *client, struct batch *batch) {
     struct slice rest = client->unread;
     bool holds_script = false;
     for (size_t taken = 0; rest.length > 0 && taken < REQUESTS_PER_TURN && client_can_run(client);) {
-        struct request_limits limits = {server->settings.proto_max_bulk_len,
-                                        !client->is_authenticated && server->settings.requirepass[0]};
+        struct request_limits limits = {server->settings.proto_max_bulk_len, client_needs_auth(client)};
         struct request request;
         struct request_fault fault;
         enum request_result result =

@@ -16,8 +16,8 @@ void client_close_for(struct client *client, const char *reason) {
 }
 
 const struct output_limit *client_output_limit(const struct client *client) {
-    bool is_pushed_to = client_subscriptions(client) > 0 || client->is_monitor;
-    return &client->server->settings.output_limits[is_pushed_to ? CLASS_PUBSUB : CLASS_NORMAL];
+
+    return &client->server->settings.output_limits[client_is_pushed_to(client) ? CLASS_PUBSUB : CLASS_NORMAL];
 }
 
 /* 0 for none. */
@@ -45,11 +45,12 @@ static size_t resident_size(const struct buffer *buffer) {
 void client_check_limits(struct client *client) {
     if (client->is_closed) return;
     struct server *server = client->server;
-    size_t input_limit = client->is_authenticated ? (size_t)server->settings.client_query_buffer_limit
-                                                  : INPUT_LIMIT_BEFORE_AUTH;
+    size_t input_limit = client_needs_auth(client) ? INPUT_LIMIT_BEFORE_AUTH
+                                                   : (size_t)server->settings.client_query_buffer_limit;
+    size_t arguments = request_parser_argument_bytes(&client->parser);
     size_t output_limit = (size_t)client_output_limit(client)->hard_bytes,
            total_limit = limit_for_all(&server->settings);
-    if (UNLIKELY(client->unread.length + client->transaction.queue.length > input_limit)) {
+    if (UNLIKELY(client->unread.length + arguments + client->transaction.queue.length > input_limit)) {
         client_close_for(client, "its input has passed client-query-buffer-limit");
         return;
     }
@@ -63,9 +64,9 @@ void client_check_limits(struct client *client) {
     size_t longest_output = output_limit ? output_limit + REPLY_HEADER_MAX + 2 : total_limit;
     client->reply.bytes.limit = longest_output ? client->sent + longest_output : 0;
 
-    size_t bytes = sizeof *client + resident_size(&client->input) + resident_size(&client->reply.bytes) +
-                   resident_size(&client->transaction.queue) + client->channels.bytes +
-                   client->patterns.bytes + client->watches.bytes;
+    size_t bytes = sizeof *client + arguments + resident_size(&client->input) +
+                   resident_size(&client->reply.bytes) + resident_size(&client->transaction.queue) +
+                   client->channels.bytes + client->patterns.bytes + client->watches.bytes;
     server->network.client_bytes += bytes - client->accounted_bytes;
     client->accounted_bytes = bytes;
     while (UNLIKELY(total_limit && server->network.client_bytes > MAX(total_limit, 128 * KIB)))
@@ -85,8 +86,7 @@ static bool has_overstayed_soft_limit(struct client *client, uint64_t now_ms) {
 static void sweep(struct client *client, uint64_t now_ms) {
     struct server *server = client->server;
     uint64_t idle_ms = now_ms - client->active_ms, timeout_ms = (uint64_t)server->settings.timeout * 1000;
-    bool is_listening =
-        client_subscriptions(client) > 0 || client->is_monitor || client->wait != WAIT_FOR_NOTHING;
+    bool is_listening = client_is_pushed_to(client) || client->wait != WAIT_FOR_NOTHING;
     if (timeout_ms && idle_ms > timeout_ms && !is_listening) {
         log_verbose(server, "Closing client %" PRIu64 ": idle past the timeout", client->id);
         client_close(client);

@@ -69,3 +69,6 @@ void outflow_flush(struct server *server);
 void clients_sweep(struct server *server);
 
 void clients_resume(struct server *server, enum wait reason);
+
+/* After the journal has decided the fate of some tickets. */
+void clients_review_tickets(struct server *server);

@@ -18,7 +18,11 @@ static struct slice unsent(const struct client *client) {
 
 /* The writes were applied, but the log lost them, so they must not be acknowledged. */
 static void retract_replies(struct client *client) {
-    if (client_subscriptions(client) > 0 || client->is_monitor) { /* messages lie among the replies */
+    const struct unconfirmed *then = &client->unconfirmed;
+    bool session_changed = client->keys != then->keys || client->db != then->db ||
+                           client->reply.resp3 != then->resp3 || client->transaction.is_open;
+    if (session_changed || client_is_pushed_to(client) ||
+        client->download.fd >= 0) { /* errors would mislead */
         client_close_for(client, "the write log failed");
         return;
     }

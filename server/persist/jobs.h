@@ -39,7 +39,7 @@ struct job {
     int directory;
     uint64_t snapshot_id, sequence, changes;
     int64_t started_us, instant_ms;
-    bool keeps_log;
+    bool keeps_log, may_need_anchor;
     struct freeze *freeze;
     struct log_writer segment;
     struct frozen *snapshot;

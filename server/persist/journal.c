@@ -29,13 +29,13 @@ void journal_break(struct server *server, const struct error *cause) {
     journal->lost = ++journal->flushed;
     server->persistence.unfinished_id = 0;
     retire(journal);
-    clients_resume(server, WAIT_FOR_SYNC);
+    clients_review_tickets(server);
 }
 
 static void make_safe(struct server *server, uint64_t ticket) {
     struct journal *journal = &server->persistence.journal;
     journal->safe = MAX(journal->safe, ticket);
-    clients_resume(server, WAIT_FOR_SYNC);
+    clients_review_tickets(server);
 }
 
 /* Oldest first, so that no segment is durable before the one it follows. */

@@ -53,8 +53,10 @@ static inline void journal_end_unit(struct journal *journal) {
     if (journal_has_unwritten(journal)) log_end_unit(&journal->log);
 }
 
-static inline uint64_t journal_next_ticket(const struct journal *journal) {
-    return journal->flushed + 1;
+/* 0 when everything is safe. */
+static inline uint64_t journal_latest_unsafe_ticket(const struct journal *journal) {
+    if (journal_has_unwritten(journal)) return journal->flushed + 1;
+    return journal->flushed > MAX(journal->safe, journal->lost) ? journal->flushed : 0;
 }
 
 static inline enum ticket_state journal_ticket_state(const struct journal *journal, uint64_t ticket) {

@@ -59,6 +59,12 @@ static inline void persistence_record(struct persistence *persistence, const str
     if (journal_is_open(&persistence->journal)) log_append(&persistence->journal.log, effect);
 }
 
+/* Whether the files on the disk, once synced, would bring back every write. */
+static inline bool persistence_log_is_whole(const struct persistence *persistence) {
+    return journal_is_open(&persistence->journal) && !persistence->journal.broken &&
+           !persistence->is_turning_log_on;
+}
+
 /* Whether writes must wait for now. */
 bool persistence_holds_writes(const struct server *server);
 

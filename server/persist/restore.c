@@ -58,6 +58,12 @@ static void after_undo(struct job *job) {
     job_finish(job);
 }
 
+static void finish_restore(struct job *job) {
+    struct error ignored; /* the next tick tries again */
+    if (job->server->persistence.jobs.queued_count == 0) separate_restored(job->server, &ignored);
+    job_finish(job);
+}
+
 static void switch_data(struct job *job) {
     struct server *server = job->server;
     struct persistence *persistence = &server->persistence;
@@ -85,7 +91,7 @@ static void switch_data(struct job *job) {
     persistence->unfinished_id = 0;
     log_notice(server, "Restored %s: %" PRIu64 " keys", job->file.text, frozen_totals(job->snapshot).keys);
     job_reply(job, "OK");
-    job_continue(job, remove_older, job_finish);
+    job_continue(job, remove_older, finish_restore);
 }
 
 static void prepare(struct job *job) {
@@ -117,7 +123,15 @@ static bool separate(struct job *job) {
                                    &job->error);
 }
 
+static void read_from_copy(struct job *job) {
+    struct frozen *file = keyspace_base_file(job->server->keys);
+    int fd =
+        file ? file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error) : -1;
+    if (fd >= 0) frozen_switch_to_copy(file, fd);
+}
+
 static void after_separating(struct job *job) {
+    if (job->succeeded) read_from_copy(job);
     job->server->persistence.restored.is_separate = job->succeeded || !job->cancelled;
     if (!job->succeeded && !job->cancelled)
         log_warning(job->server,

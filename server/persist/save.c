@@ -126,9 +126,36 @@ static void take_instant(struct job *job) {
     job_continue(job, write_dump, finish_dump);
 }
 
+/* A segment that follows nothing on the disk would stop a restart, unless an earlier one leads recovery to
+ * the present dump.fks. */
+static bool create_anchor_if_none(struct job *job) {
+    struct buffer sequences = {0};
+    bool listed = directory_list_segments(job->directory, &sequences, &job->error),
+         has_any = sequences.length > 0;
+    buffer_release(&sequences);
+    if (!listed || has_any) return listed;
+
+    struct frozen_header dump = {0};
+    int fd = file_open_regular(job->directory, DUMP_FILE, 0, &job->error);
+    bool known = fd < 0 ? errno == ENOENT : frozen_read_header(fd, DUMP_FILE, &dump, &job->error);
+    if (fd >= 0) close(fd);
+    struct log_writer anchor = LOG_WRITER_CLOSED;
+    bool created =
+        known && log_create(&anchor, job->directory,
+                            (struct log_header){LOG_AFTER_DUMP, job->sequence - 1, dump.id, 0}, &job->error);
+    log_close(&anchor);
+    return created;
+}
+
 static bool create_segment(struct job *job) {
-    return log_create(&job->segment, job->directory,
+    return (!job->may_need_anchor || create_anchor_if_none(job)) &&
+           log_create(&job->segment, job->directory,
                       (struct log_header){LOG_AFTER_DUMP, job->sequence, job->snapshot_id, 0}, &job->error);
+}
+
+static bool is_turning_log_on(const struct server *server) {
+    const struct journal *journal = &server->persistence.journal;
+    return server->settings.appendonly && !journal_is_open(journal) && !journal->broken;
 }
 
 static void switch_segment(struct job *job) {
@@ -142,6 +169,7 @@ static void switch_segment(struct job *job) {
     persistence->unfinished_id = job->snapshot_id;
     persistence->unfinished_changes = persistence->changes;
     job->keeps_log = server->settings.appendonly;
+    persistence->is_turning_log_on = is_turning_log_on(server); /* the setting may have changed meanwhile */
     if (job->keeps_log || journal_is_open(&persistence->journal)) {
         journal_switch(server, job->keeps_log ? job->segment : LOG_WRITER_CLOSED, true);
         if (job->keeps_log) job->segment = LOG_WRITER_CLOSED;
@@ -153,7 +181,7 @@ static void start_dump(struct job *job) {
     struct server *server = job->server;
     struct persistence *persistence = &server->persistence;
     bool logging = journal_is_open(&persistence->journal);
-    persistence->is_turning_log_on = server->settings.appendonly && !logging && !persistence->journal.broken;
+    persistence->is_turning_log_on = is_turning_log_on(server);
     job->keeps_log = server->settings.appendonly;
     if (persistence->unfinished_id && persistence->unfinished_changes == persistence->changes &&
         logging == job->keeps_log) {
@@ -162,7 +190,8 @@ static void start_dump(struct job *job) {
         take_instant(job);
     } else if (job->keeps_log || persistence->has_segments) {
         job->snapshot_id = random_identity(&server->random);
-        job->sequence = persistence->last_sequence + 1;
+        job->may_need_anchor = persistence->is_turning_log_on;
+        job->sequence = persistence->last_sequence + 1 + job->may_need_anchor;
         persistence->has_segments = true;
         job_continue(job, create_segment, switch_segment);
     } else {

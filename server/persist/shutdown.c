@@ -19,7 +19,16 @@ static void stop(struct job *job) {
 }
 
 static void stop_without_saving(struct job *job) {
-    stop(job);
+    struct server *server = job->server;
+    struct shutdown_options options = server->shutdown;
+    if (!server->settings.appendonly || options.no_save || journal_sync_now(server)) {
+        stop(job);
+    } else { /* the log has failed at the last moment, so a snapshot is needed after all */
+        struct client *client = job->client;
+        job_reply(job, NULL);
+        server->shutting_down = false;
+        shutdown_begin(server, client, options);
+    }
     job_finish(job);
 }
 
@@ -41,9 +50,8 @@ static bool needs_save(const struct server *server) {
     const struct persistence *persistence = &server->persistence;
     bool is_saved = persistence->has_dump && persistence->changes == persistence->saved_changes &&
                     !jobs_include(&persistence->jobs, JOB_RESTORE);
-    bool log_is_whole = journal_is_open(&persistence->journal) && !persistence->journal.broken &&
-                        !persistence->is_turning_log_on;
-    return (server->settings.save.count > 0 && !is_saved) || (server->settings.appendonly && !log_is_whole);
+    return (server->settings.save.count > 0 && !is_saved) ||
+           (server->settings.appendonly && !persistence_log_is_whole(persistence));
 }
 
 void shutdown_begin(struct server *server, struct client *client, struct shutdown_options options) {

@@ -118,7 +118,7 @@ static struct script *add(struct scripts *scripts, struct call *call, struct scr
     *script = draft;
     if (lua_cpcall(scripts->lua, compile, &(struct compilation){code, script}) != 0) {
         call_error(call, "ERR Error compiling script (new function): %s", lua_tostring(scripts->lua, -1));
-        lua_pop(scripts->lua, 1);
+        scripts_tidy_up(scripts);
         name_map_remove(&cache->by_digest, slice_of(draft.digest.text));
         free(script);
         return NULL;

@@ -3,7 +3,7 @@
 
 #include "server/script/engine.h"
 
-enum { DEEPEST_REPLY = 1000, STACK_PER_LEVEL = 6 };
+enum { DEEPEST_REPLY = 1000, STACK_PER_LEVEL = 6, LONGEST_CONVERSION_US = 5000000 };
 
 /* Replaces the value on top with {field = value}. */
 static void tag(lua_State *lua, const char *field) {
@@ -75,7 +75,8 @@ static bool push_field(lua_State *lua, const char *name, int type) {
 struct conversion {
     lua_State *lua;
     struct call *call;
-    size_t end; /* a table can hold another many times over, so the reply needs a bound of its own */
+    size_t end;         /* a table can hold another many times over, so the reply needs a bound of its own */
+    int64_t give_up_us; /* and walking a table that was once large can be slow, yet add nothing */
     int depth;
 };
 
@@ -96,6 +97,8 @@ static void convert_array(struct conversion *conversion) {
 static void convert_pairs(struct conversion *conversion, bool with_values) {
     lua_State *lua = conversion->lua;
     size_t count = 0;
+    if (monotonic_us() > conversion->give_up_us)
+        luaL_error(lua, "the script's reply takes too long to convert");
     for (lua_pushnil(lua); lua_next(lua, -2); lua_pop(lua, 1)) count++;
     (with_values ? reply_map : reply_set)(conversion->call->reply, count);
     for (lua_pushnil(lua); lua_next(lua, -2);) {
@@ -179,5 +182,6 @@ static void convert(struct conversion *conversion) {
 
 void pop_as_reply(lua_State *lua, struct call *call) {
     convert(&(struct conversion){lua, call,
-                                 call_mark(call) + (size_t)call->server->settings.script_max_memory, 0});
+                                 call_mark(call) + (size_t)call->server->settings.script_max_memory,
+                                 monotonic_us() + LONGEST_CONVERSION_US, 0});
 }

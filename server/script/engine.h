@@ -38,6 +38,8 @@ struct scripts {
     struct server *server;
     lua_State *lua;
     size_t memory;
+    size_t collect_above; /* see allocate */
+    bool ignores_cap, wants_collection;
     int globals, environment; /* in Lua's registry: the real globals, and the guard that scripts see */
     struct script_cache cache;
     struct client client; /* through which scripts run commands */
@@ -66,6 +68,13 @@ static inline void lua_push_slice(lua_State *lua, struct slice text) {
     lua_pushlstring(lua, text.data, text.length);
 }
 
+/* scripts.c: serves the other clients if the script has overrun, and raises an error if it has been killed.
+ * The hook calls it; so must anything that can be slow between two calls of the hook. */
+void script_check_in(lua_State *lua);
+
+/* scripts.c: frees what a script, or an attempt to compile one, has left. */
+void scripts_tidy_up(struct scripts *scripts);
+
 /* cache.c */
 bool digest_of(struct slice source, struct digest *digest);
 struct script *cache_find(const struct script_cache *cache, struct slice digest);
@@ -77,6 +86,14 @@ void cache_clear(struct script_cache *cache);
 
 /* sandbox.c: fills in `globals` and `environment`. */
 void sandbox_open(lua_State *lua);
+
+/* guards.c: each takes a library's table on top, and makes its functions safe for any arguments. */
+void guard_base_library(lua_State *lua);
+void guard_coroutine_library(lua_State *lua);
+void guard_table_library(lua_State *lua);
+void guard_string_library(lua_State *lua);
+void guard_bit_library(lua_State *lua);
+void guard_json_library(lua_State *lua);
 
 /* library.c: pushes the `redis` table. */
 void library_push(lua_State *lua);

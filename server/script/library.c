@@ -37,7 +37,7 @@ static bool may_run(struct scripts *scripts, const struct call *call, struct err
     if (!(flags & COMMAND_WRITES)) return true;
     if (scripts->run.is_read_only)
         return fail(refusal, "ERR Write commands are not allowed from read-only scripts.");
-    if (scripts->run.is_killed) return fail(refusal, "ERR Script killed by user with SCRIPT KILL...");
+
     if (call->keys != server->keys) return fail(refusal, READ_ONLY_VIEW);
     /* Once it has written it is let through, so as not to be left half done. */
     if (scripts->run.has_written) return true;
@@ -54,6 +54,7 @@ static bool run_command(lua_State *lua) {
     struct scripts *scripts = scripts_of(lua);
     struct buffer *replies = &scripts->client.reply.bytes;
     int count = lua_gettop(lua);
+    script_check_in(lua);
     const struct slice *argv = collect_arguments(lua, count);
     struct call call = call_for(&scripts->client, NULL, argv, (size_t)count);
     struct error refusal;
@@ -106,6 +107,7 @@ static int redis_status_reply(lua_State *lua) {
 
 static int redis_sha1hex(lua_State *lua) {
     struct digest digest;
+    script_check_in(lua);
     if (lua_gettop(lua) != 1) return raise_text(lua, "ERR wrong number of arguments");
     if (!digest_of(lua_slice(lua, 1), &digest))
         return raise_text(lua, "ERR OpenSSL cannot compute a SHA-1 digest");

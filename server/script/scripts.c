@@ -3,22 +3,36 @@
 
 #include "server/script/engine.h"
 
-enum { INSTRUCTIONS_PER_CHECK = 10000, SERVE_INTERVAL_US = 2000 };
+enum { INSTRUCTIONS_PER_CHECK = 1000, SERVE_INTERVAL_US = 2000 };
 
+static void on_instructions(lua_State *lua, lua_Debug *activation);
+
+/* Lua 5.1 does not collect when an allocation fails, and large strings outrun its collector. So halfway to
+ * the cap, the next instruction is made to collect. */
 static void *allocate(void *context, void *block, size_t old_size, size_t size) {
     struct scripts *scripts = context;
+    size_t memory = scripts->memory + size - old_size;
     void *resized = NULL;
-    if (size == 0) {
+    if (size > old_size && memory > (size_t)scripts->server->settings.script_max_memory &&
+        !scripts->ignores_cap)
+        return NULL;
+    if (size == 0)
         free(block);
-    } else {
-        if (size > old_size &&
-            scripts->memory + (size - old_size) > (size_t)scripts->server->settings.script_max_memory)
-            return NULL;
-        resized = realloc(block, size);
-        if (!resized) return NULL;
+    else if (!(resized = realloc(block, size)))
+        return NULL;
+    scripts->memory = memory;
+    if (memory > scripts->collect_above && !scripts->wants_collection && scripts->lua &&
+        lua_gethook(scripts->lua)) {
+        scripts->wants_collection = true;
+        lua_sethook(scripts->lua, on_instructions, LUA_MASKCOUNT, 1);
     }
-    scripts->memory += size - old_size;
     return resized;
+}
+
+static void plan_collection(struct scripts *scripts) {
+    size_t cap = (size_t)scripts->server->settings.script_max_memory;
+    scripts->collect_above = MAX(scripts->memory / 2 + cap / 2, scripts->memory + cap / 16);
+    scripts->wants_collection = false;
 }
 
 static int open_sandbox(lua_State *lua) {
@@ -88,8 +102,7 @@ static void serve_others_if_overdue(struct scripts *scripts) {
     scripts->run.served_us = monotonic_us();
 }
 
-static void on_instructions(lua_State *lua, lua_Debug *activation) {
-    (void)activation;
+void script_check_in(lua_State *lua) {
     struct scripts *scripts = scripts_of(lua);
     if (!scripts->run.is_killed) serve_others_if_overdue(scripts);
     if (!scripts->run.is_killed) return;
@@ -97,6 +110,17 @@ static void on_instructions(lua_State *lua, lua_Debug *activation) {
     lua_sethook(lua, on_instructions, LUA_MASKCOUNT, 1);
     push_tagged(lua, "err", SLICE("ERR Script killed by user with SCRIPT KILL..."));
     lua_error(lua);
+}
+
+static void on_instructions(lua_State *lua, lua_Debug *activation) {
+    (void)activation;
+    struct scripts *scripts = scripts_of(lua);
+    if (scripts->wants_collection) {
+        lua_gc(lua, LUA_GCCOLLECT, 0);
+        plan_collection(scripts);
+        lua_sethook(scripts->lua, on_instructions, LUA_MASKCOUNT, INSTRUCTIONS_PER_CHECK);
+    }
+    script_check_in(lua);
 }
 
 /* The error handler: it sees the stack before that unwinds. */
@@ -149,6 +173,7 @@ static int invoke(lua_State *lua) {
     set_list(lua, "ARGV", call->argv + 3 + invocation->key_count, call->argc - 3 - invocation->key_count);
     lua_pushcfunction(lua, note_failed_line);
     lua_rawgeti(lua, LUA_REGISTRYINDEX, invocation->script->function);
+    plan_collection(scripts_of(lua));
     lua_sethook(lua, on_instructions, LUA_MASKCOUNT, INSTRUCTIONS_PER_CHECK);
     int status = lua_pcall(lua, 0, 1, -2);
     lua_sethook(lua, NULL, 0, 0);
@@ -160,16 +185,22 @@ static int invoke(lua_State *lua) {
     return 0;
 }
 
-/* Lua 5.1 does not collect when an allocation fails, so garbage must never come near the cap. */
-static int tidy_up(lua_State *lua) {
-    const struct scripts *scripts = scripts_of(lua);
-    if (scripts->memory > MIN((size_t)scripts->server->settings.script_max_memory / 2,
-                              4 * MIB + 16 * scripts->cache.source_bytes)) {
-        set_list(lua, "KEYS", NULL, 0);
-        set_list(lua, "ARGV", NULL, 0);
-        lua_gc(lua, LUA_GCCOLLECT, 0);
-    }
+static int collect_all(lua_State *lua) {
+    set_list(lua, "KEYS", NULL, 0);
+    set_list(lua, "ARGV", NULL, 0);
+    lua_gc(lua, LUA_GCCOLLECT, 0);
     return 0;
+}
+
+void scripts_tidy_up(struct scripts *scripts) {
+    size_t tolerated = MIN((size_t)scripts->server->settings.script_max_memory / 2,
+                           4 * MIB + 16 * scripts->cache.source_bytes);
+    scripts->ignores_cap = true; /* starting a collection takes a little memory too */
+    if (scripts->memory > tolerated) lua_cpcall(scripts->lua, collect_all, NULL);
+    scripts->ignores_cap = false;
+    lua_settop(scripts->lua, 0);
+    buffer_reset(&scripts->client.reply.bytes, 64 * KIB);
+    buffer_reset(&scripts->arguments, 64 * KIB);
 }
 
 static bool flags_allow(struct call *call, struct script_flags flags, bool is_read_only_command) {
@@ -204,8 +235,5 @@ void scripts_run(struct scripts *scripts, struct call *call, bool by_digest, siz
         call_error(call, "ERR %s", lua_tostring(scripts->lua, -1));
     }
     call->server->script_is_busy = false;
-    lua_cpcall(scripts->lua, tidy_up, NULL);
-    lua_settop(scripts->lua, 0);
-    buffer_reset(&scripts->client.reply.bytes, 64 * KIB);
-    buffer_reset(&scripts->arguments, 64 * KIB);
+    scripts_tidy_up(scripts);
 }

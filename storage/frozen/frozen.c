@@ -1,5 +1,6 @@
 #include "storage/frozen/frozen.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,7 +11,7 @@
  * file keeps this from ever running past it. */
 enum { USUAL_HEAD_BYTES = 64 };
 
-static bool read_header(int fd, const char *name, struct frozen_header *header, struct error *error) {
+bool frozen_read_header(int fd, const char *name, struct frozen_header *header, struct error *error) {
     char bytes[FROZEN_HEADER_BYTES];
     struct stat status;
     if (fstat(fd, &status) != 0 || !file_read_at(fd, bytes, sizeof bytes, 0))
@@ -37,7 +38,7 @@ static bool read_tables(struct frozen *file, struct error *error) {
 struct frozen *frozen_open(int fd, const char *name, struct error *error) {
     struct frozen_header header;
     struct frozen *file = NULL;
-    if (read_header(fd, name, &header, error)) {
+    if (frozen_read_header(fd, name, &header, error)) {
         file = malloc(sizeof *file + header.table_count * sizeof file->tables[0]);
         if (!file) error_set(error, ENOMEM, "cannot open %s", name);
     }
@@ -59,6 +60,14 @@ void frozen_close(struct frozen *file) {
     mapping_close(&file->mapping);
     close(file->fd);
     free(file);
+}
+
+void frozen_switch_to_copy(struct frozen *file, int fd) {
+    if (dup3(fd, file->fd, O_CLOEXEC) >= 0) { /* under the same number, which walks have borrowed */
+        mapping_close(&file->mapping);
+        mapping_open(&file->mapping, file->fd, file->header.file_size);
+    }
+    close(fd);
 }
 
 struct frozen *frozen_retain(struct frozen *file) {

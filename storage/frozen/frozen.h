@@ -21,11 +21,16 @@ struct frozen {
     struct frozen_table tables[]; /* by ascending database; none is empty */
 };
 
+bool frozen_read_header(int fd, const char *name, struct frozen_header *header, struct error *error);
+
 /* Takes over `fd`, also on failure. The caller holds the one reference. */
 struct frozen *frozen_open(int fd, const char *name, struct error *error);
 void frozen_close(struct frozen *file);
 struct frozen *frozen_retain(struct frozen *file);
 void frozen_release(struct frozen *file);
+
+/* From now on reads from `fd`, which it takes over: a copy of the same file. No other thread is reading. */
+void frozen_switch_to_copy(struct frozen *file, int fd);
 
 /* NULL for a database with no keys. */
 const struct frozen_table *frozen_table_of(const struct frozen *file, unsigned db);

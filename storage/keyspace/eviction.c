@@ -10,14 +10,10 @@ struct victim {
     int64_t score; /* higher goes first */
 };
 
-static bool spares_lasting_keys(enum eviction_policy policy) {
-    return policy <= EVICT_VOLATILE_TTL;
-}
-
 static uint64_t candidates_in(const struct keyspace *keys, unsigned db) {
     const struct table *live = keys->databases[db].live;
     if (!live) return 0;
-    return spares_lasting_keys(keys->eviction.policy) ? live->with_deadline : live->count;
+    return !eviction_takes_any_key(&keys->eviction) ? live->with_deadline : live->count;
 }
 
 static int64_t score_of(struct keyspace *keys, const struct table *live, uint32_t node) {
@@ -37,7 +33,7 @@ static bool consider(struct keyspace *keys, unsigned db, size_t first, size_t co
     const struct table *live = keys->databases[db].live;
     bool any = false;
     for (size_t node = MAX(first, 1); node < first + count && node <= live->count; node++) {
-        if (spares_lasting_keys(keys->eviction.policy) && !table_node(live, (uint32_t)node)->has_deadline)
+        if (!eviction_takes_any_key(&keys->eviction) && !table_node(live, (uint32_t)node)->has_deadline)
             continue;
         int64_t score = score_of(keys, live, (uint32_t)node);
         if (!victim->node || score > victim->score) *victim = (struct victim){db, (uint32_t)node, score};
@@ -46,19 +42,17 @@ static bool consider(struct keyspace *keys, unsigned db, size_t first, size_t co
     return any;
 }
 
-/* The database has a candidate. Where keys with deadlines are rare, their index leads to the next one. */
+/* The database has a candidate. Where a sample finds no key with a deadline, the runs that have some take
+ * turns: the one nearest the sample would be the same again and again. */
 static void sample(struct keyspace *keys, unsigned db, struct victim *victim) {
     struct table *live = keys->databases[db].live;
-    size_t first = 1 + random_below(&keys->random, live->count);
-    if (consider(keys, db, first, NODES_PER_SAMPLE, victim)) return;
-    for (size_t run = first / NODES_PER_RUN;;) {
-        run = deadlines_next_run(&live->deadlines, run, INT64_MAX);
-        if (run == NO_RUN)
-            run = 0;
-        else if (consider(keys, db, run * NODES_PER_RUN, NODES_PER_RUN, victim))
-            return;
-        else
-            deadlines_correct(&live->deadlines, run, NO_DEADLINE);
+    if (consider(keys, db, 1 + random_below(&keys->random, live->count), NODES_PER_SAMPLE, victim)) return;
+    for (bool found = false; !found;) {
+        size_t run = deadlines_next_run(&live->deadlines, keys->upkeep.eviction_run, INT64_MAX);
+        keys->upkeep.eviction_run = run == NO_RUN ? 0 : run + 1;
+        if (run == NO_RUN) continue;
+        found = consider(keys, db, run * NODES_PER_RUN, NODES_PER_RUN, victim);
+        if (!found) deadlines_correct(&live->deadlines, run, NO_DEADLINE);
     }
 }
 

@@ -150,7 +150,7 @@ static void save_before_change(struct capture *capture, uint32_t node) {
 static void recycle(struct freeze *freeze, struct list *chunks, size_t most_spare) {
     while (!list_is_empty(chunks)) {
         struct chunk *chunk = CONTAINER_OF(list_pop(chunks), struct chunk, link);
-        if (chunk->lender) heap_free(&chunk->lender->table->heap, chunk->pinned);
+        if (chunk->lender) heap_unpin(&chunk->lender->table->heap, chunk->pinned);
         if (chunk->lender || freeze->spare_count >= most_spare) {
             free(chunk);
         } else {

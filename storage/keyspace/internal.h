@@ -23,6 +23,7 @@ struct base {
     int64_t earliest_passed_over, pass_started_ms, next_sweep_ms, retry_ms;
     bool passed_over; /* this pass has left a key in the file */
     bool damaged;
+    uint16_t thawed_access;
     struct layer layers[]; /* one for each of the file's tables */
 };
 

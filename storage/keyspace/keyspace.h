@@ -61,7 +61,7 @@ struct keyspace {
 
     struct upkeep_position {
         unsigned turn, table_db, expiry_db;
-        size_t expiry_run;
+        size_t expiry_run, eviction_run;
         unsigned ageing_db;
         uint32_t ageing_node;
         int64_t next_ageing_ms;

@@ -75,9 +75,8 @@ enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct slice
     enum status status = STATUS_MISSING;
     for (size_t tries = 0; places > 0 && tries < RANDOM_KEY_TRIES && status == STATUS_MISSING; tries++)
         status = key_at(keys, database, random_below(&keys->random, places), key);
-    /* Nearly every key has expired or gone. Take the next one along. */
-    uint64_t start = random_below(&keys->random, places);
-    for (uint64_t i = 0; i < places && status == STATUS_MISSING; i++)
-        status = key_at(keys, database, (start + i) % places, key);
+    /* Nearly every key has expired or gone. Any will do, and a live one is the quickest to find. */
+    for (uint64_t place = 0; place < places && status == STATUS_MISSING; place++)
+        status = key_at(keys, database, place, key);
     return status;
 }

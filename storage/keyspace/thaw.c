@@ -39,7 +39,7 @@ static struct place locate_staged(const struct table *table, heap_ref staged) {
 /* A key that was frozen is not live, so its chain need not be searched. */
 static void admit(struct keyspace *keys, struct table *table, struct place place, heap_ref staged) {
     uint32_t node = table_commit(table, place, staged);
-    table_node(table, node)->access = access_when_new(keys);
+    table_node(table, node)->access = keys->base->thawed_access;
 }
 
 static enum status stage(struct keyspace *keys, struct layer *layer, const struct frozen_record *record,
@@ -148,6 +148,11 @@ bool thaw_step(struct keyspace *keys) {
         !(keys->thaw || sweep_is_due || base->partial.table))
         return false;
 
+    /* Keys that clients have written since the snapshot must outlast these. */
+    base->thawed_access =
+        eviction_counts_uses(&keys->eviction)
+            ? access_when_new(keys)
+            : access_for_idle_time(keys->now_ms, MAX(keys->now_ms - base->file->header.instant_ms, 0));
     enum status status = base->partial.table ? STATUS_OK : walk_on(keys);
     /* Starting at once keeps a block that compaction could move from ever outliving a step. */
     if (status == STATUS_OK && base->partial.table) status = continue_partial(keys);

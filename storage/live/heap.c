@@ -123,14 +123,25 @@ static heap_ref allocate_large(struct heap *heap, size_t block_size) {
     return (heap_ref)number << HEAP_OFFSET_BITS;
 }
 
-static void free_large(struct heap *heap, uint32_t number) {
+static void bury_if_unused(struct heap *heap, uint32_t number) {
     struct segment *segment = &heap->segments[number];
-    if (--segment->live > 0) return;
-    heap->used -= segment->block_size;
-    heap->touched -= segment->block_size;
+    if (segment->live || segment->pinned) return;
     segment->next = heap->first_dying;
     heap->first_dying = number;
     bury_step(heap);
+}
+
+static void free_large(struct heap *heap, uint32_t number) {
+    struct segment *segment = &heap->segments[number];
+    segment->live = 0;
+    heap->used -= segment->block_size;
+    heap->touched -= segment->block_size;
+    bury_if_unused(heap, number);
+}
+
+void heap_unpin(struct heap *heap, heap_ref large_block) {
+    heap_segment(heap, large_block)->pinned = false;
+    bury_if_unused(heap, (uint32_t)(large_block >> HEAP_OFFSET_BITS));
 }
 
 static uint32_t open_segment(struct heap *heap, size_t block_size) {
@@ -201,7 +212,7 @@ bool heap_trim(struct heap *heap) {
     }
     for (uint32_t number = 1; heap->has_empty && number < heap->segment_count; number++) {
         struct segment *segment = &heap->segments[number];
-        if (!segment->base || segment->live > 0) continue;
+        if (!segment->base || segment->live > 0 || is_large(segment)) continue;
         if (!segment->draining) unlist_segment(heap, segment);
         unmap_shared(heap, number);
         return true;

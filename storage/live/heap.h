@@ -28,10 +28,10 @@ struct segment {
     char *base; /* NULL while the number is unused */
     uint32_t block_size;
     uint32_t top;            /* no block above this offset was ever handed out */
-    uint32_t live;           /* blocks in use; for a large block, its owner plus its pins */
+    uint32_t live;           /* blocks in use */
     uint32_t first_hole;     /* an offset plus one, or zero; each hole holds the next in the same form */
     uint32_t previous, next; /* among its class's segments with room; `next` also chains unused numbers */
-    bool draining;
+    bool draining, pinned;
 };
 
 /* All zeros is an empty heap. */
@@ -72,16 +72,17 @@ static inline char *heap_address(const struct heap *heap, heap_ref block) {
     return heap_segment(heap, block)->base + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
 }
 
-/* Keeps a large block alive and unchanged until one more heap_free, so another thread can read it. */
+/* Keeps a large block's bytes as they are, even once it is freed, so that another thread can read them. */
 static inline void heap_pin(struct heap *heap, heap_ref large_block) {
-    heap_segment(heap, large_block)->live++;
+    heap_segment(heap, large_block)->pinned = true;
 }
+
+void heap_unpin(struct heap *heap, heap_ref large_block);
 
 /* Whether `block` can be rewritten in place to hold `size` bytes. */
 static inline bool heap_can_reuse(const struct heap *heap, heap_ref block, size_t size) {
     const struct segment *segment = heap_segment(heap, block);
-    return segment->block_size == heap_block_size(size) &&
-           (size <= HEAP_LARGEST_SHARED || segment->live == 1);
+    return segment->block_size == heap_block_size(size) && !segment->pinned;
 }
 
 /* Gives a bounded amount of empty memory back to the system. False when there was none. */

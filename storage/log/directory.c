@@ -10,7 +10,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "storage/frozen/format.h"
+#include "storage/frozen/frozen.h"
 
 #define NUMBERED_PREFIX "firn-"
 #define COPIED_AT_ONCE (8 * MIB)
@@ -161,11 +161,9 @@ bool directory_separate_base(int directory, uint64_t sequence, uint64_t snapshot
     if (fd < 0) return false;
     struct stat status;
     struct frozen_header header;
-    char bytes[FROZEN_HEADER_BYTES];
     bool separate = fstat(fd, &status) == 0 && status.st_nlink == 1;
     if (!separate) {
-        bool intact = file_read_at(fd, bytes, sizeof bytes, 0) &&
-                      frozen_header_decode(bytes, &header, error) && header.id == snapshot_id;
+        bool intact = frozen_read_header(fd, base.text, &header, error) && header.id == snapshot_id;
         separate = intact ? copy_to_base(directory, fd, sequence, cancelled, error)
                           : fail(error, "%s has been overwritten", base.text);
     }

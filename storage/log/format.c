@@ -56,7 +56,8 @@ bool log_payload_is_sound(const struct log_frame *frame, struct slice payload, u
     return frame->check == checksum(payload.data, payload.length, salt);
 }
 
-/* Every effect has the same five fields. One that it has no use for is zero or empty. */
+/* Every effect has the same five fields. One that it has no use for is zero or empty. The kind comes
+ * last so that no frame ends in a zero byte, which is how an end that never reached the disk is told. */
 void log_effect_append(struct buffer *out, const struct effect *effect) {
     enum effect_kind kind = effect->kind;
     struct slice key = effect->entry.key,
@@ -65,11 +66,10 @@ void log_effect_append(struct buffer *out, const struct effect *effect) {
                       : kind == EFFECT_SWAP                         ? effect->other_db
                                                                     : effect->offset;
     if (!buffer_reserve(out, 1 + 4 * VARINT_MAX_BYTES + key.length + value.length)) return;
-    char *at = store_le(buffer_end(out), kind, 1);
-    at = store_varint(store_varint(at, effect->db), number);
+    char *at = store_varint(store_varint(buffer_end(out), effect->db), number);
     at = store_bytes(store_varint(at, key.length), key.data, key.length);
     at = store_bytes(store_varint(at, value.length), value.data, value.length);
-    buffer_extend_to(out, at);
+    buffer_extend_to(out, store_le(at, kind, 1));
 }
 
 static bool take_string(const char **at, const char *end, struct slice *string) {
@@ -83,12 +83,14 @@ static bool take_string(const char **at, const char *end, struct slice *string) 
 
 bool log_effect_take(struct slice *payload, struct effect *effect) {
     const char *at = payload->data, *end = at + payload->length;
-    uint64_t kind = take_le(&at, 1), db, number;
+    uint64_t db, number;
     *effect = (struct effect){0};
-    if (kind < EFFECT_PUT || kind > EFFECT_SWAP || !take_varint(&at, end, &db) || db >= MAX_DATABASES ||
-        !take_varint(&at, end, &number) || !take_string(&at, end, &effect->entry.key) ||
-        !take_string(&at, end, &effect->entry.value))
+    if (!take_varint(&at, end, &db) || db >= MAX_DATABASES || !take_varint(&at, end, &number) ||
+        !take_string(&at, end, &effect->entry.key) || !take_string(&at, end, &effect->entry.value) ||
+        at == end)
         return false;
+    uint64_t kind = take_le(&at, 1);
+    if (kind < EFFECT_PUT || kind > EFFECT_SWAP) return false;
     *payload = (struct slice){at, (size_t)(end - at)};
     effect->kind = (enum effect_kind)kind;
     effect->db = (unsigned)db;

@@ -120,7 +120,7 @@ static bool choose_columns(const struct csv *csv, const struct options *options,
             if (!*column)
                 return fail(error,
                             "line %" PRIu64 " is not a header with a column named %s. Give columns by number "
-                                            "from 1, or pass over a title with --skip-lines",
+                            "from 1, or pass over a title with --skip-lines",
                             csv->line, choices[field]);
         } else if (is_usual && usual_names[field]) {
             *column = column_named(csv, usual_names[field]);
@@ -130,8 +130,27 @@ static bool choose_columns(const struct csv *csv, const struct options *options,
     return true;
 }
 
+/* Two first rows that could be read either way, when no flag has said which. */
+static bool check_first_row(const struct csv *csv, const struct layout *layout, struct error *error) {
+    if (csv->cell_count < layout->needed_width) return true;
+    struct slice key = csv->cells[layout->columns[FIELD_KEY] - 1],
+                 value = csv->cells[layout->columns[FIELD_VALUE] - 1];
+    if (layout->has_header && slice_starts_with(value, SLICE(" ")))
+        return fail(error,
+                    "line %" PRIu64 " has a space after its delimiter, and values are never trimmed. Remove "
+                                    "the spaces, or keep them with --header",
+                    csv->line);
+    return layout->has_header || value.length > 0 || !memchr(key.data, ' ', key.length) ||
+           fail(error,
+                "line %" PRIu64 " has words and no value, like a title. Use --skip-lines %" PRIu64
+                ", or --no-header if it is data",
+                csv->line, csv->line);
+}
+
 static bool check_row(const struct csv *csv, const struct options *options, const struct layout *layout,
                       uint64_t index, struct error *error) {
+    if (UNLIKELY(index == 0) && options->header == HEADER_DETECT && !check_first_row(csv, layout, error))
+        return false;
     if (UNLIKELY(index < ROWS_BELOW_TITLE) && index > 0 && options->header != HEADER_NO &&
         looks_like_header(csv) && (!layout->has_header || options->header == HEADER_YES))
         return fail(error,

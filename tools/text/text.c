@@ -118,7 +118,7 @@ bool text_check(const struct text *text, struct slice bytes, uint64_t line, stru
     return text->is_unchecked || is_utf8(bytes) ||
            fail(error,
                 "line %" PRIu64 " is not UTF-8. Name the file's code page, as in --encoding windows-1252, or "
-                                "keep its bytes with --encoding bytes",
+                "keep its bytes with --encoding bytes",
                 line);
 }
 

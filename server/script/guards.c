@@ -1,0 +1,182 @@
+/* Debian's Lua 5.1 and its modules trust their callers. These wrappers stand in front of the functions that
+ * could crash the process, leak, or keep a script from being killed. Each has the original as its upvalue. */
+#include "server/script/engine.h"
+
+enum {
+    MOST_UNPACKED = 8000,      /* Lua's own limit on a C function's results */
+    MOST_PATTERN_ITEMS = 1000, /* the matcher recurses once for each */
+    DEEPEST_JSON = 1000,
+    ENCODED_BYTES_PER_VALUE = 32,
+    ENCODED_BYTES_PER_BYTE = 6,
+    DECODED_BYTES_PER_VALUE = 128,
+};
+
+static void wrap(lua_State *lua, const char *name, lua_CFunction wrapper) {
+    lua_getfield(lua, -1, name);
+    lua_pushcclosure(lua, wrapper, 1);
+    lua_setfield(lua, -2, name);
+}
+
+static int call_original(lua_State *lua) {
+    lua_pushvalue(lua, lua_upvalueindex(1));
+    lua_insert(lua, 1);
+    lua_call(lua, lua_gettop(lua) - 1, LUA_MULTRET);
+    return lua_gettop(lua);
+}
+
+static int check_in_first(lua_State *lua) {
+    script_check_in(lua);
+    return call_original(lua);
+}
+
+/* As in Redis 7, catching an error from redis.call gives its text, not a table. */
+static int catch_as_text(lua_State *lua) {
+    int results = call_original(lua);
+    if (lua_toboolean(lua, 1) || !lua_istable(lua, 2)) return results;
+    lua_pushliteral(lua, "err");
+    lua_rawget(lua, 2);
+    if (lua_isstring(lua, -1)) lua_replace(lua, 2);
+    lua_settop(lua, 2);
+    return 2;
+}
+
+static int handle_unless_killed(lua_State *lua) {
+    return scripts_of(lua)->run.is_killed ? 1 : call_original(lua);
+}
+
+/* The error that kills a script is raised in the hook, where a handler would run with hooks off. */
+static int catch_with_handler(lua_State *lua) {
+    luaL_checkany(lua, 2);
+    lua_settop(lua, 2);
+    lua_pushcclosure(lua, handle_unless_killed, 1);
+    return call_original(lua);
+}
+
+/* The other options would change the collector for later scripts. */
+static int collect_or_count(lua_State *lua) {
+    static const char *const allowed[] = {"collect", "count", "step", NULL};
+    luaL_checkoption(lua, 1, "collect", allowed);
+    return check_in_first(lua);
+}
+
+static int unpack_within_stack(lua_State *lua) {
+    luaL_checktype(lua, 1, LUA_TTABLE);
+    int64_t first = luaL_optint(lua, 2, 1), last = luaL_optint(lua, 3, (int)lua_objlen(lua, 1));
+    return last - first < MOST_UNPACKED ? call_original(lua) : luaL_error(lua, "too many results to unpack");
+}
+
+void guard_base_library(lua_State *lua) {
+    wrap(lua, "pcall", catch_as_text);
+    wrap(lua, "xpcall", catch_with_handler);
+    wrap(lua, "collectgarbage", collect_or_count);
+    wrap(lua, "unpack", unpack_within_stack);
+}
+
+/* Each coroutine counts its instructions afresh, so many short ones would never reach the hook. */
+void guard_coroutine_library(lua_State *lua) {
+    wrap(lua, "create", check_in_first);
+    wrap(lua, "wrap", check_in_first);
+}
+
+static int insert_within_list(lua_State *lua) {
+    luaL_argcheck(lua, lua_gettop(lua) != 3 || luaL_checkint(lua, 2) >= 0, 2, "position out of bounds");
+    return call_original(lua);
+}
+
+void guard_table_library(lua_State *lua) {
+    wrap(lua, "insert", insert_within_list);
+    wrap(lua, "sort", check_in_first);
+}
+
+static int match_within_stack(lua_State *lua) {
+    struct slice pattern = lua_slice(lua, 2);
+    size_t items = 0;
+    for (size_t i = 0; i < pattern.length; i++) items += pattern.data[i] && strchr("?*+-(", pattern.data[i]);
+    return items <= MOST_PATTERN_ITEMS ? check_in_first(lua) : luaL_error(lua, "pattern too complex");
+}
+
+static int find_within_stack(lua_State *lua) {
+    bool is_plain = lua_toboolean(lua, 4);
+    return is_plain ? check_in_first(lua) : match_within_stack(lua);
+}
+
+void guard_string_library(lua_State *lua) {
+    wrap(lua, "find", find_within_stack);
+    wrap(lua, "match", match_within_stack);
+    wrap(lua, "gmatch", match_within_stack);
+    wrap(lua, "gfind", match_within_stack);
+    wrap(lua, "gsub", match_within_stack);
+    wrap(lua, "rep", check_in_first);
+}
+
+static int hex_within_buffer(lua_State *lua) {
+    if (lua_isnumber(lua, 2)) {
+        lua_Number digits = lua_tonumber(lua, 2);
+        lua_pushnumber(lua, digits >= -8 ? MIN(digits, 8) : -8);
+        lua_replace(lua, 2);
+    }
+    return call_original(lua);
+}
+
+void guard_bit_library(lua_State *lua) {
+    wrap(lua, "tohex", hex_within_buffer);
+}
+
+/* cjson has buffers outside Lua's allocator. It leaks them if Lua runs out of memory, and ends the process
+ * if they cannot grow. So the most that a call could need is weighed first, and the cap lifted for it. */
+
+static size_t room_left(lua_State *lua) {
+    const struct scripts *scripts = scripts_of(lua);
+    size_t cap = (size_t)scripts->server->settings.script_max_memory;
+    return cap - MIN(cap, scripts->memory);
+}
+
+static void charge(lua_State *lua, size_t *room, size_t cost) {
+    if (cost > *room) luaL_error(lua, "not enough memory for this JSON (see script-max-memory)");
+    *room -= cost;
+}
+
+static int call_past_cap(lua_State *lua) {
+    script_check_in(lua);
+    lua_pushvalue(lua, lua_upvalueindex(1));
+    lua_insert(lua, 1);
+    scripts_of(lua)->ignores_cap = true;
+    int status = lua_pcall(lua, lua_gettop(lua) - 1, 1, 0);
+    scripts_of(lua)->ignores_cap = false;
+    return status == 0 ? 1 : luaL_error(lua, "%s", lua_tostring(lua, -1));
+}
+
+/* A small value can have a huge text, by holding one table many times. */
+static void charge_for_encoding(lua_State *lua, size_t *room, int depth) {
+    charge(lua, room,
+           ENCODED_BYTES_PER_VALUE +
+               (lua_type(lua, -1) == LUA_TSTRING ? ENCODED_BYTES_PER_BYTE * lua_objlen(lua, -1) : 0));
+    if (!lua_istable(lua, -1)) return;
+    if (depth > DEEPEST_JSON) luaL_error(lua, "Cannot serialise, excessive nesting (%d)", depth);
+    luaL_checkstack(lua, 3, "JSON");
+    for (lua_pushnil(lua); lua_next(lua, -2);) {
+        charge_for_encoding(lua, room, depth + 1);
+        lua_pop(lua, 1);
+        charge_for_encoding(lua, room, depth + 1);
+    }
+}
+
+static int encode_within_cap(lua_State *lua) {
+    size_t room = room_left(lua);
+    if (lua_gettop(lua) == 1) charge_for_encoding(lua, &room, 1);
+    return call_past_cap(lua);
+}
+
+static int decode_within_cap(lua_State *lua) {
+    struct slice text = lua_slice(lua, 1);
+    size_t room = room_left(lua), values = 0;
+    for (size_t i = 0; i < text.length; i++)
+        values += text.data[i] == ',' || text.data[i] == '[' || text.data[i] == '{';
+    charge(lua, &room, 2 * text.length + values * DECODED_BYTES_PER_VALUE);
+    return call_past_cap(lua);
+}
+
+void guard_json_library(lua_State *lua) {
+    wrap(lua, "encode", encode_within_cap);
+    wrap(lua, "decode", decode_within_cap);
+}
