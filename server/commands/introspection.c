@@ -269,7 +269,7 @@ static const struct command subcommands[] = {
     {"docs", -2, 0, NO_KEYS, run_docs, "[name ...]", "Returns commands' summaries and arguments."},
     {"list", -2, 0, NO_KEYS, run_list, "[FILTERBY PATTERN|ACLCAT|MODULE value]",
      "Returns the commands' names."},
-    {"getkeys", -3, 0, NO_KEYS, run_getkeys, "command [argument ...]", "Picks out the keys of a command."},
+    {"getkeys", -4, 0, NO_KEYS, run_getkeys, "command [argument ...]", "Picks out the keys of a command."},
     HELP_SUBCOMMAND,
     {0},
 };

@@ -138,7 +138,7 @@ static bool check_first_row(const struct csv *csv, const struct layout *layout, 
     if (layout->has_header && slice_starts_with(value, SLICE(" ")))
         return fail(error,
                     "line %" PRIu64 " has a space after its delimiter, and values are never trimmed. Remove "
-                                    "the spaces, or keep them with --header",
+                    "the spaces, or keep them with --header",
                     csv->line);
     return layout->has_header || value.length > 0 || !memchr(key.data, ' ', key.length) ||
            fail(error,

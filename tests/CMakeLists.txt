@@ -1,0 +1,34 @@
+if(FIRN_FUZZ)
+  add_subdirectory(fuzz)
+endif()
+if(NOT FIRN_TESTS)
+  return()
+endif()
+
+pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
+pkg_check_modules(HIREDIS REQUIRED IMPORTED_TARGET hiredis)
+
+add_compile_options(-Wno-unused-parameter) # cmocka gives every test a state
+
+# Sends the target's calls to each of these functions through __wrap_NAME.
+function(wrap_calls target)
+  list(TRANSFORM ARGN PREPEND LINKER:--wrap=)
+  target_link_options(${target} PRIVATE ${ARGN})
+endfunction()
+
+file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.c)
+add_executable(unit-tests ${unit_sources} support/scratch.c)
+target_link_libraries(unit-tests firn_server PkgConfig::CMOCKA)
+wrap_calls(unit-tests malloc calloc realloc mmap mremap)
+add_test(NAME unit COMMAND unit-tests)
+
+add_executable(integration-tests integration/test_server.c support/scratch.c)
+target_link_libraries(integration-tests PkgConfig::CMOCKA PkgConfig::HIREDIS)
+add_test(NAME integration COMMAND integration-tests $<TARGET_FILE:firn-server>)
+
+# The real server, on a disk that the system tests can break.
+add_executable(firn-server-faulty ../server/main.c faults/faulty_disk.c)
+target_link_libraries(firn-server-faulty firn_server)
+wrap_calls(firn-server-faulty openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate sendfile)
+
+add_subdirectory(bench)

@@ -1,0 +1,110 @@
+import ssl
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from harness import Client, cli, free_port, pairs
+
+
+def test_auth_and_hello(start):
+    client = start("--requirepass", "secret").client()
+    assert client("GET", "a") == "NOAUTH Authentication required."
+    assert client("HELLO", 3).startswith("NOAUTH")
+    for attempt in [("secre",), ("secret\0",), ("secrets",), ("",), ("other", "secret")]:
+        assert client("AUTH", *attempt).startswith("WRONGPASS")
+    assert pairs(client("HELLO", 3, "AUTH", "default", "secret"))[b"proto"] == 3
+    assert client.pipeline([("RESET",), ("PING",)]) == ["RESET", "NOAUTH Authentication required."]
+    assert client.pipeline([("AUTH", "secret"), ("MSET", *range(20)), ("SET", "a", "x" * 99999)]) == ["OK"] * 3
+
+
+def test_the_password_comes_from_the_environment(start, make_server, tmp_path):
+    (tmp_path / "password").write_bytes(b"secret\r\n")
+    for env in ({"FIRN_PASSWORD": "secret"}, {"FIRN_PASSWORD_FILE": str(tmp_path / "password")}):
+        assert start(env=env).client()("AUTH", "secret") == "OK"
+    assert "FIRN_PASSWORD_FILE" in make_server(env={"FIRN_PASSWORD_FILE": str(tmp_path / "none")}).refusal()
+
+
+def test_the_password_shows_nowhere(start):
+    server = start("--requirepass", "secret", "--slowlog-log-slower-than", 0, "--loglevel", "debug")
+    monitor, client = server.client(), server.client()
+    monitor.pipeline([("AUTH", "secret"), ("MONITOR",)])
+    client.pipeline([("AUTH", "secret"), ("HELLO", 2, "AUTH", "default", "secret"),
+                     ("CONFIG", "SET", "timeout", 0, "requirepass", "secret"), ("ECHO", "done")])
+    shown = [monitor.read() for _ in range(3)] + client("SLOWLOG", "GET", -1)
+    assert "done" in shown[2] and "(redacted)" in str(shown)
+    assert "secret" not in str(shown) + server.log + Path(f"/proc/{server.process.pid}/cmdline").read_text()
+
+
+def test_before_auth_requests_are_small_and_replies_do_not_pile_up(start):
+    server = start("--requirepass", "secret")
+    for request, words in [(b"*11\r\n", "multibulk"), (b"*1\r\n$16385\r\n", "bulk")]:
+        client = server.client()
+        client.write(request)
+        assert client.read() == f"ERR Protocol error: unauthenticated {words} length"
+    with pytest.raises(ConnectionError):
+        flood = server.client()
+        for _ in range(2000):
+            flood.write(b"PING\r\n" * 10000)
+
+
+def test_removing_the_password_lifts_those_limits(start):
+    server = start("--requirepass", "secret")
+    early = server.client()
+    early("PING")
+    server.client().pipeline([("AUTH", "secret"), ("CONFIG", "SET", "requirepass", "")])
+    assert early("SET", "a", "x" * 3000000) == "OK"
+
+
+@pytest.mark.parametrize("head", [b"POST / HTTP/1.1\r\nHost: a", b"GET / HTTP/1.1\r\nHost: a", b"PUT / HTTP/1.0"])
+def test_an_http_request_runs_nothing(server, client, head):
+    browser = server.client()
+    browser.write(head + b"\r\n\r\nSET planted 1\r\n")
+    assert browser.is_closed() and client("DBSIZE") == 0
+
+
+INSIDE_NAMESPACE = """
+import socket, subprocess, sys
+from harness import Server
+subprocess.run("ip link set lo up && ip address add 192.0.2.1/32 dev lo", shell=True, check=True)
+server = Server(sys.argv[1], "--bind", "127.0.0.1", "192.0.2.1").start()
+try:
+    for change in (["timeout", 0], ["protected-mode", "no"], ["protected-mode", "yes", "requirepass", "secret"]):
+        server.client()("CONFIG", "SET", *change)
+        with socket.create_connection(("192.0.2.1", server.port)) as outsider:
+            outsider.sendall(b"PING\\r\\n")
+            print(outsider.recv(999).decode().strip())
+finally:
+    server.stop()
+"""
+
+
+def test_protected_mode(tmp_path):
+    """In a network namespace of its own, where an address other than loopback can be had."""
+    unshare = ["unshare", "--map-root-user", "--net"]
+    if subprocess.run([*unshare, "true"]).returncode != 0:
+        pytest.skip("network namespaces are not allowed here")
+    output = subprocess.check_output([*unshare, sys.executable, "-c", INSIDE_NAMESPACE, tmp_path / "data"],
+                                     cwd=Path(__file__).parent, text=True)
+    denied, opened, asked = output.splitlines()
+    assert denied.startswith("-DENIED") and "--requirepass" in denied
+    assert (opened, asked) == ("+PONG", "-NOAUTH Authentication required.")
+
+
+@pytest.mark.parametrize("policy", ["yes", "optional", "no"])
+def test_tls(start, tmp_path, policy):
+    cert, key, port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
+    subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+                    "-subj", "/CN=localhost", "-keyout", key, "-out", cert], check=True, capture_output=True)
+    server = start("--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert,
+                   "--tls-auth-clients", policy)
+    assert cli(port, "--tls", "--cacert", cert, "--cert", cert, "--key", key, "PING").stdout == b"PONG\n"
+    assert (cli(port, "--tls", "--cacert", cert, "PING").stdout == b"PONG\n") == (policy != "yes")
+    assert cli(port, "PING").stdout == b""
+
+    context = ssl.create_default_context(cafile=cert)
+    context.load_cert_chain(cert, key)
+    client = Client(port, lambda plain: context.wrap_socket(plain, server_hostname="localhost"))
+    value = bytes(range(256)) * 8000
+    assert client.pipeline([("SET", "a", value), ("GET", "a")] * 8) == ["OK", value] * 8
+    assert server.client()("STRLEN", "a") == len(value)

@@ -1,0 +1,134 @@
+import os
+import re
+import signal
+import socket
+import subprocess
+
+import pytest
+from harness import BUILD, ROOT, SANITIZED, Client, pairs, unpacked, wait_until
+
+
+def run(*words):
+    return subprocess.run([BUILD / "firn-server", *map(str, words)], capture_output=True, text=True, timeout=60)
+
+
+def setting(client, name):
+    return pairs(client("CONFIG", "GET", name))[name.encode()].decode()
+
+
+def test_help_and_version():
+    assert "--maxmemory-policy noeviction" in run("--help").stdout
+    assert re.match(r"firn-server \d+\.\d+\.\d+", run("--version").stdout)
+
+
+@pytest.mark.parametrize("flags, words", [
+    (("--prot", 1), 'unknown setting "prot"'), (("--port", "x"), "port: argument couldn't be parsed"),
+    (("--port",), "port needs a value"), (("--port", 65536), "between 0 and 65535"),
+    (("--dir", "/nonexistent"), "/nonexistent: No such file"), (("--dir", "/proc"), "cannot write to the data"),
+    (("--replicaof", "127.0.0.1", 1), "no replication"), (("--cluster-enabled", "yes"), "no cluster mode"),
+    (("--aclfile", "a"), "ACLs"), (("--user", "a", "on"), "ACLs"), (("--rename-command", "a", ""), "rename"),
+    (("--tls-port", 1), "needs tls-cert-file"), (("--port", 0), "nothing to listen on"),
+])
+def test_a_bad_start_gives_one_line(make_server, flags, words):
+    (line,) = make_server(*flags).refusal().splitlines()
+    assert line.startswith("firn-server: ") and words in line
+
+
+def test_a_busy_port_gives_one_line(server, make_server):
+    (line,) = make_server("--port", server.port).refusal().splitlines()
+    assert f"port {server.port}: Address already in use" in line
+
+
+def test_the_default_is_loopback():
+    assert "--bind 127.0.0.1 -::1\n" in run("--help").stdout and "--port 6379\n" in run("--help").stdout
+
+
+def test_file_syntax(start, tmp_path):
+    (tmp_path / "more.conf").write_text("maxmemory-samples 7\rsave 5 6")
+    config = tmp_path / "firn.conf"
+    config.write_bytes(b"\xef\xbb\xbf# it's a comment\r\n\r\n  MaxMemory 2GB\r\nrequirepass \"sec\\x72et\"\r\n"
+                       b"save 1 2\r\ntimeout 9\r\nhz 10\r\nHZ 20\r\ninclude '%s/mo*.conf'" % bytes(tmp_path))
+    server = start("--timeout", 99, config=config)
+    client = server.client()
+    assert client("AUTH", "secret") == "OK"
+    assert [setting(client, name) for name in ("maxmemory", "maxmemory-samples", "save", "timeout")] == [
+        str(2 << 30), "7", "1 2 5 6", "99"]
+    assert "make no difference here: hz\n" in server.log
+
+
+@pytest.mark.parametrize("text, words", [
+    ("port 1\n\nmaxmemroy 1gb\n", 'line 3: unknown setting "maxmemroy"'), ("dir 'a\n", "line 1: unbalanced quotes"),
+    ("timeout 1 # why\n", "line 1: timeout takes one value"), ("include SELF\n", "include itself"),
+    ("port 1".encode("utf-16").decode("latin-1"), "save it as UTF-8"),
+])
+def test_a_bad_file_is_refused_with_its_line(make_server, tmp_path, text, words):
+    config = tmp_path / "c"
+    config.write_text(text.replace("SELF", str(config)), "latin-1")
+    assert words in make_server(config=config).refusal()
+
+
+@pytest.mark.parametrize("config", [unpacked("etc/redis/redis.conf"), ROOT / "packaging/firn.conf"])
+def test_stock_configurations_start_it(start, config):
+    server = start("--daemonize", "no", "--logfile", "", "--pidfile", "", config=config)
+    assert server.client()("SET", "a", 1) == "OK"
+
+
+def test_config_set_is_all_or_nothing_and_never_changes_a_path(client):
+    assert "memory value" in client("CONFIG", "SET", "timeout", 5, "maxmemory", "lots")
+    assert setting(client, "timeout") == "0"
+    for name in ("dir", "dbfilename", "logfile", "pidfile", "unixsocket", "appenddirname", "tls-key-file"):
+        assert "immutable" in client("CONFIG", "SET", name, "x")
+    assert "no keyspace notifications" in client("CONFIG", "SET", "notify-keyspace-events", "KEA")
+
+
+def test_config_rewrite_keeps_comments_and_survives_a_restart(start, tmp_path):
+    config = tmp_path / "firn.conf"
+    config.write_text("# mine\nmaxmemory 1gb\ntimeout 50\nhz 10\n")
+    server = start(config=config)
+    changes = {"maxmemory": "5000000", "save": "", "client-output-buffer-limit":
+               "normal 1048576 0 0 slave 0 0 0 pubsub 0 0 0", "requirepass": "secret"}
+    client = server.client()
+    assert client("CONFIG", "SET", *sum(changes.items(), ())) == client("CONFIG", "REWRITE") == "OK"
+    assert config.read_text().startswith("# mine\ntimeout 50\nhz 10\n")
+    client = server.crash_and_restart()
+    assert client("AUTH", "secret") == "OK"
+    assert {name: setting(client, name) for name in changes} == changes and setting(client, "appendonly") == "yes"
+
+
+def test_unix_socket_ping_and_readiness(start, tmp_path):
+    path = tmp_path / "s"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as supervisor:
+        supervisor.bind(str(tmp_path / "n"))
+        supervisor.settimeout(60)
+        server = start("--unixsocket", path, "--unixsocketperm", 770, "--requirepass", "secret",
+                       env={"NOTIFY_SOCKET": str(tmp_path / "n")})
+        assert supervisor.recv(99) == b"READY=1"
+    assert Client(path)("AUTH", "secret") == "OK" and path.stat().st_mode & 0o777 == 0o770
+    assert run("--ping", path).returncode == 0
+    server.crash_and_restart()
+    server.stop(signal.SIGINT)
+    assert not path.exists() and run("--ping", path).returncode == 1
+
+
+def test_daemonize_pidfile_and_logfile(make_server):
+    server = make_server("--daemonize", "yes", "--pidfile", "pid", "--logfile", "messages", "--save", "")
+    server.launch()
+    assert server.process.wait(60) == 0
+    pid = int((server.dir / "pid").read_text())
+    try:
+        assert server.client().number("process_id") == pid
+    finally:
+        os.kill(pid, signal.SIGTERM)
+    wait_until(lambda: not (server.dir / "pid").exists())
+    messages = (server.dir / "messages").read_text()
+    assert all(re.match(r"\d{4}-\d\d-\d\dT[\d:.]+Z (notice|warning): ", line) for line in messages.splitlines())
+    assert f"Data lives in {server.dir}" in messages and "a crash or a shutdown loses" in messages
+
+
+@pytest.mark.skipif(SANITIZED, reason="only the release build is fortified")
+def test_the_build_is_hardened():
+    def readelf(flag):
+        return subprocess.check_output(["readelf", "-W", flag, BUILD / "firn-server"], text=True)
+
+    assert "PIE" in readelf("-d") and "NOW" in readelf("-d") and "GNU_RELRO" in readelf("-l")
+    assert "__stack_chk_fail" in readelf("--dyn-syms") and "printf_chk" in readelf("--dyn-syms")

@@ -1,0 +1,185 @@
+"""The server on a disk that fails, with tests/faults/faulty_disk.c standing in for it."""
+
+import itertools
+import shutil
+import threading
+
+import pytest
+from harness import SANITIZED, Error, wait_until
+
+SCENARIO = [
+    ("SET", "a", "1"), ("CONFIG", "SET", "appendonly", "yes"), ("MSET", "b", "1", "c", "1"),
+    ("SNAPSHOT", "CREATE", "s"), ("APPEND", "a", "2"), ("SAVE",), ("DEL", "b"), ("SNAPSHOT", "RESTORE", "s"),
+    ("APPEND", "c", "3"), ("SNAPSHOT", "DROP", "s"), ("CONFIG", "SET", "appendonly", "no"), ("SET", "d", "1"),
+    ("CONFIG", "SET", "appendonly", "yes"), ("APPEND", "a", "4"),
+]
+
+
+def after(state, command):
+    state, (name, key, *rest) = dict(state), command
+    if name == "DEL":
+        state.pop(key, None)
+    elif name == "APPEND":
+        state[key] = state.get(key, "") + rest[0]
+    else:
+        state.update(zip(command[1::2], command[2::2]))
+    return frozenset(state.items())
+
+
+def read_state(client):
+    return frozenset((key.decode(), value.decode()) for (_, key), (value, _) in client.contents(1).items())
+
+
+def play(client):
+    """Runs the scenario as far as it goes, and returns the states that a restart may then show."""
+    allowed, frozen = {frozenset()}, None
+    try:
+        for command in SCENARIO:
+            live = read_state(client)
+            is_logging = client("CONFIG", "GET", "appendonly")[1] == b"yes"
+            if command[0] in ("SET", "MSET", "APPEND", "DEL"):
+                outcome, is_promise = after(live, command), is_logging
+            elif "RESTORE" in command:
+                outcome, is_promise = frozen, True
+            else:
+                outcome, is_promise = live, command[-1] in ("SAVE", "yes")
+                frozen = live if "CREATE" in command else frozen
+            allowed |= {outcome, live}
+            if not isinstance(client(*command), Error) and is_promise:
+                allowed = {outcome}
+    except ConnectionError:
+        pass
+    return allowed
+
+
+def cut_power(folder, shadow, keep_names):
+    """Leaves the bytes that were synced, under the names that were synced or under the latest ones."""
+    if keep_names:
+        names = [(str(path.stat().st_ino), path.name) for path in folder.iterdir()]
+    else:
+        listing = shadow / "names"
+        names = [line.split() for line in listing.read_text().splitlines()] if listing.exists() else []
+    shutil.rmtree(folder)
+    folder.mkdir()
+    for inode, name in names:
+        (folder / name).write_bytes((shadow / inode).read_bytes() if (shadow / inode).exists() else b"")
+
+
+@pytest.mark.parametrize("fault, ending", [("kill", "crash"), ("kill", "power"), ("kill", "names"),
+                                           ("fail", "crash"), ("fail", "power")])
+def test_a_fault_at_each_file_operation(faulty, tmp_path, fault, ending):
+    flags = ("--save", "", "--appendfsync", "everysec" if ending == "crash" else "always")
+    for nth in itertools.count(1, 5 if SANITIZED else 1):
+        shadow = tmp_path / f"shadow{nth}"
+        shadow.mkdir()
+        server = faulty(*flags, env={"FAULT": fault, "FAULT_AT": str(nth), "FAULT_SHADOW": str(shadow)})
+        try:
+            allowed = play(server.client()) if server.try_start() else {frozenset()}
+        except ConnectionError:
+            allowed = {frozenset()}
+        server.process.kill()
+        assert server.process.wait() in (-9, 1), server.log
+        history = server.log
+        if ending != "crash":
+            cut_power(server.dir, shadow, ending == "names")
+
+        server.env, leftovers = {}, {name for name in server.files() if name.startswith(".")}
+        assert server.try_start(), history + server.log
+        assert read_state(server.client()) in allowed, f"operation {nth}\n{history}{server.log}"
+        server.kill()
+        assert leftovers.isdisjoint(server.files())
+        if "fault injected" not in history:
+            break
+    assert nth > 60
+
+
+def test_a_full_disk_refuses_writes_serves_reads_and_recovers(faulty):
+    server = faulty().start()
+    client = server.client()
+    assert client("SET", "a", 1) == client("SAVE") == "OK"
+    good = (server.dir / "dump.fks").read_bytes()
+    server.switch.write_text("full")
+    assert client("SET", "b", 2).startswith("MISCONF") and "No space left" in client("SAVE")
+    assert client("MGET", "a", "b") == [b"1", None] and (server.dir / "dump.fks").read_bytes() == good
+    assert (client.info()["rdb_last_bgsave_status"], client.info()["aof_last_write_status"]) == ("err", "err")
+    server.switch.unlink()
+    wait_until(lambda: client("SET", "b", 2) == "OK")
+    assert server.crash_and_restart()("MGET", "a", "b") == [b"1", b"2"]
+
+
+@pytest.mark.parametrize("call, policy", [("fsync", "always"), ("fsync", "everysec"), ("pwrite", "everysec")])
+def test_a_failed_log_is_never_acknowledged_and_recovers(faulty, call, policy):
+    server = faulty("--appendfsync", policy).start()
+    client = server.client()
+    assert client("SET", "a", 1) == "OK"
+    server.switch.write_text(call)
+    if (call, policy) == ("fsync", "everysec"):
+        wait_until(lambda: client("SET", "b", 0) != "OK")
+    assert [reply[:7] for reply in client.pipeline([("SET", "b", 2), ("SET", "c", 2)])] == ["MISCONF"] * 2
+    assert client("GET", "a") == b"1"
+    server.switch.unlink()
+    wait_until(lambda: client("SET", "b", 3) == "OK")
+    assert server.crash_and_restart()("MGET", "a", "b") == [b"1", b"3"]
+
+
+def test_a_session_that_moved_on_is_closed_rather_than_misled(faulty):
+    server = faulty().start()
+    client = server.client()
+    client("SET", "a", 1)
+    server.switch.write_text("pwrite")
+    client.write(b"SET a 2\r\nSELECT 3\r\n")
+    assert client.stream.read() == b""
+
+
+@pytest.mark.parametrize("flags, fault", [(("--appendonly", "no"), "full"),
+                                          (("--save", "", "--appendonly", "yes", "--appendfsync", "no"), "fsync")])
+def test_a_shutdown_that_would_lose_data_is_refused(faulty, flags, fault):
+    server = faulty(*flags).start()
+    client = server.client()
+    client("SET", "a", 1)
+    server.switch.write_text(fault)
+    assert client("SHUTDOWN") == "ERR Errors trying to SHUTDOWN. Check logs."
+    server.switch.unlink()
+    server.stop()
+    assert server.start().client()("GET", "a") == b"1"
+
+
+def test_a_crash_while_the_log_is_being_turned_on_still_restarts(faulty):
+    server = faulty("--save", "").start()
+    first, second, writer = server.client(), server.client(), server.client()
+    assert first("SET", "saved", 1) == first("SAVE") == "OK"
+    server.switch.write_text("slow")
+    first.send("CONFIG", "SET", "appendonly", "yes")
+    wait_until(lambda: writer("INCR", "n") and any(f.stat().st_size > 48 for f in server.dir.glob("*.log")))
+    second.send("CONFIG", "SET", "appendonly", "yes")
+    wait_until(lambda: writer.number("blocked_clients") == 2)
+    assert server.crash_and_restart()("GET", "saved") == b"1"
+
+
+def test_a_slow_disk_slows_the_snapshot_and_memory_stays_bounded(faulty):
+    count, size = 1600, 20000
+    server = faulty("--save", "").start()
+    client, reader = server.client(), server.client()
+    client.fill(count, "a" * size)
+    before = server.memory()
+    server.switch.write_text("slow")
+    assert client("BGSAVE") == "Background saving started"
+    writer = threading.Thread(target=client.fill, args=(count, "b" * size))
+    writer.start()
+    wait_until(lambda: reader.number("blocked_clients") == 1)
+    assert reader("STRLEN", "k0") == size
+    assert SANITIZED or server.memory() - before < count * size * 0.6
+    server.switch.unlink()
+    writer.join()
+    wait_until(lambda: reader.number("rdb_bgsave_in_progress") == 0)
+    assert reader("SNAPSHOT", "USE", "dump") == "OK"
+    assert set(reader.pipeline(("GETRANGE", f"k{i}", -1, -1) for i in range(count))) == {b"a"}
+
+
+def test_a_restore_copies_where_it_cannot_link(faulty):
+    server = faulty().start()
+    client = server.client()
+    server.switch.write_text("linkat")
+    assert client.pipeline([("SET", "a", 1), ("SNAPSHOT", "CREATE", "s"), ("SET", "a", 2),
+                            ("SNAPSHOT", "RESTORE", "s"), ("SNAPSHOT", "DROP", "s")]) == ["OK"] * 5
+    assert server.crash_and_restart()("GET", "a") == b"1"

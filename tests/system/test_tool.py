@@ -1,0 +1,237 @@
+"""firn-snapshot, and data coming from and going to Redis."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import subprocess
+
+import pytest
+from harness import BUILD, SANITIZED, cli, flip_byte, tool, wait_until
+
+CLEAN = 'key,value\nzip,007\ncafé,"a, ""b"";"\nbig,12345678901234567890\nnote,"two\nlines"\nspace, x \n'
+EXPECTED = {"zip": "007", "café": 'a, "b";', "big": "12345678901234567890", "note": "two\nlines", "space": " x "}
+
+
+@pytest.fixture
+def build(tmp_path):
+    def run(data, *flags, status=0):
+        data = data if isinstance(data, bytes) else data.encode()
+        done = tool("build", "-", "-o", tmp_path / "out.fks", *flags, stdin=data, status=status)
+        return (done.stdout + done.stderr).decode()
+
+    run.out = tmp_path / "out.fks"
+    run.rows = lambda: [json.loads(row) for row in tool("export", run.out, "--format", "jsonl").stdout.splitlines()]
+    run.pairs = lambda: {row["key"]: row["value"] for row in run.rows()}
+    return run
+
+
+def with_line_ends(end):
+    return CLEAN.replace("two\n", "two@").replace("\n", end).replace("@", "\n")
+
+
+@pytest.mark.parametrize("data", [
+    CLEAN, CLEAN[:-1], CLEAN.encode("utf-8-sig"), CLEAN.encode("utf-16"), CLEAN.encode("utf-16-be"),
+    CLEAN.encode("utf-32"), with_line_ends("\r\n"), with_line_ends("\r"), with_line_ends("\n\n,\n \n"),
+    CLEAN.replace("key,value", "KEY,Value"), CLEAN[len("key,value\n"):],
+    CLEAN.replace(",", ";").replace("a;", "a,"), CLEAN.replace(",", "\t").replace("a\t", "a,"),
+    "sep=|\n" + CLEAN.replace(",", "|").replace("a|", "a,"),
+    "".join(json.dumps({"key": k, "value": int(v) if k == "big" else v}) + "\r\n" for k, v in EXPECTED.items()),
+], ids=range(15))
+def test_files_as_people_save_them(build, data):
+    assert "5 keys" in build(data)
+    assert build.pairs() == EXPECTED
+
+
+@pytest.mark.parametrize("data, words, flags, expected", [
+    ("a,1\né,2\n".encode("cp1252"), "line 2 is not UTF-8", ["--encoding", "cp1252"], {"a": "1", "é": "2"}),
+    ("Prices\nkey,value\na,1\n", "line 1 has 1 of the 2", ["--skip-lines", 1], {"a": "1"}),
+    ("Prices,\n\nkey,value\na,1\n", "line 3 looks like the header", ["--skip-lines", 2], {"a": "1"}),
+    ("Our prices,\na,1\n", "line 1 has words and no value", ["--skip-lines", 1], {"a": "1"}),
+    ('a,"1\n"\nb,2,3\n', "line 3 has 3 columns", ["--ragged"], {"a": "1\n", "b": "2"}),
+    ("a;1,5\nb;2,5\n", "both commas and semicolons", ["--delimiter", ";"], {"a": "1,5", "b": "2,5"}),
+    ('a,"1" x\n', "line 1 has text straight after", ["--no-quotes"], {"a": '"1" x'}),
+    ('a,1\nb,"2\n', "line 2 opens a quotation", ["--no-quotes"], {"a": "1", "b": '"2'}),
+    ("key, value\na, 1\n", "line 1 has a space", ["--header"], {"a": " 1"}),
+    ("a,1\nb,2\na,3\n", 'duplicate key "a"', ["--on-duplicate", "first"], {"a": "1", "b": "2"}),
+    ("a,1\nb,2\na,3\n", 'duplicate key "a"', ["--on-duplicate", "last"], {"a": "3", "b": "2"}),
+    ('{"key":"a","v":{"n": [1.50]}}', "line 1 has no member value", ["--value", "v"], {"a": '{"n": [1.50]}'}),
+])
+def test_what_is_ambiguous_names_its_line_and_its_flag(build, data, words, flags, expected):
+    build("old,1")
+    message = build(data, status=2)
+    assert words in message and flags[0] in message
+    assert build.pairs() == {"old": "1"} and os.listdir(build.out.parent) == ["out.fks"]
+    build(data, *flags)
+    assert build.pairs() == expected
+
+
+@pytest.mark.parametrize("line, words", [
+    ('{"key":"a","value":null}', "null"), ('{"key":"a","value":"\\ud800"}', "surrogate"), ("{", "one whole"),
+    ('{"key":"a","key":"b","value":1}', "twice"), ('{"key":"a","value_base64":"a"}', "not base64"), ("{]", "not JSON"),
+])
+def test_bad_json_names_its_line(build, line, words):
+    message = build('{"key":"x","value":1}\n' + line, status=2)
+    assert "line 2" in message and words in message
+
+
+def test_columns_prefix_database_and_ttl(build):
+    assert "taken as a header" in build("n,Price,sku,life\n1,9.90,A,1000\n2,5,B,\n", "--key", "sku", "--value", 2,
+                                        "--ttl", "life", "--prefix", "p:", "--db", 3)
+    first, second = build.rows()
+    taken = json.loads(tool("info", build.out, "--json").stdout)["taken_at_ms"]
+    assert first == {"key": "p:A", "value": "9.90", "db": 3, "expires_at_ms": taken + 1000000}
+    assert second == {"key": "p:B", "value": "5", "db": 3}
+    assert "no header" in build("key,value\n", "--no-header") and build.pairs() == {"key": "value"}
+    assert "line 1: the --ttl" in build("a,b,soon", "--ttl", 3, status=2)
+
+
+def test_records_that_straddle_reads(build):
+    rng = random.Random(2)
+    table = {f"k{i}": "".join(rng.choices('ab"\r\n,é', k=rng.choice([1, 50, 9000]))) for i in range(600)}
+    text = "".join('{},"{}"\r\n'.format(key, value.replace('"', '""')) for key, value in table.items())
+    for encoding in ("utf-8", "utf-16"):
+        build(text.encode(encoding))
+        assert build.pairs() == table
+
+
+def test_get_info_diff_and_their_exit_codes(build, tmp_path):
+    build("a,1\nb,2\nc,3\n")
+    old = build.out.rename(tmp_path / "old.fks")
+    build("a,1\nb,9\nd,4\n")
+    assert tool("get", old, "a").stdout == b"1" and tool("get", old, "z", status=1).stdout == b""
+    assert b"cannot open" in tool("get", tmp_path / "none", "a", status=2).stderr
+    info = json.loads(tool("info", old, "--json").stdout)
+    assert sum(size * count for size, count in enumerate(info["buckets_by_size"])) == info["keys"] == 3
+    assert b"#" in tool("info", old).stdout
+    assert tool("diff", old, build.out, status=1).stdout.decode().splitlines() == [
+        '~ db0 "b" (value)', '- db0 "c"', '+ db0 "d"', "1 added, 1 removed, 1 changed"]
+    assert tool("diff", old, old).stdout == b"0 added, 0 removed, 0 changed\n"
+
+
+def test_csv_export_defuses_formulas(build):
+    build("key,value\n=a,+1\n-b,@c\nplain,x\n")
+    done = tool("export", build.out, "--format", "csv")
+    assert done.stdout == b"key,value\n'=a,'+1\n'-b,'@c\nplain,x\n" and b"4 cells" in done.stderr
+    done = tool("export", build.out, "--format", "csv", "--raw")
+    assert (done.stdout, done.stderr) == (b"key,value\n=a,+1\n-b,@c\nplain,x\n", b"")
+
+
+def test_verify_notices_any_changed_byte_and_repair_saves_the_rest(build, tmp_path):
+    build("".join(f"key{i},value{i}\n" for i in range(30)))
+    tool("verify", build.out)
+    original, fixed = build.out.read_bytes(), tmp_path / "fixed.fks"
+    for offset in range(0, len(original), 211 if SANITIZED else 37):
+        flip_byte(build.out, offset)
+        damaged = build.out.read_bytes()
+        tool("verify", build.out, status=1)
+        report = tool("repair", build.out, "-o", fixed).stdout
+        assert b"30 keys saved, none lost" in report or b"29 keys saved, 1 lost" in report
+        assert build.out.read_bytes() == damaged
+        build.out.write_bytes(original)
+    os.truncate(build.out, original.index(b"key20") + 2)
+    assert b"20 keys saved, an unknown number lost" in tool("repair", build.out, "-o", fixed).stdout
+    assert b"is the input" in tool("repair", build.out, "-o", build.out, status=2).stderr
+
+
+def test_an_interrupted_build_leaves_the_old_output(build):
+    build("old,1")
+    process = subprocess.Popen([BUILD / "firn-snapshot", "build", "-", "-o", build.out], stdin=subprocess.PIPE)
+    process.stdin.write(b"".join(b"%d,v\n" % i for i in range(100000)))
+    process.stdin.flush()
+    process.terminate()
+    assert process.wait() == -signal.SIGTERM
+    assert os.listdir(build.out.parent) == ["out.fks"] and build.pairs() == {"old": "1"}
+
+
+def load_awkward_strings(client):
+    rng = random.Random(3)
+    values = [b"", b"007", b"-128", b"40000", b"2147483648", b"\xff\x00\r\n", "é\"\\".encode(), b"ab" * 40000,
+              rng.randbytes(70), rng.randbytes(20000), bytes(range(128))]
+    for db in (3, 1, 0):
+        client("SELECT", db)
+        client.pipeline(("SET", key, value, *(("PXAT", 4102444800000 + db) if len(key) % 2 else ()))
+                        for key, value in zip(values, reversed(values)))
+    return client.contents()
+
+
+def test_round_trips_are_exact(server, client, start_redis, build, tmp_path):
+    expected = load_awkward_strings(client)
+    client("SNAPSHOT")
+    dump = server.dir / "dump.fks"
+    for kind, flags in (("jsonl", []), ("rdb", []), ("csv", ["--encoding", "bytes"])):
+        build(tool("export", dump, "--format", kind, "--raw").stdout, *flags)
+        tool("diff", dump, build.out)
+
+    piped = start_redis()
+    assert b"errors: 0" in cli(piped.port, "--pipe", stdin=tool("export", dump, "--format", "resp").stdout).stdout
+    assert piped.client().contents() == expected
+    for folder in ("exported", "fetched"):
+        (tmp_path / folder).mkdir()
+    tool("export", dump, "-o", tmp_path / "exported/dump.rdb")
+    assert cli(server.port, "--rdb", tmp_path / "fetched/dump.rdb").returncode == 0
+    for folder in ("exported", "fetched"):
+        assert start_redis(folder=folder).client().contents() == expected
+
+
+@pytest.mark.parametrize("flags", [(), ("--rdbchecksum", "no", "--rdbcompression", "no"),
+                                   ("--maxmemory-policy", "allkeys-lfu"), ("--maxmemory-policy", "allkeys-lru")])
+def test_a_first_start_imports_what_redis_saved(start_redis, start, make_server, flags):
+    redis = start_redis(*flags, folder="shared")
+    expected = load_awkward_strings(redis.client())
+    redis.client()("SAVE")
+    redis.stop()
+    original = (redis.dir / "dump.rdb").read_bytes()
+    assert "firn-snapshot build" in make_server("--save", "", folder="shared").refusal()
+    firn = start(folder="shared")
+    assert firn.client().contents() == expected and (redis.dir / "dump.rdb").read_bytes() == original
+    firn.client()("FLUSHALL")
+    assert firn.crash_and_restart()("DBSIZE") == 0
+
+
+def test_other_types_are_counted_and_skipped_only_on_request(start_redis, make_server, build):
+    redis = start_redis(folder="shared")
+    many = [f"{'m' * 70}{i}" for i in range(600)]
+    redis.client().pipeline([
+        ("SET", "s", "kept"), ("RPUSH", "l", *many), ("SADD", "s1", 1), ("SADD", "s2", *many), ("HSET", "h1", 1, 2),
+        ("HSET", "h2", *many), ("ZADD", "z1", 1, "a"), ("ZADD", "z2", 1.5, many[0]), ("XADD", "x", "*", "f", "v"),
+        ("XGROUP", "CREATE", "x", "g", 0), ("XREADGROUP", "GROUP", "g", "c", "STREAMS", "x", ">"),
+        ("FUNCTION", "LOAD", "#!lua name=l\nredis.register_function('f', function() end)"), ("SAVE",)])
+    redis.stop()
+    rdb = (redis.dir / "dump.rdb").read_bytes()
+    counts = "1 list, 2 set, 2 zset, 2 hash, 1 stream, 1 function library"
+    assert counts in build(rdb, status=2) and counts in build(rdb, "--skip-other-types")
+    assert build.pairs() == {"s": "kept"}
+    assert "checksum" in build(rdb.replace(b"kept", b"kapt"), "--skip-other-types", status=2)
+    assert "ends too soon" in build(rdb[:-20], status=2)
+
+    firn = make_server(folder="shared")
+    command = firn.refusal().split("run: firn-snapshot ")[1].split()
+    tool(*command)
+    assert firn.start().client()("GET", "s") == b"kept"
+
+
+@pytest.mark.parametrize("version", range(5, 14))
+def test_rdb_versions(build, version):
+    """Made by hand, with a deadline in seconds and version 12's slot information."""
+    rdb = b"REDIS%04d\xfe\x00\xf4\x01\x01\x00\xfd\x00\x57\x86\xf4\x00\x01k\xc1\x39\x30\xff" % version + bytes(8)
+    if 6 <= version <= 12:
+        build(rdb)
+        assert build.rows() == [{"key": "k", "value": "12345", "expires_at_ms": 4102444800000}]
+    else:
+        assert f"RDB version {version} is not supported" in build(rdb, status=2)
+
+
+def test_redis_append_only_files_are_never_passed_over(start_redis, make_server):
+    redis = start_redis("--appendonly", "yes", folder="shared")
+    redis.client()("SET", "a", 1)
+    redis.stop()
+    assert "appendonlydir is Redis's append-only log" in make_server(folder="shared").refusal()
+
+
+def test_a_built_file_is_usable_once_moved_in(server, client, build):
+    for value in (1, 2):
+        build(f"a,{value}")
+        shutil.move(build.out, server.dir / "nightly.fks")
+        wait_until(lambda: client("SNAPSHOT", "GET", "nightly", "a") == b"%d" % value)

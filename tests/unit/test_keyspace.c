@@ -1,0 +1,156 @@
+#include "storage/keyspace/freeze.h"
+#include "tests/unit/model.h"
+
+static void restore(struct keyspace *keys, const struct scratch *scratch, const char *name) {
+    struct error error;
+    struct frozen *file = open_snapshot(scratch, name);
+    REQUIRE(file);
+    struct base *base = keyspace_prepare_base(keys, file, &error);
+    REQUIRE(base);
+    keyspace_install_base(keys, base);
+    frozen_release(file);
+}
+
+static void check_snapshot(const struct model *then, const struct scratch *scratch, const char *name) {
+    struct error error;
+    struct frozen *file = open_snapshot(scratch, name);
+    REQUIRE(file);
+    struct keyspace *view = keyspace_create_view(MODEL_DATABASES, file, &error);
+    REQUIRE(view);
+    model_check(then, view);
+    keyspace_destroy(view);
+    frozen_release(file);
+}
+
+/* Each round freezes under load, and most then restore, so the next one freezes in the middle of a thaw. */
+static void snapshots_are_exact_and_thaws_are_invisible(void **state) {
+    static struct model model, then;
+    struct random random = random_from_seed(10);
+    struct keyspace *keys = model_start(&model, 11);
+    for (size_t round = 0; round < 24; round++) {
+        for (size_t i = 0; i < (round % 4 ? 1500 : 12000); i++) model_step(&model, keys, &random);
+        then = model;
+        assert_true(model_freeze(&model, keys, &random, 4000, *state, "s.fks"));
+        check_snapshot(&then, *state, "s.fks");
+        model_check(&model, keys);
+        if (round % 4 == 3) continue;
+        restore(keys, *state, "s.fks");
+        memcpy(model.entries, then.entries, sizeof model.entries);
+        keys->thaw = round % 3 != 0;
+    }
+    keys->thaw = true;
+    finish_upkeep(keys);
+    assert_null(keyspace_base_file(keys));
+    model_check(&model, keys);
+    keyspace_destroy(keys);
+}
+
+static void put(struct keyspace *keys, uint64_t number, size_t length, int64_t deadline) {
+    static const char bytes[100000];
+    struct name name;
+    assert_int_equal(
+        keyspace_put(keys, 0, &(struct entry){numbered(&name, number), {bytes, length}, deadline}),
+        STATUS_OK);
+}
+
+enum { STAYING = 2000, PASSING = 30000 };
+
+static void mark_staying(void *seen, struct slice key) {
+    char digits[13] = "";
+    memcpy(digits, key.data + 4, 12);
+    if (strtoul(digits, NULL, 10) < STAYING) ((bool *)seen)[strtoul(digits, NULL, 10)] = true;
+}
+
+static void a_scan_misses_nothing_through_resizes_and_a_thaw(void **state) {
+    static struct model unused;
+    struct random random = random_from_seed(12);
+    struct keyspace *keys = model_start(&unused, 13);
+    for (uint64_t i = 0; i < STAYING; i++) put(keys, i, 1, NO_DEADLINE);
+    assert_true(model_freeze(&unused, keys, &random, 0, *state, "s.fks"));
+    restore(keys, *state, "s.fks");
+    keys->thaw = true;
+
+    bool seen[STAYING] = {0};
+    struct name name;
+    uint64_t cursor = 0, calls = 0, passing = 0;
+    do {
+        assert_int_equal(keyspace_scan(keys, 0, &cursor, 10, mark_staying, seen), STATUS_OK);
+        assert_in_range(++calls, 1, STAYING + PASSING);
+        for (size_t i = 0; i < 400 && calls < 600; i++) {
+            if (calls / 50 % 2 == 0)
+                put(keys, STAYING + passing++, 1, NO_DEADLINE);
+            else if (passing > 0)
+                keyspace_delete(keys, 0, numbered(&name, STAYING + --passing));
+        }
+        put(keys, random_below(&random, STAYING), random_below(&random, 300), NO_DEADLINE);
+        keyspace_upkeep(keys, true);
+        keyspace_upkeep(keys, true);
+    } while (cursor != 0);
+    for (size_t i = 0; i < STAYING; i++) assert_true(seen[i]);
+    assert_in_range(keys->databases[0].live->resizes, 12, 1000);
+    keyspace_destroy(keys);
+}
+
+static void rare_deadlines_are_reclaimed_in_proportional_work(void **state) {
+    enum { KEYS = 100000, EXPIRING = KEYS / 100 };
+    static struct model model;
+    struct keyspace *keys = model_start(&model, 14);
+    for (uint64_t i = 0; i < KEYS; i++)
+        put(keys, i, 1, i % 100 == 0 ? model.now_ms + 50 : i % 2 ? model.now_ms + 9999 : NO_DEADLINE);
+    finish_upkeep(keys);
+    keyspace_set_time(keys, model.now_ms + 50);
+    assert_false(keyspace_upkeep(keys, true));
+
+    keyspace_set_time(keys, model.now_ms + 51);
+    size_t steps = 0;
+    while (keyspace_upkeep(keys, true)) steps++;
+    assert_int_equal(keys->expired_keys, EXPIRING);
+    assert_int_equal(keyspace_counts(keys, 0).keys, KEYS - EXPIRING);
+    assert_in_range(steps, EXPIRING / 2, 2 * EXPIRING);
+    keyspace_destroy(keys);
+}
+
+static void expired_keys_leave_a_file_that_is_not_thawed(void **state) {
+    static struct model model;
+    struct random random = random_from_seed(15);
+    struct keyspace *keys = model_start(&model, 16);
+    for (uint64_t i = 0; i < 900; i++)
+        put(keys, i, 1, i % 3 ? model.now_ms + 1000 * (int64_t)(i % 3) : NO_DEADLINE);
+    assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
+    restore(keys, *state, "s.fks");
+    for (int64_t second = 0; second < 3; second++) {
+        keyspace_set_time(keys, model.now_ms + 1000 * second + 1);
+        finish_upkeep(keys);
+        assert_int_equal(keyspace_counts(keys, 0).frozen_keys, 900 - 300 * second);
+        assert_null(keys->databases[0].live);
+    }
+    keyspace_destroy(keys);
+}
+
+static void a_stalled_reader_stops_the_walk_and_then_the_writers(void **state) {
+    enum { KEYS = 400, VALUE_BYTES = 100000 };
+    static struct model model;
+    struct keyspace *keys = model_start(&model, 17);
+    for (uint64_t i = 0; i < KEYS; i++) put(keys, i, VALUE_BYTES, NO_DEADLINE);
+    struct freeze *freeze = freeze_begin(keys, no_wake, NULL);
+    REQUIRE(freeze);
+    while (freeze_step(freeze)) {
+    }
+    assert_in_range(keys->databases[0].live->capture->pending, KEYS * 9 / 10, KEYS - 1);
+    uint64_t written = 0;
+    while (!freeze_is_congested(freeze) && written < KEYS) put(keys, written++, 1, NO_DEADLINE);
+    assert_in_range(written, KEYS / 10, KEYS / 4);
+    freeze_end(freeze);
+    keyspace_destroy(keys);
+}
+
+int run_keyspace_tests(void) {
+    const struct CMUnitTest keyspace[] = {
+        TEST_WITH_SCRATCH(snapshots_are_exact_and_thaws_are_invisible),
+        TEST_WITH_SCRATCH(a_scan_misses_nothing_through_resizes_and_a_thaw),
+        cmocka_unit_test(rare_deadlines_are_reclaimed_in_proportional_work),
+        TEST_WITH_SCRATCH(expired_keys_leave_a_file_that_is_not_thawed),
+        cmocka_unit_test(a_stalled_reader_stops_the_walk_and_then_the_writers),
+    };
+    return cmocka_run_group_tests(keyspace, NULL, NULL);
+}
