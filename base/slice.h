@@ -21,7 +21,10 @@ static inline struct slice slice_after(struct slice whole, size_t skipped) {
 }
 
 static inline bool slice_equals(struct slice a, struct slice b) {
-    return a.length == b.length && (a.length == 0 || memcmp(a.data, b.data, a.length) == 0);
+    if (a.length != b.length) return false;
+    if (a.length - 8 <= 8) /* two words, compared inline */
+        return memcmp(a.data, b.data, 8) == 0 && memcmp(a.data + a.length - 8, b.data + a.length - 8, 8) == 0;
+    return a.length == 0 || memcmp(a.data, b.data, a.length) == 0;
 }
 
 static inline bool slice_starts_with(struct slice text, struct slice prefix) {

@@ -26,7 +26,7 @@ add_compile_options(
 include(CheckPIESupported)
 check_pie_supported()
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-add_compile_options(-fno-semantic-interposition -fstack-protector-strong -fstack-clash-protection)
+add_compile_options(-fno-semantic-interposition -fno-plt -fstack-protector-strong -fstack-clash-protection)
 add_link_options(LINKER:-z,relro LINKER:-z,now LINKER:-z,noexecstack LINKER:--as-needed)
 
 if(FIRN_SANITIZE)

@@ -75,7 +75,7 @@ struct header {
     size_t size;
 };
 
-static struct header parse_any_header(struct request_parser *parser, struct slice line) {
+static struct header parse_header(struct request_parser *parser, struct slice line) {
     const char *end = find_line_end(parser, line, '\r');
     if (!end)
         return (struct header){.kind = line.length > REQUEST_LINE_MAX ? HEADER_TOO_LONG : HEADER_INCOMPLETE};
@@ -85,18 +85,6 @@ static struct header parse_any_header(struct request_parser *parser, struct slic
     if (header.size < 3 || !parse_int64((struct slice){line.data + 1, header.size - 3}, &header.number))
         header.kind = HEADER_NOT_A_NUMBER;
     return header;
-}
-
-static inline struct header parse_header(struct request_parser *parser, struct slice line) {
-    if (LIKELY(line.length >= 5 && parser->searched == 0 &&
-               line.data[0] != '\r')) { /* nearly all have a digit or two */
-        unsigned first = (unsigned char)line.data[1] - (unsigned)'0',
-                 second = (unsigned char)line.data[2] - (unsigned)'0';
-        if (first < 10 && line.data[2] == '\r') return (struct header){HEADER_NUMBER, first, 4};
-        if (first - 1 < 9 && second < 10 && line.data[3] == '\r')
-            return (struct header){HEADER_NUMBER, first * 10 + second, 5};
-    }
-    return parse_any_header(parser, line);
 }
 
 static enum request_result parse_count(struct request_parser *parser, struct slice input,
@@ -123,9 +111,9 @@ static enum request_result reject_bulk(struct header header, char marker, struct
 }
 
 /* Carries on from where the parser stopped. With no `arguments`, only checks. */
-static inline enum request_result parse_array(struct request_parser *parser, struct slice input,
-                                              const struct request_limits *limits,
-                                              struct arguments *arguments, struct request_fault *fault) {
+static enum request_result parse_array(struct request_parser *parser, struct slice input,
+                                       const struct request_limits *limits, struct arguments *arguments,
+                                       struct request_fault *fault) {
     if (parser->checked == 0) {
         enum request_result result = parse_count(parser, input, limits, fault);
         if (result != REQUEST_COMPLETE) return result;
@@ -148,23 +136,21 @@ static inline enum request_result parse_array(struct request_parser *parser, str
     return REQUEST_COMPLETE;
 }
 
-enum request_result request_parse(struct request_parser *parser, struct slice input,
-                                  const struct request_limits *limits, struct arguments *arguments,
-                                  struct request *request, struct request_fault *fault) {
+static NEVER_INLINE enum request_result parse_anything(struct request_parser *parser, struct slice input,
+                                                       const struct request_limits *limits,
+                                                       struct arguments *arguments, struct request *request,
+                                                       struct request_fault *fault) {
     if (input.length == 0) return REQUEST_INCOMPLETE;
     enum request_result result;
-    request->first = arguments->count;
-    if (LIKELY(input.data[0] == '*')) {
+    if (input.data[0] == '*') {
         /* The elements seen earlier were not kept. Check the rest, then collect them all in one more pass. */
-        if (UNLIKELY(parser->checked > 0)) {
+        if (parser->checked > 0) {
             result = parse_array(parser, input, limits, NULL, fault);
             if (result != REQUEST_COMPLETE) return result;
             *parser = (struct request_parser){0};
         }
-        struct request_parser local = *parser; /* in registers, since no store to an argument can reach it */
-        result = parse_array(&local, input, limits, arguments, fault);
-        *parser = local;
-        request->size = local.checked;
+        result = parse_array(parser, input, limits, arguments, fault);
+        request->size = parser->checked;
     } else {
         result = parse_inline(parser, input, arguments, &request->size, fault);
     }
@@ -172,4 +158,50 @@ enum request_result request_parse(struct request_parser *parser, struct slice in
     if (result != REQUEST_COMPLETE) arguments->count = request->first;
     request->count = arguments->count - request->first;
     return result;
+}
+
+/* Steps over a header of this type with a number from 1 to 9999. Gives 0 for anything else. */
+static ALWAYS_INLINE size_t take_short_header(const char **at, const char *end, char type) {
+    enum { LONGEST = sizeof "$9999\r\n" - 1 };
+    const char *p = *at;
+    if (UNLIKELY(end - p < LONGEST || p[0] != type)) return 0;
+    size_t number = (unsigned char)p[1] - (size_t)'0';
+    if (UNLIKELY(number - 1 > 8)) return 0;
+    for (p += 2; *p != '\r'; p++) {
+        size_t digit = (unsigned char)*p - (size_t)'0';
+        if (UNLIKELY(digit > 9 || number > 999)) return 0;
+        number = number * 10 + digit;
+    }
+    *at = p + 2;
+    return number;
+}
+
+/* Nearly every request is a whole array of short strings, within every limit. This takes those, and for
+ * any other returns false and changes nothing. */
+static ALWAYS_INLINE bool parse_ordinary(struct slice input, struct arguments *arguments,
+                                         struct request *request) {
+    const char *at = input.data, *end = at + input.length;
+    size_t count = take_short_header(&at, end, '*');
+    if (UNLIKELY(count == 0 || count > arguments->capacity - arguments->count)) return false;
+    struct slice *items = arguments->items + arguments->count;
+    for (size_t i = 0; i < count; i++) {
+        size_t length = take_short_header(&at, end, '$');
+        if (UNLIKELY(length == 0 || length + 2 > (size_t)(end - at))) return false;
+        items[i] = (struct slice){at, length};
+        at += length + 2;
+    }
+    arguments->count += count;
+    request->count = count;
+    request->size = (size_t)(at - input.data);
+    return true;
+}
+
+enum request_result request_parse(struct request_parser *parser, struct slice input,
+                                  const struct request_limits *limits, struct arguments *arguments,
+                                  struct request *request, struct request_fault *fault) {
+    request->first = arguments->count;
+    bool is_fresh = parser->checked == 0 && parser->searched == 0;
+    if (LIKELY(is_fresh && !limits->before_auth && parse_ordinary(input, arguments, request)))
+        return REQUEST_COMPLETE;
+    return parse_anything(parser, input, limits, arguments, request, fault);
 }

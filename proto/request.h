@@ -26,8 +26,8 @@ static inline size_t request_parser_argument_bytes(const struct request_parser *
 }
 
 struct request_limits {
-    int64_t bulk_bytes;
-    bool before_auth; /* allows only ten elements of 16 KiB */
+    int64_t bulk_bytes; /* at least 10,000 */
+    bool before_auth;   /* allows only ten elements of 16 KiB */
 };
 
 /* The arguments of some requests, one after another. All zeros is an empty list. */

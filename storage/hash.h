@@ -39,16 +39,24 @@ static inline void hash_draw(struct hash_function *function, struct random *rand
     hash_draw_words(random, function->words, HASH_WORDS);
 }
 
-/* A value congruent to x and below 2^61 + 8, for x below 2^124. */
-static inline uint64_t hash_fold(uint128 x) {
-    uint64_t sum = ((uint64_t)x & HASH_PRIME) + (uint64_t)(x >> HASH_BITS);
-    return (sum & HASH_PRIME) + (sum >> HASH_BITS);
+/* A value congruent to x, and at most 2^61 + x / 2^61, which must fit in 64 bits. */
+static inline uint64_t hash_half_fold(uint128 x) {
+    return ((uint64_t)x & HASH_PRIME) + (uint64_t)(x >> HASH_BITS);
 }
 
-/* (a * x + b) mod p, for operands that are at most folded. */
+/* A value congruent to x and below 2^61 + 8, for x below 2^124. */
+static inline uint64_t hash_fold(uint128 x) {
+    return hash_half_fold(hash_half_fold(x));
+}
+
+static inline uint64_t hash_residue(uint64_t x) {
+    x = hash_half_fold(x);
+    return x >= HASH_PRIME ? x - HASH_PRIME : x;
+}
+
+/* (a * x + b) mod p, for operands below p. */
 static inline uint64_t hash_affine(uint64_t a, uint64_t x, uint64_t b) {
-    uint64_t folded = hash_fold((uint128)a * x + b);
-    return folded >= HASH_PRIME ? folded - HASH_PRIME : folded;
+    return hash_residue(hash_half_fold((uint128)a * x) + b);
 }
 
 /* Maps a hash onto [0, range), as evenly as possible and keeping order. */
@@ -70,12 +78,15 @@ static inline uint128 hash_block(const uint64_t *weights, const char *at, const 
 uint128 hash_unusual_key(const struct hash_function *function, struct slice key);
 
 /* A value below p. */
-static inline uint64_t hash_key(const struct hash_function *function, struct slice key) {
+static ALWAYS_INLINE uint64_t hash_key(const struct hash_function *function, struct slice key) {
     uint128 blocks = key.length >= 8 && key.length <= HASH_BLOCK_BYTES
                          ? hash_block(function->digit_weights, key.data, key.data + key.length)
                          : hash_unusual_key(function, key);
     uint64_t x = hash_fold(blocks + (uint128)function->length_weight * key.length);
-    uint64_t y = hash_fold((uint128)function->cubic[0] * x + function->cubic[1]);
-    y = hash_fold((uint128)y * x + function->cubic[2]);
-    return hash_affine(y, x, function->cubic[3]);
+    /* Each step adds less than 2^62 to the bound on y, so three stay within 64 bits. */
+    uint64_t y = function->cubic[0];
+    y = hash_half_fold((uint128)y * x) + function->cubic[1];
+    y = hash_half_fold((uint128)y * x) + function->cubic[2];
+    y = hash_half_fold((uint128)y * x) + function->cubic[3];
+    return hash_residue(y);
 }

@@ -10,7 +10,7 @@ void dispatch_prepare(struct server *server) {
     server->command_ticks = stopwatch_ticks();
 }
 
-static void review_slow_command(struct call *call, uint64_t ticks) {
+static NEVER_INLINE void review_slow_command(struct call *call, uint64_t ticks) {
     struct server *server = call->server;
     int64_t duration_us = stopwatch_us(&server->stopwatch, ticks),
             threshold_us = server->settings.slowlog_log_slower_than;
@@ -22,7 +22,7 @@ static void review_slow_command(struct call *call, uint64_t ticks) {
 }
 
 /* One reading of the clock ends a command and begins the next. */
-static inline void execute(struct call *call) {
+static ALWAYS_INLINE void execute(struct call *call) {
     struct server *server = call->server;
     struct command_entry *command = call->command;
     uint64_t began = server->command_ticks;
@@ -85,7 +85,7 @@ static void refuse(struct call *call, const struct error *refusal) {
     }
 }
 
-static void refuse_malformed(struct call *call) {
+static NEVER_INLINE void refuse_malformed(struct call *call) {
     struct error refusal;
     if (looks_like_http(call->argv, call->argc)) {
         client_close_for(call->client,
@@ -133,7 +133,7 @@ static bool data_allows(struct call *call, unsigned flags, size_t bytes, struct 
 }
 
 /* A reply that found no room is replaced by an error, unless part has left or a configured limit was hit. */
-static void replace_lost_reply(struct call *call, size_t mark) {
+static NEVER_INLINE void replace_lost_reply(struct call *call, size_t mark) {
     if (call->client->sent > mark || client_output_limit(call->client)->hard_bytes > 0) {
         client_check_limits(call->client);
         return;
@@ -156,46 +156,66 @@ static inline void hold_reply_until_logged(struct client *client, size_t mark, b
     client->unconfirmed.count += client->wait != WAIT_FOR_JOB;
 }
 
+enum admission { ADMITTED, ANSWERED, POSTPONED };
+
+/* Every check, in Redis's order. *flags become those of all that the request will run. */
+static NEVER_INLINE enum admission admit(struct call *call, size_t request_bytes, unsigned *flags) {
+    struct client *client = call->client;
+    if (!call->command || !command_accepts_count(call->command->spec, call->argc)) {
+        refuse_malformed(call);
+        return ANSWERED;
+    }
+    *flags = call->command->spec->flags;
+    bool is_queued = client->transaction.is_open && !(*flags & COMMAND_NOT_QUEUED);
+    if (client->transaction.is_open && is_exec(call->command->spec)) {
+        *flags |= client->transaction.command_flags;
+        request_bytes += client->transaction.queue.length;
+    }
+    struct error refusal;
+    bool allowed = session_allows(call, &refusal);
+    if (allowed && (*flags & (COMMAND_WRITES | COMMAND_MAY_WRITE))) {
+        if (persistence_holds_writes(call->server)) return POSTPONED;
+        allowed = data_allows(call, *flags, request_bytes, &refusal);
+    }
+    if (allowed && !is_queued) return ADMITTED;
+    if (allowed)
+        transaction_queue(call);
+    else
+        refuse(call, &refusal);
+    return ANSWERED;
+}
+
+/* Whether admit would have nothing to say, as for nearly every request. */
+static ALWAYS_INLINE bool is_plainly_admitted(const struct call *call, size_t request_bytes) {
+    const struct client *client = call->client;
+    const struct server *server = call->server;
+    if (!call->command || !command_accepts_count(call->command->spec, call->argc) ||
+        !client->is_authenticated || client->transaction.is_open || client_subscriptions(client) > 0 ||
+        server->script_is_busy)
+        return false;
+    return !(call->command->spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE | COMMAND_STARTS_JOB)) ||
+           (call->keys == server->keys && server->settings.maxmemory == 0 && !server->shutting_down &&
+            persistence_is_untroubled(&server->persistence, request_bytes));
+}
+
 bool dispatch(struct client *client, struct command_entry *command, const struct slice *argv, size_t argc,
               size_t request_bytes, const struct key_hint *hint) {
-    struct server *server = client->server;
     struct call call = call_for(client, command, argv, argc);
-    struct error refusal;
     size_t mark = call_mark(&call);
-    bool is_write = false;
+    unsigned flags = command ? command->spec->flags : 0;
     client->last_command = command;
-
-    if (UNLIKELY(!command || !command_accepts_count(command->spec, argc))) {
-        refuse_malformed(&call);
-    } else {
-        unsigned flags = command->spec->flags;
-        bool is_queued = UNLIKELY(client->transaction.is_open) && !(flags & COMMAND_NOT_QUEUED);
-        if (UNLIKELY(client->transaction.is_open) && is_exec(command->spec)) {
-            flags |= client->transaction.command_flags;
-            request_bytes += client->transaction.queue.length;
-        }
-        bool allowed = session_allows(&call, &refusal);
-        if (allowed && (flags & (COMMAND_WRITES | COMMAND_MAY_WRITE))) {
-            if (UNLIKELY(persistence_holds_writes(server))) {
-                client_wait(client, WAIT_FOR_WRITES);
-                return false;
-            }
-            allowed = data_allows(&call, flags, request_bytes, &refusal);
-        }
-        if (UNLIKELY(!allowed)) {
-            refuse(&call, &refusal);
-        } else if (is_queued) {
-            transaction_queue(&call);
-        } else {
-
-            server->keys->hint = hint;
-            if (UNLIKELY(call.keys != server->keys) && (flags & COMMAND_READS)) call.keys->hint = hint;
-            execute(&call);
-            server->keys->hint = client->keys->hint = NULL;
-            is_write = flags & (COMMAND_WRITES | COMMAND_MAY_WRITE);
-        }
+    enum admission admission =
+        LIKELY(is_plainly_admitted(&call, request_bytes)) ? ADMITTED : admit(&call, request_bytes, &flags);
+    if (LIKELY(admission == ADMITTED)) {
+        call.keys->hint = hint;
+        execute(&call);
+        client->server->keys->hint = client->keys->hint = NULL;
+    } else if (admission == POSTPONED) {
+        client_wait(client, WAIT_FOR_WRITES);
+        return false;
     }
     if (UNLIKELY(!call_reply_fits(&call))) replace_lost_reply(&call, mark);
-    hold_reply_until_logged(client, mark, is_write);
+    hold_reply_until_logged(client, mark,
+                            admission == ADMITTED && (flags & (COMMAND_WRITES | COMMAND_MAY_WRITE)));
     return true;
 }

@@ -73,24 +73,23 @@ static void run_restore(struct call *call) {
     };
     struct restore_options options;
     struct entry old;
-    int64_t ttl, deadline = NO_DEADLINE;
+    int64_t ttl = 0, deadline = NO_DEADLINE;
     if (!parse_restore_options(call, &options) || !call_peek(call, call->argv[1], &old)) return;
     if (entry_exists(&old) && !options.replace)
         call_error(call, "BUSYKEY Target key name already exists.");
     else if (call_parse_integer(call, call->argv[2], &ttl) && ttl < 0)
         call_error(call, "ERR Invalid TTL value, must be >= 0");
-    else if (!call->failed && ttl > 0)
-        call_parse_deadline(call, call->argv[2], options.absolute ? &at_millisecond : &in_milliseconds, true,
-                            &deadline);
+
     if (call->failed) return;
 
     struct buffer scratch = {0};
     struct slice value;
     enum rdb_restore result = rdb_restore(call->argv[3], &scratch, &value);
-    if (result == RDB_RESTORED)
-        store_restored(call, value, deadline, &options);
-    else
+    const struct time_form *form = options.absolute ? &at_millisecond : &in_milliseconds;
+    if (result != RDB_RESTORED)
         call_error(call, "%s", refusals[result]);
+    else if (ttl == 0 || call_parse_deadline(call, call->argv[2], form, true, &deadline))
+        store_restored(call, value, deadline, &options);
     buffer_release(&scratch);
 }
 

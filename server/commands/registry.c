@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/bytes.h"
 #include "base/macros.h"
 
 static const struct {
@@ -20,14 +21,19 @@ static const struct {
     {"server", diagnostic_commands}, {"server", introspection_commands},
 };
 
-/* Names are made of letters and '_'. Clearing bit 5 folds their case, and maps nothing else onto a letter. */
-enum { CASE_BIT = 0x20 };
+enum { SHORTEST_WITH_UNDERSCORE = sizeof "eval_ro" - 1 };
 
-static size_t first_slot(struct slice name) {
-    size_t first = (size_t)(name.data[0] & ~CASE_BIT),
-           middle = (size_t)(name.data[name.length / 2] & ~CASE_BIT),
-           last = (size_t)(name.data[name.length - 1] & ~CASE_BIT);
-    return (first * 131 + middle * 37 + last * 11 + name.length * 59) % REGISTRY_SLOTS;
+/* A name's first and last bytes, which for one of up to eight is all of it, with the case bit set in each.
+ * That bit also folds a few other bytes together, but none of those onto a letter. No name is under three. */
+static inline uint64_t signature_of(struct slice name) {
+    const char *end = name.data + name.length;
+    uint64_t ends = name.length < 4 ? load_le(name.data, 2) | load_le(end - 2, 2) << 32
+                                    : load_le(name.data, 4) | load_le(end - 4, 4) << 32;
+    return ends | 0x2020202020202020;
+}
+
+static inline size_t first_slot(uint64_t signature) {
+    return signature * 0x9e3779b97f4a7c15 >> (64 - REGISTRY_SLOT_BITS);
 }
 
 static struct command_entry *add(struct registry *registry, const struct command *spec, const char *group,
@@ -57,7 +63,8 @@ bool registry_init(struct registry *registry) {
             entry->subcommand_count = count_rows(spec->subcommands);
             for (size_t k = 0; k < entry->subcommand_count; k++)
                 add(registry, &spec->subcommands[k], entry->group, entry);
-            size_t slot = first_slot(slice_of(spec->name));
+            entry->signature = signature_of(slice_of(spec->name));
+            size_t slot = first_slot(entry->signature);
             while (registry->slots[slot]) slot = (slot + 1) % REGISTRY_SLOTS;
             registry->slots[slot] = entry;
             registry->top_level_count++;
@@ -70,23 +77,26 @@ void registry_deinit(struct registry *registry) {
     free(registry->entries);
 }
 
-static bool is_named(const struct command_entry *entry, struct slice name) {
-    if (entry->name_length != name.length) return false;
-    for (size_t i = 0; i < name.length; i++)
-        if (((entry->name[i] ^ name.data[i]) & ~CASE_BIT) != 0 || name.data[i] == '\x7f') return false;
-    return true;
+static inline bool is_named(const struct command_entry *entry, struct slice name, uint64_t signature) {
+    return entry->signature == signature && entry->name_length == name.length &&
+           (LIKELY(name.length < SHORTEST_WITH_UNDERSCORE) || slice_is(name, entry->name));
+}
+
+static NEVER_INLINE struct command_entry *find_subcommand(struct command_entry *parent, struct slice name) {
+    for (size_t i = 1; i <= parent->subcommand_count; i++)
+        if (slice_is(name, parent[i].spec->name)) return &parent[i];
+    return NULL;
 }
 
 struct command_entry *registry_find(const struct registry *registry, const struct slice *argv, size_t argc) {
-    if (UNLIKELY(argv[0].length == 0)) return NULL;
-    size_t slot = first_slot(argv[0]);
-    while (registry->slots[slot] && !is_named(registry->slots[slot], argv[0]))
+    if (UNLIKELY(argv[0].length < 3)) return NULL;
+    uint64_t signature = signature_of(argv[0]);
+    size_t slot = first_slot(signature);
+    while (registry->slots[slot] && !is_named(registry->slots[slot], argv[0], signature))
         slot = (slot + 1) % REGISTRY_SLOTS;
     struct command_entry *entry = registry->slots[slot];
-    if (!entry || LIKELY(entry->subcommand_count == 0) || argc == 1) return entry;
-    for (size_t i = 1; i <= entry->subcommand_count; i++)
-        if (slice_is(argv[1], entry[i].spec->name)) return &entry[i];
-    return NULL;
+    return entry && UNLIKELY(entry->subcommand_count > 0) && argc > 1 ? find_subcommand(entry, argv[1])
+                                                                      : entry;
 }
 
 struct command_entry *registry_find_by_full_name(const struct registry *registry, struct slice name) {

@@ -6,7 +6,7 @@
 #include "base/slice.h"
 #include "server/commands/command.h"
 
-enum { REGISTRY_SLOTS = 512 };
+enum { REGISTRY_SLOT_BITS = 9, REGISTRY_SLOTS = 1 << REGISTRY_SLOT_BITS };
 
 struct command_entry {
     const struct command *spec;
@@ -15,6 +15,7 @@ struct command_entry {
     } stats;
     char name[32]; /* "get", or "config|get" */
     size_t name_length;
+    uint64_t signature;
     const char *group;
     const struct command_entry *parent;
     size_t subcommand_count; /* they are the entries straight after this one */

@@ -14,6 +14,7 @@
 #define OUTPUT_PAUSE_BYTES (256 * KIB)
 #define OUTPUT_PAUSE_BYTES_BEFORE_AUTH (1 * KIB)
 #define READ_BYTES (64 * KIB)
+#define DIRECT_VALUE_BYTES (16 * KIB) /* from here on, a copy costs more than a system call */
 
 struct transaction {
     bool is_open, was_refused, watch_tripped;
@@ -148,8 +149,15 @@ bool client_wants_input(const struct client *client);
 struct address_text client_peer_address(const struct client *client);
 struct address_text client_local_address(const struct client *client);
 
-/* outflow.c: replies with a value, sending a large one straight from where it lies if the socket has room. */
-void client_reply_value(struct client *client, struct slice value);
+/* outflow.c: sends a value straight from where it lies, and copies only what the socket has no room for. */
+void client_reply_large_value(struct client *client, struct slice value);
+
+static inline void client_reply_value(struct client *client, struct slice value) {
+    if (LIKELY(value.length < DIRECT_VALUE_BYTES))
+        reply_bulk(&client->reply, value);
+    else
+        client_reply_large_value(client, value);
+}
 
 /* limits.c: recounts the client's memory, and closes it, or the largest client, if a limit is passed. */
 void client_check_limits(struct client *client);

@@ -16,6 +16,7 @@
 enum {
     BATCH_REQUESTS = 64,
     REQUESTS_PER_TURN = 1024, /* for one client, so that an endless pipeline starves no one */
+
     REQUESTS_PER_FLUSH = 128, /* replies leave during a long turn, and their clients work while we do */
 };
 
@@ -24,7 +25,7 @@ struct batch {
         struct client *client;
         struct command_entry *command;
         struct request request;
-        const struct key_hint *hint;
+        struct key_hint *hint; /* NULL if it has no key */
     } requests[BATCH_REQUESTS];
     struct key_hint hints[BATCH_REQUESTS];
     size_t request_count, hint_count;
@@ -52,6 +53,7 @@ static void run_requests(struct server *server, struct batch *batch) {
     }
     for (const struct batched *b = batch->requests; b < batch->requests + batch->request_count; b++) {
         struct client *client = b->client;
+
         if (UNLIKELY(!client_can_run(client))) continue;
         if (LIKELY(b->request.count > 0) &&
             !dispatch(client, b->command, batch->arguments.items + b->request.first, b->request.count,
@@ -149,17 +151,18 @@ static void receive(struct client *client, struct batch *batch) {
     }
 }
 
-static void add_request(struct batch *batch, struct client *client, struct command_entry *command,
-                        struct request request) {
+/* Completes the request that has just been parsed into the batch's next place. */
+static void add_request(struct batch *batch, struct client *client, struct command_entry *command) {
     struct batched *added = &batch->requests[batch->request_count++];
-    *added = (struct batched){client, command, request, NULL};
+    added->client = client;
+    added->command = command;
+    added->hint = NULL;
     size_t key_at = command ? (size_t)command->spec->keys.first : 0;
-    if (key_at == 0 || key_at >= request.count) return;
-    struct key_hint *hint = &batch->hints[batch->hint_count++];
-    hint->keys = client->keys;
-    hint->db = client->db;
-    hint->key = batch->arguments.items[request.first + key_at];
-    added->hint = hint;
+    if (key_at == 0 || key_at >= added->request.count) return;
+    added->hint = &batch->hints[batch->hint_count++];
+    added->hint->keys = client->keys;
+    added->hint->db = client->db;
+    added->hint->key = batch->arguments.items[added->request.first + key_at];
 }
 
 static void end_parsing(struct client *client, enum request_result result,
@@ -169,48 +172,61 @@ static void end_parsing(struct client *client, enum request_result result,
     if (result == REQUEST_NO_MEMORY) refuse_for_memory(client);
 }
 
+enum stop {
+    STOP_AT_END, /* of the whole requests, or of the client's turn */
+    STOP_TO_RUN, /* the batch must run before more is added */
+};
+
+struct turn {
+    struct client *client;
+    size_t requests_left;
+    bool holds_script;
+};
+
+/* Adds requests to a batch that holds none of this client's. */
+static enum stop add_requests(struct turn *turn, struct batch *batch) {
+    struct client *client = turn->client;
+    const struct registry *registry = &client->server->registry;
+    struct request_limits limits = {client->settings->proto_max_bulk_len, client_needs_auth(client)};
+    for (struct slice rest = client->unread; rest.length > 0 && turn->requests_left > 0;
+         turn->requests_left--) {
+        if (UNLIKELY(batch->request_count == BATCH_REQUESTS || arguments_are_full(&batch->arguments)))
+            return STOP_TO_RUN;
+        struct request *request = &batch->requests[batch->request_count].request;
+        struct request_fault fault;
+        enum request_result result =
+            request_parse(&client->parser, rest, &limits, &batch->arguments, request, &fault);
+        if (UNLIKELY(result != REQUEST_COMPLETE)) {
+            if (rest.length == client->unread.length) {
+                end_parsing(client, result, &fault);
+                return STOP_AT_END;
+            }
+            client->parser = (struct request_parser){0};
+            return STOP_TO_RUN; /* what comes before it, such as AUTH, may change the verdict */
+        }
+        struct command_entry *command =
+            request->count ? registry_find(registry, batch->arguments.items + request->first, request->count)
+                           : NULL;
+        if (UNLIKELY(command && (command->spec->flags & COMMAND_MAY_RUN_SCRIPT))) {
+            /* A script may overrun, and must then find no other client's requests stuck behind it. */
+            if (batch->member_count > 0) return STOP_TO_RUN;
+            turn->holds_script = true;
+        }
+        add_request(batch, client, command);
+        rest = slice_after(rest, request->size);
+    }
+    return STOP_AT_END;
+}
+
 /* Adds the client's requests to the batch, running it whenever it fills. True if it must run before any
  * other client joins. */
 static bool take_requests(struct client *client, struct batch *batch) {
-    struct server *server = client->server;
-    struct slice rest = client->unread;
-    bool holds_script = false;
-    for (size_t taken = 0; rest.length > 0 && taken < REQUESTS_PER_TURN && client_can_run(client);) {
-        struct request_limits limits = {server->settings.proto_max_bulk_len, client_needs_auth(client)};
-        struct request request;
-        struct request_fault fault;
-        enum request_result result =
-            request_parse(&client->parser, rest, &limits, &batch->arguments, &request, &fault);
-        bool run_first;
-        if (LIKELY(result == REQUEST_COMPLETE)) {
-            struct command_entry *command =
-                request.count
-                    ? registry_find(&server->registry, batch->arguments.items + request.first, request.count)
-                    : NULL;
-            /* A script may overrun, and must then find no other client's requests stuck behind it. */
-            bool is_script = command && (command->spec->flags & COMMAND_MAY_RUN_SCRIPT);
-            run_first = is_script && batch->member_count > 0;
-            holds_script |= is_script;
-            if (LIKELY(!run_first)) {
-                add_request(batch, client, command, request);
-                rest = slice_after(rest, request.size);
-                taken++;
-                run_first = batch->request_count == BATCH_REQUESTS || arguments_are_full(&batch->arguments);
-            }
-        } else if (rest.length == client->unread.length) {
-            end_parsing(client, result, &fault);
-            break;
-        } else { /* what comes before it, such as AUTH, may change the verdict */
-            client->parser = (struct request_parser){0};
-            run_first = true;
-        }
-        if (run_first) {
-            run_requests(server, batch);
-            release_members(batch);
-            rest = client->unread;
-        }
+    struct turn turn = {client, REQUESTS_PER_TURN, false};
+    while (client_can_run(client) && add_requests(&turn, batch) == STOP_TO_RUN) {
+        run_requests(client->server, batch);
+        release_members(batch);
     }
-    return holds_script;
+    return turn.holds_script;
 }
 
 static void finish_batch(struct server *server, struct batch *batch) {

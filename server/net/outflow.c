@@ -9,7 +9,7 @@
 #include "server/server.h"
 
 #define KEPT_OUTPUT_BYTES (1 * MIB)
-#define DIRECT_VALUE_BYTES (16 * KIB) /* from here on, a copy costs more than a system call */
+
 #define DOWNLOAD_PIECE_BYTES (128 * KIB)
 
 static struct slice unsent(const struct client *client) {
@@ -140,8 +140,8 @@ static bool can_send_now(const struct client *client) {
            !journal_has_unwritten(&client->server->persistence.journal);
 }
 
-void client_reply_value(struct client *client, struct slice value) {
-    if (LIKELY(value.length < DIRECT_VALUE_BYTES) || !can_send_now(client)) {
+void client_reply_large_value(struct client *client, struct slice value) {
+    if (!can_send_now(client)) {
         reply_bulk(&client->reply, value);
         return;
     }

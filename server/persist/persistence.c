@@ -82,9 +82,9 @@ bool persistence_holds_writes(const struct server *server) {
 }
 
 static bool reserve_log(struct server *server, size_t request_bytes, struct error *refusal) {
-    enum { FRAMING_BYTES = 128 };
+
     struct journal *journal = &server->persistence.journal;
-    bool reserved = log_reserve(&journal->log, request_bytes + FRAMING_BYTES, &journal->failure);
+    bool reserved = log_reserve(&journal->log, request_bytes + LOG_FRAMING_BYTES, &journal->failure);
     if (LIKELY(reserved && !journal->out_of_space)) return true;
     if (!reserved && errno == ENOMEM) return fail(refusal, "OOM not enough memory to log the command");
     if (reserved)

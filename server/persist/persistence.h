@@ -65,6 +65,16 @@ static inline bool persistence_log_is_whole(const struct persistence *persistenc
            !persistence->is_turning_log_on;
 }
 
+enum { LOG_FRAMING_BYTES = 128 }; /* more than a command's effects add to its own size */
+
+/* A quick test that is true only if the next two would let a write of this size through. */
+static inline bool persistence_is_untroubled(const struct persistence *persistence, size_t request_bytes) {
+    const struct journal *journal = &persistence->journal;
+    return !persistence->jobs.running && !persistence->last_save_failed && !journal->broken &&
+           (!journal_is_open(journal) ||
+            (!journal->out_of_space && log_has_room(&journal->log, request_bytes + LOG_FRAMING_BYTES)));
+}
+
 /* Whether writes must wait for now. */
 bool persistence_holds_writes(const struct server *server);
 

@@ -45,8 +45,7 @@ uint16_t access_when_new(const struct keyspace *keys) {
                                                  : keys->access_stamp;
 }
 
-uint16_t access_when_used(struct keyspace *keys, uint16_t access) {
-    if (LIKELY(!eviction_counts_uses(&keys->eviction))) return keys->access_stamp;
+uint16_t access_when_counted(struct keyspace *keys, uint16_t access) {
     unsigned frequency = access_frequency(access, keys->now_ms, &keys->eviction);
     uint64_t earned = frequency > NEW_KEY_FREQUENCY ? frequency - NEW_KEY_FREQUENCY : 0;
     if (frequency < MAX_FREQUENCY &&

@@ -42,15 +42,15 @@ static bool consider(struct keyspace *keys, unsigned db, size_t first, size_t co
     return any;
 }
 
-/* The database has a candidate. Where a sample finds no key with a deadline, a cursor strides through the runs that have some:
- * the one nearest the sample would be the same again and again. */
+/* The database has a candidate. Where a sample finds no key with a deadline, a cursor strides through the
+ * runs that have some: the one nearest the sample would be the same again and again. */
 static void sample(struct keyspace *keys, unsigned db, struct victim *victim) {
     struct table *live = keys->databases[db].live;
     if (consider(keys, db, 1 + random_below(&keys->random, live->count), NODES_PER_SAMPLE, victim)) return;
     for (bool found = false; !found;) {
         size_t run = deadlines_next_run(&live->deadlines, keys->upkeep.eviction_run, INT64_MAX);
         uint64_t stride = 1 + random_below(&keys->random, live->with_deadline / NODES_PER_RUN / 3);
- keys->upkeep.eviction_run = run == NO_RUN ? stride - 1 : run + stride;
+        keys->upkeep.eviction_run = run == NO_RUN ? stride - 1 : run + stride;
         if (run == NO_RUN) continue;
         found = consider(keys, db, run * NODES_PER_RUN, NODES_PER_RUN, victim);
         if (!found) deadlines_correct(&live->deadlines, run, NO_DEADLINE);

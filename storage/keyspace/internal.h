@@ -53,6 +53,6 @@ bool thaw_step(struct keyspace *keys);
 bool expiry_step(struct keyspace *keys);
 bool ageing_step(struct keyspace *keys);
 
-/* A node's `access` for a key that is new, and for one that is being used again. */
+/* A node's `access` for a key that is new, and under an LFU policy for one that is used again. */
 uint16_t access_when_new(const struct keyspace *keys);
-uint16_t access_when_used(struct keyspace *keys, uint16_t access);
+uint16_t access_when_counted(struct keyspace *keys, uint16_t access);

@@ -17,8 +17,9 @@ static const struct key_hint *hint_for(const struct keyspace *keys, unsigned db,
     return fits ? hint : NULL;
 }
 
-static enum status find_frozen(struct keyspace *keys, struct layer *layer, struct slice key,
-                               const struct key_hint *hint, struct buffer *scratch, struct found *found) {
+static NEVER_INLINE enum status find_frozen(struct keyspace *keys, struct layer *layer, struct slice key,
+                                            const struct key_hint *hint, struct buffer *scratch,
+                                            struct found *found) {
     struct frozen *file = keys->base->file;
     enum status status =
         hint ? frozen_search_finish(file, layer->table, &hint->search, key, scratch, &found->record)
@@ -29,16 +30,34 @@ static enum status find_frozen(struct keyspace *keys, struct layer *layer, struc
     return STATUS_OK;
 }
 
+/* The live node that the hint has already found for this key, or 0. Whatever has changed since, a node that
+ * holds the key is the key's node. */
+static ALWAYS_INLINE uint32_t hinted_node(const struct keyspace *keys, const struct table *live,
+                                          struct slice key, struct entry *entry) {
+    const struct key_hint *hint = keys->hint;
+    if (UNLIKELY(!hint || !live || hint->live != live || hint->place.node - 1 >= live->count)) return 0;
+    *entry = table_entry(live, hint->place.node);
+    return LIKELY(slice_equals(entry->key, key) && !deadline_has_passed(entry->deadline, keys->now_ms))
+               ? hint->place.node
+               : 0;
+}
+
+static NEVER_INLINE struct place locate(const struct table *live, struct slice key) {
+    return table_locate(live, key);
+}
+
 /* Finds a key whether or not it has expired. Its entry is put in found->record. */
-static inline enum status find(struct keyspace *keys, unsigned db, struct slice key, struct buffer *scratch,
-                               struct found *found) {
+static ALWAYS_INLINE enum status find(struct keyspace *keys, unsigned db, struct slice key,
+                                      struct buffer *scratch, struct found *found) {
     const struct database *database = &keys->databases[db];
     const struct key_hint *hint = hint_for(keys, db, key);
     const struct table *live = database->live;
     found->layer = NULL;
     if (LIKELY(live != NULL)) {
-        found->place = table_search(
-            live, hint && hint->layout == live->layout ? hint->place : table_locate(live, key), key);
+        bool is_located = hint && hint->layout == live->layout;
+        found->place = is_located ? hint->place : locate(live, key);
+        if (is_located && hinted_node(keys, live, key, &found->record.entry)) return STATUS_OK;
+        found->place = table_search(live, found->place, key);
         if (found->place.node) {
             found->record.entry = table_entry(live, found->place.node);
             return STATUS_OK;
@@ -74,12 +93,17 @@ static inline enum status find_unexpired(struct keyspace *keys, unsigned db, str
     return STATUS_MISSING;
 }
 
-static void note_use(struct keyspace *keys, const struct table *live, uint32_t number, bool is_new) {
+static ALWAYS_INLINE void note_use(struct keyspace *keys, const struct table *live, uint32_t number,
+                                   bool is_new) {
     struct node *node = table_node(live, number);
-    node->access = is_new ? access_when_new(keys) : access_when_used(keys, node->access);
+    if (LIKELY(!eviction_counts_uses(&keys->eviction)))
+        node->access = keys->access_stamp;
+    else
+        node->access = is_new ? access_when_new(keys) : access_when_counted(keys, node->access);
 }
 
-enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry) {
+static NEVER_INLINE enum status get_by_search(struct keyspace *keys, unsigned db, struct slice key,
+                                              struct entry *entry) {
     struct found found;
     enum status status = find_unexpired(keys, db, key, &keys->read_head, &found);
     if (status != STATUS_OK) return status;
@@ -89,6 +113,14 @@ enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, s
         note_use(keys, keys->databases[db].live, found.place.node, false);
     *entry = found.record.entry;
     return status;
+}
+
+enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry) {
+    const struct table *live = keys->databases[db].live;
+    uint32_t node = hinted_node(keys, live, key, entry);
+    if (!node) return get_by_search(keys, db, key, entry);
+    note_use(keys, live, node, false);
+    return STATUS_OK;
 }
 
 enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry,
@@ -109,8 +141,8 @@ void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, u
     if (node) table_node(live, node)->access = access;
 }
 
-static void after_put(struct keyspace *keys, unsigned db, const struct found *found, uint32_t node,
-                      const struct entry *entry) {
+static ALWAYS_INLINE void after_put(struct keyspace *keys, unsigned db, const struct found *found,
+                                    uint32_t node, const struct entry *entry) {
     if (UNLIKELY(found->layer != NULL)) base_remove_key(keys, found->layer, &found->record);
     note_use(keys, keys->databases[db].live, node, found->place.node == 0);
     keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .entry = *entry});

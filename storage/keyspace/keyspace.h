@@ -36,7 +36,7 @@ struct key_hint {
 
     uint64_t epoch, layout;
     const struct table *live;
-    struct place place;
+    struct place place; /* its node is only a guess */
     struct frozen_search search;
 };
 

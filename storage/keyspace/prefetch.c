@@ -1,40 +1,51 @@
 /* On a large table a lookup is three cache misses, each of which needs the one before. Taking a batch of
- * keys through them a stage at a time lets the misses of a stage overlap. */
+ * keys through them a stage at a time lets the misses of a stage overlap. Spreading the stages among other
+ * work is slower: a prefetch that misses the TLB holds up everything but other such prefetches. */
 #include "storage/keyspace/internal.h"
 
-enum { CHAIN_STEPS = 3, AT_ONCE = 64, LINE_BYTES = 64, MOST_RECORD_BYTES = 4 * LINE_BYTES };
+enum { CHAIN_STEPS = 4, AT_ONCE = 64, LINE_BYTES = 64, MOST_RECORD_BYTES = 4 * LINE_BYTES };
 
-static void prefetch_record(const struct table *live, const struct node *node) {
-    const char *record = heap_address(&live->heap, node_block(node));
-    size_t size = MIN(heap_segment(&live->heap, node_block(node))->block_size, MOST_RECORD_BYTES);
-    for (size_t at = 0; at < size; at += LINE_BYTES) prefetch(record + at);
-    prefetch(record + size - 1);
+static inline void prefetch_node(const struct table *live, uint32_t number) {
+    prefetch(table_node(live, number));
+    prefetch((const char *)table_node(live, number + 1) - 1);
 }
 
-/* `count` hints whose chains' heads are on their way. */
+static inline void prefetch_record(const struct table *live, const struct node *node) {
+    const char *record = heap_address(&live->heap, node_block(node));
+    size_t last = MIN(heap_segment(&live->heap, node_block(node))->block_size, MOST_RECORD_BYTES) - 1;
+    prefetch(record);
+    for (size_t at = LINE_BYTES; UNLIKELY(at < last); at += LINE_BYTES) prefetch(record + at);
+    prefetch(record + last);
+}
+
+/* `count` hints whose chains' heads are on their way. The lists are made without branches: a mispredicted
+ * one would keep the prefetches after it from starting. */
 static void prefetch_chains(struct key_hint **hints, size_t count) {
-    const struct node *nodes[AT_ONCE];
+    struct key_hint *matched[AT_ONCE + 1];
     size_t open = 0;
     for (size_t i = 0; i < count; i++) {
-        uint32_t first = *hints[i]->place.head;
-        hints[open] = hints[i];
-        nodes[open] = table_node(hints[i]->live, first);
-        prefetch(nodes[open]);
-        prefetch((const char *)(nodes[open] + 1) - 1);
-        open += first != 0;
+        struct key_hint *hint = hints[open] = hints[i];
+        hint->place.node = *hint->place.head;
+        prefetch_node(hint->live, hint->place.node);
+        open += hint->place.node != 0;
     }
     for (size_t step = 0; step < CHAIN_STEPS && open > 0; step++) {
+        size_t matched_count = 0;
         count = open;
         open = 0;
         for (size_t i = 0; i < count; i++) {
-            if (nodes[i]->tag == hints[i]->place.tag) {
-                prefetch_record(hints[i]->live, nodes[i]);
-            } else if (nodes[i]->next) {
-                hints[open] = hints[i];
-                nodes[open] = table_node(hints[i]->live, nodes[i]->next);
-                prefetch(nodes[open++]);
-            }
+            struct key_hint *hint = matched[matched_count] = hints[open] = hints[i];
+            const struct node *node = table_node(hint->live, hint->place.node);
+            bool matches = node->tag == hint->place.tag;
+            matched_count += matches;
+            open += !matches & (node->next != 0);
         }
+        for (size_t i = 0; i < open; i++) {
+            hints[i]->place.node = table_node(hints[i]->live, hints[i]->place.node)->next;
+            prefetch_node(hints[i]->live, hints[i]->place.node);
+        }
+        for (size_t i = 0; i < matched_count; i++)
+            prefetch_record(matched[i]->live, table_node(matched[i]->live, matched[i]->place.node));
     }
 }
 
@@ -52,7 +63,7 @@ static void prefetch_some(struct key_hint *hints, size_t count) {
         if (hint->live) {
             hint->layout = hint->live->layout;
             hint->place = table_locate(hint->live, hint->key);
-            prefetch(hint->place.head);
+
             live[live_count++] = hint;
         }
         if (database->layer) {
@@ -60,6 +71,7 @@ static void prefetch_some(struct key_hint *hints, size_t count) {
             frozen[frozen_count++] = hint;
         }
     }
+    for (size_t i = 0; i < live_count; i++) prefetch(live[i]->place.head);
     for (size_t i = 0; i < frozen_count; i++)
         frozen_search_bucket(frozen[i]->keys->base->file, frozen_table_for(frozen[i]), &frozen[i]->search);
     prefetch_chains(live, live_count);

@@ -26,6 +26,10 @@ bool resize_init(struct table *table) {
     return slots_init(table, &table->slots, TABLE_MIN_SLOTS);
 }
 
+struct place table_locate_in_next_slots(const struct table *table, struct slice key) {
+    return slots_place(&table->next_slots, hash_key(&table->next_slots.hash, key));
+}
+
 static void start(struct table *table, size_t count) {
     if (!slots_init(table, &table->next_slots, count)) return;
     table->resizes += count != table->slots.count;

@@ -106,11 +106,13 @@ static inline struct place slots_place(const struct slots *slots, uint64_t hash)
                           .tag = (uint8_t)(hash >> (HASH_BITS - 8))};
 }
 
+struct place table_locate_in_next_slots(const struct table *table, struct slice key);
+
 /* The first half of a lookup, which touches no memory but the key. Good while `layout` stays the same. */
-static inline struct place table_locate(const struct table *table, struct slice key) {
+static ALWAYS_INLINE struct place table_locate(const struct table *table, struct slice key) {
     uint64_t hash = hash_key(&table->slots.hash, key);
     if (LIKELY((hash & (table->slots.count - 1)) >= table->emptied)) return slots_place(&table->slots, hash);
-    return slots_place(&table->next_slots, hash_key(&table->next_slots.hash, key));
+    return table_locate_in_next_slots(table, key);
 }
 
 /* The second half. */

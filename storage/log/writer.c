@@ -44,8 +44,15 @@ static bool allocate_to(struct log_writer *log, uint64_t end) {
     return true;
 }
 
-bool log_allocate(struct log_writer *log, uint64_t end, struct error *error) {
-    return allocate_to(log, end + MIN(end + 64 * KIB, 8 * MIB)) || allocate_to(log, end + 4 * KIB) ||
+bool log_reserve(struct log_writer *log, size_t bytes, struct error *error) {
+    if (!log->pending.failed && !buffer_reserve(&log->pending, bytes)) {
+        log->pending.failed = false; /* nothing has been lost */
+        errno = ENOMEM;
+        return fail_errno(error, "cannot buffer the write log");
+    }
+    uint64_t end = log->size + log->pending.length + bytes;
+    return end <= log->allocated || allocate_to(log, end + MIN(end + 64 * KIB, 8 * MIB)) ||
+           allocate_to(log, end + 4 * KIB) ||
            fail_errno(error, "cannot extend %s", segment_name(log->header.sequence).text);
 }
 

@@ -21,18 +21,14 @@ bool log_create(struct log_writer *log, int directory, struct log_header header,
 /* Drops whatever is pending. */
 void log_close(struct log_writer *log);
 
-bool log_allocate(struct log_writer *log, uint64_t end, struct error *error);
-
 /* Makes sure of the memory and disk space for `bytes` more, so that a write which would not fit can be
  * refused before it changes anything. errno is ENOMEM if it was the memory. */
-static inline bool log_reserve(struct log_writer *log, size_t bytes, struct error *error) {
-    if (UNLIKELY(!log->pending.failed && !buffer_reserve(&log->pending, bytes))) {
-        log->pending.failed = false; /* nothing has been lost */
-        errno = ENOMEM;
-        return fail_errno(error, "cannot buffer the write log");
-    }
-    uint64_t end = log->size + log->pending.length + bytes;
-    return LIKELY(end <= log->allocated) || log_allocate(log, end, error);
+bool log_reserve(struct log_writer *log, size_t bytes, struct error *error);
+
+/* Whether log_reserve would have nothing to do. */
+static inline bool log_has_room(const struct log_writer *log, size_t bytes) {
+    return log->pending.length + bytes < log->pending.capacity &&
+           log->size + log->pending.length + bytes <= log->allocated;
 }
 
 void log_append(struct log_writer *log, const struct effect *effect);

@@ -96,7 +96,7 @@ static void the_parser_reports_it(void **state) {
         fail_allocation(i == 2 ? 2 : 1);
         enum request_result result =
             request_parse(&(struct request_parser){0}, slice_of(inputs[i]),
-                          &(struct request_limits){.bulk_bytes = 9}, &arguments, &request, &fault);
+                          &(struct request_limits){.bulk_bytes = MIB}, &arguments, &request, &fault);
         assert_true(allocation_failed());
         assert_int_equal(result, REQUEST_NO_MEMORY);
         assert_int_equal(arguments.count, 0);

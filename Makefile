@@ -1,0 +1,80 @@
+# Wraps scripts/setup, which installs what is missing, and CMake, which does the building.
+
+BUILD ?= build
+JOBS ?= $(shell nproc 2>/dev/null || echo 2)
+PYTHON ?= /usr/bin/python3 -B
+SERVER_FLAGS ?=
+BENCH_FLAGS ?=
+FUZZ_SECONDS ?= 600
+SOAK_SECONDS ?= 180
+
+# $(call build_in,folder,CMake options,targets)
+build_in = cmake -S . -B $(1) $(2) >/dev/null && cmake --build $(1) -j $(JOBS) $(if $(3),--target $(3)) -- --no-print-directory
+PROGRAMS = firn-server firn-snapshot
+ADDRESS = -DFIRN_SANITIZE=address,undefined
+
+.PHONY: all run test test-sanitizers test-clients test-container test-package lint fuzz soak bench package clean
+
+all:
+	$(call build_in,$(BUILD),,$(PROGRAMS))
+
+run:
+	scripts/setup build
+	$(call build_in,$(BUILD),,$(PROGRAMS))
+	exec $(BUILD)/firn-server $(SERVER_FLAGS)
+
+test:
+	scripts/setup build test
+	$(call build_in,$(BUILD),-DFIRN_TESTS=ON $(CMAKE_FLAGS))
+	cd $(BUILD) && ctest --output-on-failure
+	FIRN_BUILD=$(BUILD) $(PYTHON) -m pytest -n $(JOBS)
+
+test-sanitizers:
+	scripts/setup build test fuzz
+	$(call build_in,$(BUILD)/address,-DCMAKE_C_COMPILER=clang -DFIRN_TESTS=ON $(ADDRESS) $(CMAKE_FLAGS))
+	cd $(BUILD)/address && ctest --output-on-failure -j $(JOBS)
+	FIRN_BUILD=$(BUILD)/address FIRN_SANITIZED=1 $(PYTHON) -m pytest -n $(JOBS)
+	$(call build_in,$(BUILD)/thread,-DCMAKE_C_COMPILER=clang -DFIRN_TESTS=ON -DFIRN_SANITIZE=thread $(CMAKE_FLAGS),$(PROGRAMS) firn-server-faulty)
+	FIRN_BUILD=$(BUILD)/thread FIRN_SANITIZED=1 $(PYTHON) -m pytest -n $(JOBS) \
+		tests/system/test_snapshots.py tests/system/test_faults.py tests/system/test_differential.py
+
+test-clients:
+	scripts/setup build test clients
+	$(call build_in,$(BUILD),,$(PROGRAMS))
+	npm install --silent --no-audit --no-fund --no-package-lock --prefix $(BUILD)/node redis ioredis rate-limiter-flexible
+	FIRN_BUILD=$(BUILD) $(PYTHON) -m pytest tests/clients
+
+test-container:
+	scripts/setup build test container
+	tests/container/run
+
+test-package:
+	scripts/setup build test package container
+	tests/container/package
+
+lint:
+	scripts/setup build test lint
+	scripts/lint $(BUILD)/lint
+
+fuzz:
+	scripts/setup build test fuzz
+	$(call build_in,$(BUILD)/fuzz,-DCMAKE_C_COMPILER=clang -DFIRN_FUZZ=ON $(ADDRESS) $(CMAKE_FLAGS))
+	tests/fuzz/run $(BUILD)/fuzz $(FUZZ_SECONDS) $(JOBS)
+
+soak:
+	scripts/setup build test
+	$(call build_in,$(BUILD),,$(PROGRAMS))
+	FIRN_BUILD=$(BUILD) $(PYTHON) tests/system/soak.py $(SOAK_SECONDS)
+
+bench:
+	scripts/setup build test bench
+	$(call build_in,$(BUILD),-DFIRN_TESTS=ON,$(PROGRAMS) bench-load bench-theory)
+	FIRN_BUILD=$(BUILD) $(PYTHON) tests/bench/run.py $(BENCH_FLAGS)
+
+package:
+	scripts/setup build package
+	$(call build_in,$(BUILD)/package,-DCMAKE_INSTALL_PREFIX=/usr)
+	cd $(BUILD)/package && cpack && cp firn_*.deb ..
+
+clean:
+	rm -rf $(BUILD)

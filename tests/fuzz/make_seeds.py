@@ -1,0 +1,57 @@
+"""Writes the fuzzers' first inputs, with the project's own programs. Usage: make_seeds.py FOLDER"""
+
+import random
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "system"))
+
+from harness import ROOT, Server, encode, redis_program, tool  # noqa: E402
+from test_differential import generate  # noqa: E402
+
+SESSIONS = [
+    b"SET a 1\nSNAPSHOT CREATE s\nSNAPSHOT USE s\nSCAN 0\nSNAPSHOT LEAVE\nSNAPSHOT RESTORE s\nAPPEND a 2\n",
+    b"SNAPSHOT INFO s\nSNAPSHOT GET s a\nSNAPSHOT LIST\nSNAPSHOT DROP s\nREPLCONF rdb-only 1\nSYNC\n",
+    b"HELLO 3 SETNAME n\nSUBSCRIBE a\nPSUBSCRIBE *\nPUBLISH a 'b c'\nUNSUBSCRIBE\nRESET\nMONITOR\nQUIT\n",
+    b"INFO all\nCOMMAND DOCS get\nCOMMAND LIST FILTERBY ACLCAT read\nCLIENT LIST ID 1\nCLIENT KILL TYPE normal\n",
+    b"CONFIG GET *\nSLOWLOG GET\nSCRIPT LOAD 'return 1'\nSCRIPT FLUSH\nDUMP a\nOBJECT IDLETIME a\nRANDOMKEY\n",
+]
+TEXTS = [b'key,value,db\na,"b\n""c",1\r\n', "a;b;5\né;c;\n".encode("utf-16"), b"sep=|\na|b\n",
+         b'{"key":"\\ud83d\\ude00","value":[1,{"a":2}],"expires_at_ms":9}\n{"key_base64":"/w==","value":1.5}\n']
+
+
+def saved_files(folder):
+    firn = Server(folder / "firn").start()
+    client = firn.client()
+    client.pipeline([("MSET", *range(40)), ("SET", "", "x" * 4100, "EX", 99), ("SELECT", 1), ("SET", "a", "b"),
+                     ("SAVE",), ("MULTI",), ("SET", "a", 1, "EX", 9), ("APPEND", "a", 2), ("PERSIST", "a"),
+                     ("SWAPDB", 0, 1), ("DEL", 0), ("FLUSHDB",), ("EXEC",), ("SET", "b", 1)])
+    firn.kill()
+    redis = Server(folder / "redis", program=redis_program(folder)).start()
+    redis.client().pipeline([("SET", "a", "ab" * 99, "EX", 99), ("RPUSH", "l", 1), ("ZADD", "z", 1, "m" * 99),
+                             ("XADD", "x", "*", 1, 2), ("XGROUP", "CREATE", "x", "g", 0), ("SAVE",)])
+    redis.kill()
+    dump = firn.dir / "dump.fks"
+    return {"snapshot": [dump.read_bytes()], "log": [path.read_bytes() for path in firn.dir.glob("*.log")],
+            "rdb": [tool("export", dump, "--format", "rdb").stdout, (redis.dir / "dump.rdb").read_bytes()]}
+
+
+def main():
+    rng = random.Random(1)
+    streams = SESSIONS + [b"".join(encode(*command) for _ in range(6) for command in generate(rng))
+                          for _ in range(150)]
+    with tempfile.TemporaryDirectory() as folder:
+        seeds = saved_files(Path(folder))
+    lines = (ROOT / "packaging/firn.conf").read_bytes().splitlines(keepends=True)
+    seeds |= {"request": streams, "dispatch": streams, "text": TEXTS, "pattern": [b"a*[^b-d\\]]?\naxyz"],
+              "config": [line.removeprefix(b"# ") for line in lines] + [b"".join(lines) + b"replicaof no one\nhz 1"]}
+    for target, inputs in seeds.items():
+        corpus = Path(sys.argv[1]) / target
+        corpus.mkdir(parents=True, exist_ok=True)
+        for number, data in enumerate(inputs):
+            (corpus / f"seed-{number}").write_bytes(data)
+
+
+if __name__ == "__main__":
+    main()

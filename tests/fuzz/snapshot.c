@@ -1,0 +1,74 @@
+/* The input is a snapshot file. Its checksums are first made right, or no mutation would get past them. */
+#include "storage/checksum.h"
+#include "storage/keyspace/keyspace.h"
+#include "tests/fuzz/fuzz.h"
+
+static void seal_tables(char *file, size_t size, const struct frozen_header *header) {
+    for (size_t at = round_up(header->records_end, FROZEN_LINE_BYTES);
+         at + FROZEN_LINE_BYTES <= MIN(size, header->descriptors_offset); at += FROZEN_LINE_BYTES)
+        frozen_line_seal(file + at, header->salt, at);
+    for (size_t at = header->descriptors_offset; at + FROZEN_DESCRIPTOR_BYTES <= size;
+         at += FROZEN_DESCRIPTOR_BYTES)
+        store_le(file + at + sizeof(struct frozen_table),
+                 checksum(file + at, sizeof(struct frozen_table), header->salt), 8);
+}
+
+static void seal(char *file, size_t size) {
+    struct frozen_header header;
+    struct error error;
+    if (size < FROZEN_HEADER_BYTES) return;
+    store_le(file + FROZEN_HEADER_BYTES - 8, checksum(file, FROZEN_HEADER_BYTES - 8, 0), 8);
+    if (!frozen_header_decode(file, &header, &error)) return;
+    seal_tables(file, size, &header);
+    struct frozen_record record = {.offset = FROZEN_HEADER_BYTES};
+    for (; record.offset < MIN(size, header.records_end); record.offset = frozen_record_end(&record)) {
+        char *head = file + record.offset;
+        size_t length = frozen_head_size((struct slice){head, size - record.offset});
+        if (length == 0 || length > size - record.offset) break;
+        store_le(
+            head,
+            checksum_at(head + FROZEN_CHECK_BYTES, length - FROZEN_CHECK_BYTES, header.salt, record.offset),
+            FROZEN_CHECK_BYTES);
+        frozen_head_decode((struct slice){head, length}, &header, &record);
+    }
+}
+
+static void keep_key(void *last, struct slice key) {
+    ((struct buffer *)last)->length = 0;
+    buffer_append(last, key);
+}
+
+static void exercise(struct keyspace *keys, unsigned db) {
+    struct buffer key = {0};
+    struct entry entry;
+    uint64_t cursor = 0;
+    for (size_t turn = 0; keyspace_scan(keys, db, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;
+         turn++) {
+        if (keyspace_get(keys, db, buffer_slice(&key), &entry) == STATUS_OK) touch(entry.value);
+        if (turn % 5 == 1) keyspace_delete(keys, db, buffer_slice(&key));
+        if (turn % 5 == 3) keyspace_patch(keys, db, buffer_slice(&key), 1, SLICE("x"));
+    }
+    if (keyspace_random_key(keys, db, &entry.key) == STATUS_OK) touch(entry.key);
+    keyspace_counts(keys, db);
+    buffer_release(&key);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    struct buffer bytes = {0};
+    struct error error;
+    buffer_append(&bytes, (struct slice){(const char *)data, size});
+    seal(bytes.data, size);
+    struct frozen *file = frozen_open(memory_file(buffer_slice(&bytes)), "fuzz", &error);
+    struct keyspace *keys = file ? keyspace_create_view(16, file, &error) : NULL;
+    for (int pass = 0; keys && pass < 2; pass++) {
+        for (unsigned db = 0; db < keys->used_databases; db++) exercise(keys, db);
+        keyspace_set_time(keys, 1800000000000);
+        keys->thaw = true;
+        while (keyspace_upkeep(keys, true)) {
+        }
+    }
+    keyspace_destroy(keys);
+    frozen_release(file);
+    buffer_release(&bytes);
+    return 0;
+}
