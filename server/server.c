@@ -45,12 +45,18 @@ static bool upkeep_step(struct server *server) {
     return keyspace_upkeep(server->keys, may_remove) || evicted;
 }
 
-/* True if it ran out of time before it ran out of work. */
+/* True if it ran out of time before it ran out of work. A step can overrun, as when the system is slow to
+ * supply a huge page. Clients then get that time back twice over before the next slice. */
 static bool work_for_a_slice(struct server *server, bool (*step)(struct server *server)) {
+    if (server->overrun_us > 0) return true;
     int64_t slice_us = MIN(MAX(server->serving_us / 3, SHORTEST_SLICE_US), LONGEST_SLICE_US);
     uint64_t began = stopwatch_ticks();
-    while (step(server))
-        if (stopwatch_us(&server->stopwatch, stopwatch_ticks() - began) >= slice_us) return true;
+    while (step(server)) {
+        int64_t spent_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - began);
+        if (spent_us < slice_us) continue;
+        if (spent_us > slice_us + LONGEST_SLICE_US / 2) server->overrun_us = spent_us;
+        return true;
+    }
     return false;
 }
 
@@ -80,9 +86,11 @@ static void before_poll(uv_prepare_t *handle) {
 static void after_poll(uv_check_t *handle) {
     struct server *server = handle->loop->data;
     uint64_t began = stopwatch_ticks();
+    if (list_is_empty(&server->network.ready)) server->overrun_us = 0;
     intake_serve(server);
     outflow_flush(server);
     server->serving_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - began);
+    server->overrun_us -= MIN(server->overrun_us, server->serving_us / 2 + 1);
 }
 
 static void on_tick(uv_timer_t *handle) {

@@ -55,6 +55,7 @@ struct server {
     int signal_fd;
     bool upkeep_is_due;
     int64_t serving_us; /* what the last turn spent on clients */
+    int64_t overrun_us; /* what background work still owes them */
     bool shutting_down; /* writes wait */
     struct shutdown_options shutdown;
     bool stopped;

@@ -54,7 +54,7 @@ struct client {
     int polled; /* the events that libuv is watching for */
     struct ssl_st *tls;
     enum wait wait;
-    bool is_readable, input_ended;
+    bool is_readable, input_ended, sends_much;
     bool has_backlog;     /* `unread` may hold a whole request */
     bool is_being_served; /* a batch holds its requests */
     bool is_closing;      /* runs nothing more, and closes once all is sent */

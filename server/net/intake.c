@@ -8,16 +8,19 @@
 #include <stdlib.h>
 
 #include "server/commands/dispatch.h"
+#include "server/net/ring.h"
 #include "server/net/transport.h"
 
 #define SHARED_BUFFER_BYTES (256 * KIB)
+#define SMALL_READ_BYTES (8 * KIB)
 #define KEPT_INPUT_BYTES (1 * MIB)
 
 enum {
     BATCH_REQUESTS = 64,
+    GROUP_CLIENTS = 32,       /* whose small reads are made in one system call */
     REQUESTS_PER_TURN = 1024, /* for one client, so that an endless pipeline starves no one */
 
-    REQUESTS_PER_FLUSH = 128, /* replies leave during a long turn, and their clients work while we do */
+    REQUESTS_PER_FLUSH = 512, /* replies leave during a long turn, and their clients work while we do */
 };
 
 struct batch {
@@ -31,10 +34,10 @@ struct batch {
     size_t request_count, hint_count;
     struct arguments arguments;
 
-    struct client *members[BATCH_REQUESTS]; /* read from, and not yet released */
+    struct client *members[GROUP_CLIENTS]; /* read from, and not yet released */
     size_t member_count, run_since_flush;
     size_t shared_used;
-    char shared[SHARED_BUFFER_BYTES];
+    char shared[SHARED_BUFFER_BYTES], small[GROUP_CLIENTS][SMALL_READ_BYTES];
 };
 
 struct batch *batch_create(void) {
@@ -133,13 +136,11 @@ static ssize_t read_into_shared_buffer(struct client *client, struct batch *batc
     return got;
 }
 
-static void receive(struct client *client, struct batch *batch) {
+static void after_read(struct client *client, ssize_t got) {
     struct server *server = client->server;
-    client->is_readable = false;
-    ssize_t got =
-        client->unread.length > 0 ? read_into_own_buffer(client) : read_into_shared_buffer(client, batch);
     if (got > 0) {
         client->has_backlog = true;
+        client->sends_much = (size_t)got >= SMALL_READ_BYTES;
         client->active_ms = uv_now(&server->loop);
         server->stats.reads++;
         server->stats.input_bytes += (size_t)got;
@@ -148,6 +149,34 @@ static void receive(struct client *client, struct batch *batch) {
         client->input_ended = true;
     } else if (got == TRANSPORT_FAILED) {
         client_close(client);
+    }
+}
+
+static void receive(struct client *client, struct batch *batch) {
+    client->is_readable = false;
+    if (client->unread.length > 0) keep_leftovers(client); /* they may still be where its group read them */
+    after_read(client, client->unread.length > 0 ? read_into_own_buffer(client)
+                                                 : read_into_shared_buffer(client, batch));
+}
+
+/* Reads for those of the next clients that tend to send little, all at once. */
+static void receive_for_group(struct server *server, struct batch *batch, struct list *turn) {
+    struct ring_transfer reads[GROUP_CLIENTS];
+    struct client *clients[GROUP_CLIENTS];
+    size_t count = 0, seen = 0;
+    for (struct list *link = turn->next; link != turn && seen < GROUP_CLIENTS; link = link->next, seen++) {
+        struct client *client = clients[count] = CONTAINER_OF(link, struct client, ready_link);
+        reads[count] = (struct ring_transfer){client->fd, {batch->small[count], SMALL_READ_BYTES}, 0};
+        count += client->is_readable && !client->tls && !client->sends_much && client->unread.length == 0 &&
+                 client_wants_input(client);
+    }
+    if (count < 2) return;
+    ring_transfer_all(&server->network.ring, RING_RECEIVE, reads, count);
+    for (size_t i = 0; i < count; i++) {
+        clients[i]->is_readable = false;
+        if (reads[i].result > 0)
+            clients[i]->unread = (struct slice){reads[i].bytes.data, (size_t)reads[i].result};
+        after_read(clients[i], transport_outcome(reads[i].result));
     }
 }
 
@@ -233,6 +262,27 @@ static void finish_batch(struct server *server, struct batch *batch) {
     run_requests(server, batch);
     release_members(batch);
     batch->shared_used = 0;
+    if (batch->run_since_flush < REQUESTS_PER_FLUSH) return;
+    batch->run_since_flush = 0;
+    outflow_flush(server);
+}
+
+static bool batch_is_ripe(const struct batch *batch) {
+    return batch->request_count == 0 || batch->request_count >= BATCH_REQUESTS / 2 ||
+           batch->shared_used > SHARED_BUFFER_BYTES - 2 * READ_BYTES;
+}
+
+static void serve_group(struct server *server, struct batch *batch, struct list *turn) {
+    if (server->network.ring) receive_for_group(server, batch, turn);
+    for (size_t served = 0; served < GROUP_CLIENTS && !list_is_empty(turn); served++) {
+        struct client *client = CONTAINER_OF(list_pop(turn), struct client, ready_link);
+        client->is_being_served = true;
+        if (client->is_readable && client_wants_input(client)) receive(client, batch);
+        bool holds_script = client->has_backlog && take_requests(client, batch);
+        batch->members[batch->member_count++] = client;
+        if (holds_script || batch_is_ripe(batch)) finish_batch(server, batch);
+    }
+    finish_batch(server, batch);
 }
 
 void intake_serve(struct server *server) {
@@ -240,21 +290,5 @@ void intake_serve(struct server *server) {
     struct list turn;
     list_move(&turn, &server->network.ready);
     batch->run_since_flush = 0;
-    while (!list_is_empty(&turn)) {
-        struct client *client = CONTAINER_OF(list_pop(&turn), struct client, ready_link);
-        client->is_being_served = true;
-        if (client->is_readable && client_wants_input(client)) receive(client, batch);
-        bool holds_script = client->has_backlog && take_requests(client, batch);
-        batch->members[batch->member_count++] = client;
-
-        if (holds_script || batch->request_count == 0 || batch->request_count >= BATCH_REQUESTS / 2 ||
-            batch->member_count == BATCH_REQUESTS ||
-            batch->shared_used > SHARED_BUFFER_BYTES - 2 * READ_BYTES) {
-            finish_batch(server, batch);
-            if (batch->run_since_flush < REQUESTS_PER_FLUSH) continue;
-            batch->run_since_flush = 0;
-            outflow_flush(server);
-        }
-    }
-    finish_batch(server, batch);
+    while (!list_is_empty(&turn)) serve_group(server, batch, &turn);
 }

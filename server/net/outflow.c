@@ -95,15 +95,12 @@ static void after_send(struct client *client, ssize_t sent) {
 }
 
 static void send_together(struct network *network, struct client **clients, size_t count) {
-    struct ring_send sends[RING_CAPACITY];
+    struct ring_transfer sends[RING_CAPACITY];
     if (count == 1) after_send(clients[0], transport_write(clients[0], unsent(clients[0])));
     if (count <= 1) return;
     for (size_t i = 0; i < count; i++)
-        sends[i] = (struct ring_send){clients[i]->is_closed ? -1 : clients[i]->fd, unsent(clients[i]), 0};
-    if (!ring_send_all(network->ring, sends, count)) {
-        ring_destroy(network->ring);
-        network->ring = NULL;
-    }
+        sends[i] = (struct ring_transfer){clients[i]->is_closed ? -1 : clients[i]->fd, unsent(clients[i]), 0};
+    ring_transfer_all(&network->ring, RING_SEND, sends, count);
     for (size_t i = 0; i < count; i++) after_send(clients[i], transport_outcome(sends[i].result));
 }
 

@@ -3,6 +3,8 @@
 #include <liburing.h>
 #include <stdlib.h>
 
+#include "base/macros.h"
+
 struct ring {
     struct io_uring uring;
 };
@@ -20,23 +22,36 @@ void ring_destroy(struct ring *ring) {
     free(ring);
 }
 
-bool ring_send_all(struct ring *ring, struct ring_send *sends, size_t count) {
-    for (size_t i = 0; i < count; i++) {
-        struct io_uring_sqe *request = io_uring_get_sqe(&ring->uring);
-        size_t length = sends[i].bytes.length < INT32_MAX ? sends[i].bytes.length : INT32_MAX;
-        io_uring_prep_send(request, sends[i].fd, sends[i].bytes.data, length, MSG_DONTWAIT | MSG_NOSIGNAL);
-        io_uring_sqe_set_data(request, &sends[i]);
-        sends[i].result = -EAGAIN;
-    }
-    int submitted = io_uring_submit(&ring->uring);
+static bool collect(struct io_uring *uring, int submitted) {
     for (int finished = 0; finished < submitted;) {
         struct io_uring_cqe *completion;
-        int result = io_uring_wait_cqe(&ring->uring, &completion);
+        int result = io_uring_wait_cqe(uring, &completion);
         if (result == -EINTR) continue;
         if (result != 0) return false;
-        ((struct ring_send *)io_uring_cqe_get_data(completion))->result = completion->res;
-        io_uring_cqe_seen(&ring->uring, completion);
+        ((struct ring_transfer *)io_uring_cqe_get_data(completion))->result = completion->res;
+        io_uring_cqe_seen(uring, completion);
         finished++;
     }
-    return submitted == (int)count;
+    return true;
+}
+
+void ring_transfer_all(struct ring **ring, enum ring_direction direction, struct ring_transfer *transfers,
+                       size_t count) {
+    struct io_uring *uring = &(*ring)->uring;
+    for (struct ring_transfer *transfer = transfers; transfer < transfers + count; transfer++) {
+        struct io_uring_sqe *request = io_uring_get_sqe(uring);
+        size_t length = MIN(transfer->bytes.length, INT32_MAX);
+        if (direction == RING_SEND)
+            io_uring_prep_send(request, transfer->fd, transfer->bytes.data, length,
+                               MSG_DONTWAIT | MSG_NOSIGNAL);
+        else
+            io_uring_prep_recv(request, transfer->fd, (void *)(uintptr_t)transfer->bytes.data, length,
+                               MSG_DONTWAIT);
+        io_uring_sqe_set_data(request, transfer);
+        transfer->result = -EAGAIN;
+    }
+    int submitted = io_uring_submit(uring);
+    if (collect(uring, submitted) && submitted == (int)count) return;
+    ring_destroy(*ring);
+    *ring = NULL;
 }

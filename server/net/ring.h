@@ -1,7 +1,7 @@
-/* Many sends in one system call, through io_uring.
+/* Many sends or receives in one system call, through io_uring.
  *
  * Each is told not to wait, so all have finished when the call returns, and no buffer is ever on loan to the
- * kernel. That makes this nothing more than a faster loop of send(). */
+ * kernel. That makes this nothing more than a faster loop of send() or recv(). */
 #pragma once
 
 #include <sys/types.h>
@@ -10,16 +10,19 @@
 
 enum { RING_CAPACITY = 64 };
 
-struct ring_send {
+struct ring_transfer {
     int fd;
-    struct slice bytes;
-    ssize_t result; /* a count, or a negative errno value */
+    struct slice bytes; /* to send, or to receive into */
+    ssize_t result;     /* a count, or a negative errno value */
 };
+
+enum ring_direction { RING_SEND, RING_RECEIVE };
 
 /* NULL where io_uring is missing or forbidden, as it is in Docker. */
 struct ring *ring_create(void);
 void ring_destroy(struct ring *ring);
 
-/* At most RING_CAPACITY. False if the ring has failed, and must be destroyed; the sends that it did not
- * make report -EAGAIN. */
-bool ring_send_all(struct ring *ring, struct ring_send *sends, size_t count);
+/* At most RING_CAPACITY. If the ring fails, it is destroyed and *ring becomes NULL; the transfers that it
+ * did not make report -EAGAIN. */
+void ring_transfer_all(struct ring **ring, enum ring_direction direction, struct ring_transfer *transfers,
+                       size_t count);

@@ -138,7 +138,7 @@ static uint64_t slot_line_offset(const struct frozen_table *table, uint64_t slot
     return frozen_slots_offset(table) + slot / FROZEN_SLOTS_PER_LINE * FROZEN_LINE_BYTES;
 }
 
-static bool read_line(struct frozen *file, uint64_t offset, char line[FROZEN_LINE_BYTES]) {
+static ALWAYS_INLINE bool read_line(struct frozen *file, uint64_t offset, char line[FROZEN_LINE_BYTES]) {
     return mapping_read(&file->mapping, line, FROZEN_LINE_BYTES, offset) &&
            frozen_line_is_sound(line, file->header.salt, offset);
 }
@@ -169,11 +169,9 @@ enum status frozen_bucket_width(struct frozen *file, const struct frozen_table *
     return STATUS_OK;
 }
 
-struct frozen_search frozen_search_begin(struct frozen *file, const struct frozen_table *table,
-                                         struct slice key) {
+struct frozen_search frozen_search_begin(const struct frozen_table *table, struct slice key) {
     uint64_t hash = hash_key(&table->first, key), bucket = hash_scale(hash, table->keys);
-    mapping_prefetch(&file->mapping, bucket_line_offset(table, bucket));
-    return (struct frozen_search){STATUS_OK, hash, bucket};
+    return (struct frozen_search){STATUS_OK, hash, bucket, bucket_line_offset(table, bucket)};
 }
 
 void frozen_search_bucket(struct frozen *file, const struct frozen_table *table,
@@ -186,7 +184,7 @@ void frozen_search_bucket(struct frozen *file, const struct frozen_table *table,
     } else {
         search->position =
             bucket.first_slot + frozen_second_hash(table, bucket.function, search->hash, bucket.width);
-        mapping_prefetch(&file->mapping, slot_line_offset(table, search->position));
+        search->next_read = slot_line_offset(table, search->position);
     }
 }
 
@@ -200,8 +198,7 @@ void frozen_search_slot(struct frozen *file, const struct frozen_table *table, s
     size_t index = search->position % FROZEN_SLOTS_PER_LINE;
     search->position = load_le(line + FROZEN_CHECK_BYTES + index * FROZEN_OFFSET_BYTES, FROZEN_OFFSET_BYTES);
     if (search->position == 0) search->status = STATUS_MISSING;
-    mapping_prefetch(&file->mapping, search->position);
-    mapping_prefetch(&file->mapping, search->position + USUAL_HEAD_BYTES - 1);
+    search->next_read = search->position;
 }
 
 static enum status read_record(struct frozen *file, const struct frozen_table *table, uint64_t offset,
@@ -233,7 +230,7 @@ enum status frozen_search_finish(struct frozen *file, const struct frozen_table 
 
 enum status frozen_find(struct frozen *file, const struct frozen_table *table, struct slice key,
                         struct buffer *scratch, struct frozen_record *record) {
-    struct frozen_search search = frozen_search_begin(file, table, key);
+    struct frozen_search search = frozen_search_begin(table, key);
     frozen_search_bucket(file, table, &search);
     frozen_search_slot(file, table, &search);
     return frozen_search_finish(file, table, &search, key, scratch, record);

@@ -48,15 +48,15 @@ struct frozen_figure {
 };
 void frozen_figures(const struct frozen *file, struct frozen_figure figures[FROZEN_FIGURES]);
 
-/* A lookup in stages. Each prefetches for the next, so that many lookups can overlap their cache misses. */
+/* A lookup in stages. Each says what the next will read, so that many lookups can prefetch together. */
 struct frozen_search {
     enum status status; /* STATUS_OK while the key may still be there */
     uint64_t hash;
-    uint64_t position; /* a bucket, then a slot, then a record's offset */
+    uint64_t position;  /* a bucket, then a slot, then a record's offset */
+    uint64_t next_read; /* the offset of 64 bytes */
 };
 
-struct frozen_search frozen_search_begin(struct frozen *file, const struct frozen_table *table,
-                                         struct slice key);
+struct frozen_search frozen_search_begin(const struct frozen_table *table, struct slice key);
 void frozen_search_bucket(struct frozen *file, const struct frozen_table *table,
                           struct frozen_search *search);
 void frozen_search_slot(struct frozen *file, const struct frozen_table *table, struct frozen_search *search);

@@ -49,8 +49,22 @@ static void prefetch_chains(struct key_hint **hints, size_t count) {
     }
 }
 
-static const struct frozen_table *frozen_table_for(const struct key_hint *hint) {
-    return hint->keys->databases[hint->db].layer->table;
+static void prefetch_next_reads(struct key_hint **hints, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        const struct mapping *mapping = &hints[i]->keys->base->file->mapping;
+        mapping_prefetch(mapping, hints[i]->search.next_read);
+        mapping_prefetch(mapping, hints[i]->search.next_read + LINE_BYTES - 1);
+    }
+}
+
+static void search_frozen(struct key_hint **hints, size_t count,
+                          void (*stage)(struct frozen *, const struct frozen_table *,
+                                        struct frozen_search *)) {
+    prefetch_next_reads(hints, count);
+    for (size_t i = 0; i < count; i++) {
+        const struct keyspace *keys = hints[i]->keys;
+        stage(keys->base->file, keys->databases[hints[i]->db].layer->table, &hints[i]->search);
+    }
 }
 
 static void prefetch_some(struct key_hint *hints, size_t count) {
@@ -67,16 +81,16 @@ static void prefetch_some(struct key_hint *hints, size_t count) {
             live[live_count++] = hint;
         }
         if (database->layer) {
-            hint->search = frozen_search_begin(hint->keys->base->file, database->layer->table, hint->key);
+            hint->search = frozen_search_begin(database->layer->table, hint->key);
             frozen[frozen_count++] = hint;
         }
     }
     for (size_t i = 0; i < live_count; i++) prefetch(live[i]->place.head);
-    for (size_t i = 0; i < frozen_count; i++)
-        frozen_search_bucket(frozen[i]->keys->base->file, frozen_table_for(frozen[i]), &frozen[i]->search);
     prefetch_chains(live, live_count);
-    for (size_t i = 0; i < frozen_count; i++)
-        frozen_search_slot(frozen[i]->keys->base->file, frozen_table_for(frozen[i]), &frozen[i]->search);
+    if (LIKELY(frozen_count == 0)) return;
+    search_frozen(frozen, frozen_count, frozen_search_bucket);
+    search_frozen(frozen, frozen_count, frozen_search_slot);
+    prefetch_next_reads(frozen, frozen_count);
 }
 
 void keyspace_prefetch(struct key_hint *hints, size_t count) {

@@ -10,7 +10,7 @@ enum {
     /* Enough to finish before the next resize in the same direction can fall due. */
     SLOTS_PER_CHANGE_GROWING = 4,
     SLOTS_PER_CHANGE_SHRINKING = 8,
-    WARMED_PER_STEP = 64 * KIB,
+    WARMED_AT_ONCE = 256 * KIB, /* an array up to this size needs no warming */
 };
 
 static bool slots_init(struct table *table, struct slots *slots, size_t count) {
@@ -33,7 +33,7 @@ struct place table_locate_in_next_slots(const struct table *table, struct slice 
 static void start(struct table *table, size_t count) {
     if (!slots_init(table, &table->next_slots, count)) return;
     table->resizes += count != table->slots.count;
-    table->warmed_bytes = table->next_slots.heads.size <= WARMED_PER_STEP ? table->next_slots.heads.size : 0;
+    table->warmed_bytes = table->next_slots.heads.size <= WARMED_AT_ONCE ? table->next_slots.heads.size : 0;
 }
 
 static void start_if_due(struct table *table, unsigned chain_length) {
@@ -54,10 +54,10 @@ static void finish(struct table *table) {
     start_if_due(table, 0);
 }
 
+/* One small page to a step, which puts thousands of changes between two huge ones. */
 static void warm_step(struct table *table) {
-    volatile char *bytes = table->next_slots.heads.data;
-    for (size_t at = 0; at < WARMED_PER_STEP; at += PAGE_BYTES) bytes[table->warmed_bytes + at] = 0;
-    table->warmed_bytes += WARMED_PER_STEP;
+    ((volatile char *)table->next_slots.heads.data)[table->warmed_bytes] = 0;
+    table->warmed_bytes += PAGE_BYTES;
 }
 
 /* Moves the first node of each of `count` chains, and leaves in `firsts` the chains that go on. Each stage
