@@ -276,7 +276,7 @@ static struct chunk *wait_for_chunk(struct freeze *freeze) {
 }
 
 static void return_chunk(struct freeze *freeze, struct chunk *chunk) {
-    size_t still_queued = freeze->queued_bytes -= chunk->length;
+    size_t still_queued = atomic_fetch_sub(&freeze->queued_bytes, chunk->length) - chunk->length;
     size_t cost_before = atomic_fetch_sub(&freeze->queued_cost, chunk->extra_cost);
     pthread_mutex_lock(&freeze->lock);
     list_append(&freeze->spent, &chunk->link);

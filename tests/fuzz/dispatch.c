@@ -37,7 +37,7 @@ static void start(void) {
     settings.port = 0;
     settings.save.count = 0;
     settings.appendonly = false;
-    settings.loglevel = LEVEL_WARNING + 1;
+    snprintf(settings.logfile, sizeof settings.logfile, "/dev/null");
     settings.proto_max_bulk_len = MIB;
     settings.maxmemory_clients = 16 * MIB;
     settings.slowlog_log_slower_than = 0;

@@ -1,0 +1,211 @@
+"""Each scenario yields (table, row, contender's name, samples). Lower is better unless the row says so."""
+
+import itertools
+import os
+import random
+import re
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+from contender import LOAD_CORE, SERVER_CORE, Contender
+from harness import BUILD, encode
+
+KEYS, ROUNDS, RUN_MS = 5_000_000, 5, 400
+GET, SET, MIXED = {}, {"write_percent": 100}, {"write_percent": 10, "connections": 50}
+UNPIPELINED = MIXED | {"pipeline": 1}
+
+
+def key(number):
+    return f"key:{number:012d}"
+
+
+def in_turn(servers, table, row, **plan):
+    """The servers take turns, so that a slow spell of the machine falls on all of them."""
+    rounds = [[server.load(milliseconds=RUN_MS, **plan) for server in servers] for _ in range(ROUNDS)]
+    for server, runs in zip(servers, zip(*rounds)):
+        yield table, row, server.name, [run["ns"] for run in runs]
+        if table == "headline" and plan.get("pipeline") == 1:
+            yield table, row + ", CPU time", server.name, [run["cpu_ns"] for run in runs]
+
+
+def filled(stack, contenders, keys, **plan):
+    servers = [stack.enter_context(contender) for contender in contenders]
+    for server in servers:
+        server.fill(keys, **plan)
+    return servers
+
+
+def serving(contenders):
+    with ExitStack() as stack:
+        servers = filled(stack, contenders, KEYS)
+        for row, plan in [("GET, pipeline 64", GET), ("SET, pipeline 64", SET),
+                          ("mixed, pipeline 16", MIXED | {"pipeline": 16}), ("mixed, no pipeline", UNPIPELINED)]:
+            yield from in_turn(servers, "headline", row, keys=KEYS, **plan)
+        for row, plan in [("no pipeline, 1 connection", UNPIPELINED | {"connections": 1}),
+                          ("no pipeline, 1,000 connections", UNPIPELINED | {"connections": 1000}),
+                          ("pipeline 64, 1 connection", MIXED | {"connections": 1}),
+                          ("Zipf keys", MIXED | {"zipf": 1}), ("GET, all misses", {"absent": 1})]:
+            yield from in_turn(servers, "traffic", row, keys=KEYS, **plan)
+
+        firn = servers[0]
+        for words in (["CONFIG", "SET", "thaw", "no"], ["SAVE"], ["SNAPSHOT", "RESTORE", "dump"]):
+            firn.must(*words)
+        firn.wait_for_quiet()
+        firn.load(keys=KEYS, milliseconds=1000)
+        yield from in_turn(servers, "headline", "GET, pipeline 64, Firn frozen", keys=KEYS)
+        firn.must("CONFIG", "SET", "thaw", "yes")
+
+        logging = [server for server in servers if server.is_like_redis]
+        for server in logging:
+            server.must("CONFIG", "SET", "auto-aof-rewrite-percentage", 0, "appendonly", "yes")
+            server.wait_for_quiet()
+        yield from in_turn(logging, "headline", "SET, pipeline 64, log on", keys=KEYS, **SET)
+
+
+def sizes(contenders):
+    for row, keys, plan, loads in [
+        ("10K keys", 10_000, {}, {"": MIXED}),
+        ("20M keys", 20_000_000, {}, {"": MIXED}),
+        ("1M keys with deadlines", 1_000_000, {"deadlines": 1}, {"": MIXED}),
+        ("8 B values, 1M keys", 1_000_000, {"value_bytes": 8}, {"": MIXED}),
+        ("1 KB values, pipeline 16", 200_000, {"value_bytes": 1000, "pipeline": 16}, {"": MIXED}),
+        ("100 KB values, no pipeline", 2_000, {"value_bytes": 100_000, "pipeline": 1}, {"GET, ": GET, "SET, ": SET}),
+    ]:
+        with ExitStack() as stack:
+            servers = filled(stack, contenders, keys, **plan)
+            for prefix, load in loads.items():
+                yield from in_turn(servers, "sizes", prefix + row, keys=keys, **plan, **load)
+
+
+def restart(server, keys):
+    value = server.must("GET", key(keys - 1))
+    server.kill()
+    milliseconds, answer = server.start("GET", key(keys - 1))
+    assert answer == value is not None
+    return milliseconds
+
+
+def saving(server):
+    before = peak = server.memory()
+    with ThreadPoolExecutor() as pool:
+        writes = pool.submit(server.load, keys=KEYS, milliseconds=6000, **SET)
+        time.sleep(0.1)
+        server.must("BGSAVE")
+        while server.ask.info("persistence")["rdb_bgsave_in_progress"] != "0":
+            peak = max(peak, server.memory())
+            time.sleep(0.2)
+    yield "peak memory while saving under writes, %", 100 * peak / before
+    yield "99th percentile round trip while saving, ms", writes.result()["p99_ms"]
+    yield "worst round trip while saving, ms", writes.result()["max_ms"]
+    began = time.perf_counter()
+    server.must("SAVE")
+    yield "idle save, ms", (time.perf_counter() - began) * 1e3
+    yield "restart to first correct GET, ms", restart(server, KEYS)
+    yield "GET straight after restart, ns", server.load(keys=KEYS, requests=KEYS // 5)["ns"]
+
+
+def life_cycle(contenders):
+    for contender in contenders:
+        with contender as server:
+            growth = server.fill(KEYS)
+            server.load(keys=KEYS, milliseconds=1500)
+            full = server.memory()
+            rows = [("bytes per key", full / KEYS), ("99th percentile round trip while growing, ms", growth["p99_ms"]),
+                    ("worst round trip while growing, ms", growth["max_ms"])]
+            if server.is_like_redis:
+                rows += saving(server)
+            shrinkage = server.load(keys=KEYS, requests=KEYS * 9 // 10, deletes=1, in_order=1000003)
+            time.sleep(10)
+            rows += [("worst round trip while shrinking, ms", shrinkage["max_ms"]),
+                     ("memory held 10 s after deleting 90%, %", 100 * server.memory() / full)]
+        yield from (("life", row, contender.name, [value]) for row, value in rows)
+
+
+def hit_ratio(contenders):
+    """A look-aside cache over a million keys, asked for by Zipf's law."""
+    rng = random.Random(1)
+    weights = list(itertools.accumulate(1 / rank for rank in range(1, 1_000_001)))
+    stream = rng.choices(range(1_000_000), cum_weights=weights, k=600_000)
+    for policy, contender in itertools.product(["allkeys-lru", "allkeys-lfu"], contenders[:2]):
+        with contender as server:
+            server.must("CONFIG", "SET", "maxmemory", "16mb", "maxmemory-policy", policy)
+            misses = []
+            for start in range(0, len(stream), 500):
+                asked = [key(number) for number in stream[start:start + 500]]
+                missed = [name for name, value in zip(asked, server.must("MGET", *asked)) if value is None]
+                server.ask.pipeline(("SET", name, "v" * 200) for name in missed)
+                misses.append(len(missed) / 5)
+            steady = misses[len(misses) // 2:]
+        yield "cache", f"misses under {policy}, %", contender.name, [sum(steady) / len(steady)]
+
+
+def plain_benchmark(contenders):
+    with ExitStack() as stack:
+        servers = [stack.enter_context(contender) for contender in contenders if contender.is_like_redis]
+        for pipeline, requests in ((64, 1_500_000), (1, 80_000)):
+            for server in servers:
+                flags = f"-p {server.port} -t set,get -r {KEYS} -d 32 -P {pipeline} -n {requests} --csv"
+                before = server.cpu_ns()
+                output = subprocess.check_output([*LOAD_CORE, "redis-benchmark", *flags.split()], text=True)
+                for test, rate in re.findall(r'"(\w+)","([\d.]+)"', output):
+                    yield "plain", f"{test}, -P {pipeline}", server.name, [1e9 / float(rate)]
+                yield "plain", f"both, -P {pipeline}, CPU time", server.name, [(server.cpu_ns() - before) / requests / 2]
+
+
+def system_calls(contenders):
+    without_ring = Contender("Firn", f"{BUILD}/firn-server --io-uring no")
+    for row, contender in [("as configured", c) for c in contenders] + [("without io_uring", without_ring)]:
+        with contender as server, tempfile.NamedTemporaryFile("r") as counts:
+            server.fill(1000)
+            tracer = subprocess.Popen(["strace", "-qfc", "-o", counts.name, "-p", str(server.process.pid)])
+            time.sleep(0.3)
+            requests = server.load(keys=1000, milliseconds=1000, **UNPIPELINED)["requests"]
+            tracer.terminate()
+            tracer.wait()
+            yield "calls", row, contender.name, [int(counts.read().splitlines()[-1].split()[3]) / requests]
+
+
+def run_timed(words, **options):
+    """Seconds and peak resident bytes."""
+    began = time.perf_counter()
+    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, **options)
+    peak = 0
+    while process.poll() is None:
+        found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+        peak = int(found[1]) * 1024 if found else peak
+        time.sleep(0.01)
+    assert process.returncode == 0
+    return time.perf_counter() - began, peak
+
+
+def importing(contenders):
+    firn, redis = contenders[:2]
+    for keys in (2_000_000, 20_000_000):
+        label = f"{keys // 10**6}M keys"
+        with firn as server:
+            text = server.dir / "input.csv"
+            with text.open("w") as file:
+                subprocess.run(["awk", f'BEGIN {{ for (i = 0; i < {keys}; i++) printf "key:%012d,%032d\\n", i, i }}'],
+                               stdout=file, check=True)
+            os.sync()
+            seconds, peak = run_timed([*SERVER_CORE, BUILD / "firn-snapshot", "build", text, "-o", server.dir / "s.fks"])
+            yield "import", f"load {label}, ns a key", firn.name, [seconds * 1e9 / keys]
+            yield "import", f"peak memory for {label}, MB", firn.name, [peak / 1e6]
+            began = time.perf_counter()
+            server.must("SNAPSHOT", "RESTORE", "s")
+            yield "import", f"SNAPSHOT RESTORE of {label}, ms", firn.name, [(time.perf_counter() - began) * 1e3]
+            server.wait_for_quiet()
+            yield "import", f"restart with {label}, ms", firn.name, [restart(server, keys) for _ in range(ROUNDS)]
+    with redis as server, tempfile.TemporaryFile() as requests:
+        requests.writelines(encode("SET", key(i), f"{i:032d}") for i in range(2_000_000))
+        requests.seek(0)
+        seconds, _ = run_timed([*LOAD_CORE, "redis-cli", "-p", str(server.port), "--pipe"], stdin=requests)
+        assert server.must("DBSIZE") == 2_000_000
+        yield "import", "load 2M keys, ns a key", redis.name, [seconds * 1e9 / 2_000_000]
+
+
+SCENARIOS = {f.__name__: f for f in (serving, sizes, life_cycle, hit_ratio, plain_benchmark, system_calls, importing)}
