@@ -58,7 +58,8 @@ class Contender:
         return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
 
     def cpu_ns(self):
-        return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{self.process.pid}").glob("task/*/schedstat"))
+        threads = Path(f"/proc/{self.process.pid}").glob("task/*/schedstat")
+        return sum(int(path.read_text().split()[0]) for path in threads)
 
     def memory(self):
         """Anonymous memory of the server and any fork, with shared pages counted once."""

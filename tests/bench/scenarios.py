@@ -153,7 +153,8 @@ def plain_benchmark(contenders):
                 output = subprocess.check_output([*LOAD_CORE, "redis-benchmark", *flags.split()], text=True)
                 for test, rate in re.findall(r'"(\w+)","([\d.]+)"', output):
                     yield "plain", f"{test}, -P {pipeline}", server.name, [1e9 / float(rate)]
-                yield "plain", f"both, -P {pipeline}, CPU time", server.name, [(server.cpu_ns() - before) / requests / 2]
+                cpu_ns = (server.cpu_ns() - before) / requests / 2
+                yield "plain", f"both, -P {pipeline}, CPU time", server.name, [cpu_ns]
 
 
 def system_calls(contenders):
@@ -192,7 +193,8 @@ def importing(contenders):
                 subprocess.run(["awk", f'BEGIN {{ for (i = 0; i < {keys}; i++) printf "key:%012d,%032d\\n", i, i }}'],
                                stdout=file, check=True)
             os.sync()
-            seconds, peak = run_timed([*SERVER_CORE, BUILD / "firn-snapshot", "build", text, "-o", server.dir / "s.fks"])
+            build = [BUILD / "firn-snapshot", "build", text, "-o", server.dir / "s.fks"]
+            seconds, peak = run_timed(SERVER_CORE + build)
             yield "import", f"load {label}, ns a key", firn.name, [seconds * 1e9 / keys]
             yield "import", f"peak memory for {label}, MB", firn.name, [peak / 1e6]
             began = time.perf_counter()
