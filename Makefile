@@ -1,5 +1,7 @@
 # Wraps scripts/setup, which installs what is missing, and CMake, which does the building.
 
+MAKEFLAGS += --no-print-directory
+
 BUILD ?= build
 JOBS ?= $(shell nproc 2>/dev/null || echo 2)
 PYTHON ?= /usr/bin/python3 -B
@@ -9,7 +11,7 @@ FUZZ_SECONDS ?= 600
 SOAK_SECONDS ?= 180
 
 # $(call build_in,folder,CMake options,targets)
-build_in = cmake -S . -B $(1) $(2) >/dev/null && cmake --build $(1) -j $(JOBS) $(if $(3),--target $(3)) -- --no-print-directory
+build_in = cmake -S . -B $(1) $(2) >/dev/null && cmake --build $(1) -j $(JOBS) $(if $(3),--target $(3))
 PROGRAMS = firn-server firn-snapshot
 ADDRESS = -DFIRN_SANITIZE=address,undefined
 

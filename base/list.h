@@ -8,9 +8,12 @@ struct list {
 };
 
 /* The body may remove `link`, but no other member. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): `link` is the name being declared */
 #define LIST_FOR_EACH(link, head) \
-    for (struct list *link = (head)->next, *link##_next = link->next; link != (head); \
-         link = link##_next, link##_next = link->next)
+    for (struct list *link = (head)->next, *link##_next = (link)->next; (link) != (head); \
+         (link) = link##_next, link##_next = (link)->next)
+
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 static inline void list_init(struct list *list) {
     list->previous = list->next = list;

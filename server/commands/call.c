@@ -74,7 +74,7 @@ struct slice call_public_argument(const struct call *call, size_t at) {
     if (!(call->command->spec->flags & COMMAND_HAS_SECRETS) || at == 0) return argv[at];
     /* HELLO's and AUTH's words are all hidden, since a password in the wrong place is still a password. */
     bool is_secret = slice_is(argv[0], "config")
-                         ? slice_is(argv[at - 1], "requirepass") || slice_is(argv[at - 1], "masterauth")
+                         ? setting_is_secret(argv[at - 1])
                          : !(slice_is(argv[0], "hello") && at == 1 && argv[1].length == 1);
     return is_secret ? SLICE("(redacted)") : argv[at];
 }

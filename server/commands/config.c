@@ -6,32 +6,39 @@
 #include "server/config/loader.h"
 #include "server/process.h"
 
-static bool is_asked_for(const struct call *call, const char *name) {
-    for (size_t i = 2; name && i < call->argc; i++) {
+struct answer {
+    struct call *call;
+    size_t count;
+};
+
+static void add_if_asked_for(void *context, struct slice name, const char *value) {
+    struct answer *answer = context;
+    const struct call *call = answer->call;
+    for (size_t i = 2; i < call->argc; i++) {
         char lower[128];
         struct slice pattern = {lower, MIN(call->argv[i].length, sizeof lower)};
         for (size_t k = 0; k < pattern.length; k++) lower[k] = ascii_lower(call->argv[i].data[k]);
-        if (glob_matches(pattern, slice_of(name))) return true;
+        if (!glob_matches(pattern, name)) continue;
+        reply_bulk(call->reply, name);
+        reply_text(call->reply, value);
+        answer->count++;
+        return;
     }
-    return false;
 }
 
 static void run_get(struct call *call) {
+    struct answer answer = {call, 0};
     struct buffer value = {0};
-    size_t mark = call_mark(call), count = 0;
+    size_t mark = call_mark(call);
     for (const struct setting *row = setting_rows; row->name; row++) {
-        const char *names[] = {row->name, row->alias};
-        for (size_t i = 0; i < COUNT_OF(names); i++) {
-            if (!is_asked_for(call, names[i])) continue;
-            value.length = 0;
-            setting_format(row, &call->server->settings, &value);
-            reply_text(call->reply, names[i]);
-            reply_bulk(call->reply, buffer_slice(&value));
-            count++;
-        }
+        value.length = 0;
+        setting_format(row, &call->server->settings, &value);
+        add_if_asked_for(&answer, slice_of(row->name), buffer_text(&value));
+        if (row->alias) add_if_asked_for(&answer, slice_of(row->alias), buffer_text(&value));
     }
+    foreign_visit_features(add_if_asked_for, &answer);
     size_t header = call_mark(call);
-    reply_map(call->reply, count);
+    reply_map(call->reply, answer.count);
     reply_move_header(call->reply, mark, header);
     call_check_from(call, mark, value.failed ? STATUS_NO_MEMORY : STATUS_OK);
     buffer_release(&value);
@@ -53,7 +60,7 @@ static void change(struct call *call, size_t at, struct settings *settings) {
     const struct setting *row = setting_find(name);
     struct error error;
     if (!row) {
-        enum foreign_directive kind = foreign_directive(name, value, &error);
+        enum foreign_directive kind = foreign_directive(settings, name, value, &error);
         if (kind == FOREIGN_UNKNOWN)
             call_error(call, "ERR Unknown option or number of arguments for CONFIG SET - '%.*s'",
                        SLICE_ARGS(name, 128));

@@ -47,7 +47,7 @@ static void run_flushdb(struct call *call) {
 static void run_flushall(struct call *call) {
     struct persistence *persistence = &call->server->persistence;
     if (flush(call, 0, call->keys->used_databases))
-        persistence->save_is_urgent |= persistence->has_dump && !journal_is_open(&persistence->journal);
+        persistence->save_is_urgent |= persistence->base_bytes > 0 && !journal_is_open(&persistence->journal);
 }
 
 const struct command database_commands[] = {

@@ -1,6 +1,8 @@
 /* What becomes of the directives in a redis.conf that are not settings here. */
+#include <openssl/evp.h>
 #include <strings.h>
 
+#include "base/number.h"
 #include "server/config/settings.h"
 
 /* These tune what Firn does not have, or does in its own way. */
@@ -25,7 +27,7 @@ static const char ignored[] =
     "io-threads-do-reads jemalloc-bg-thread latency-monitor-threshold latency-tracking "
     "latency-tracking-info-percentiles lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del "
     "lazyfree-lazy-user-del lazyfree-lazy-user-flush list-compress-depth list-max-listpack-size "
-    "list-max-ziplist-size "
+    "list-max-ziplist-entries list-max-ziplist-size list-max-ziplist-value lua-replicate-commands "
     "masterauth masteruser maxmemory-eviction-tenacity min-replicas-max-lag min-slaves-max-lag "
     "no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values proc-title-template "
     "propagation-error-behavior "
@@ -53,7 +55,8 @@ static const struct {
     {"replicaof slaveof", "no one", "Firn has no replication"},
     {"min-replicas-to-write min-slaves-to-write", "0", "Firn has no replication"},
     {"cluster-enabled", "no", "Firn has no cluster mode; shard with twemproxy"},
-    {"aclfile user", "", "Firn has no users or ACLs; use requirepass"},
+    {"aclfile", "", "Firn has no users or ACLs; use requirepass"},
+    {"user", NULL, "Firn has no users or ACLs; remove this, and set requirepass if you need a password"},
     {"rename-command", NULL, "Firn cannot rename or hide commands"},
     {"loadmodule", NULL, "Firn has no modules"},
     {"notify-keyspace-events", "", "Firn sends no keyspace notifications"},
@@ -73,7 +76,44 @@ static bool is_among(struct slice name, const char *names) {
     return false;
 }
 
-enum foreign_directive foreign_directive(struct slice name, struct slice value, struct error *error) {
+void foreign_visit_features(void (*visit)(void *context, struct slice name, const char *value),
+                            void *context) {
+    for (size_t i = 0; i < COUNT_OF(refused); i++) {
+        struct slice rest = slice_of(refused[i].names);
+        for (struct slice name; refused[i].off && (name = slice_take_word(&rest)).length > 0;)
+            visit(context, name, strcmp(refused[i].off, "no one") == 0 ? "" : refused[i].off);
+    }
+}
+
+static bool is_hash_of(struct slice word, const char *password) {
+    unsigned char digest[32];
+    if (!password[0] || word.length != 1 + 2 * sizeof digest || word.data[0] != '#' ||
+        EVP_Digest(password, strlen(password), digest, NULL, EVP_sha256(), NULL) != 1)
+        return false;
+    for (size_t i = 0; i < sizeof digest; i++)
+        if (hex_digit_value(word.data[1 + 2 * i]) != digest[i] >> 4 ||
+            hex_digit_value(word.data[2 + 2 * i]) != (digest[i] & 15))
+            return false;
+    return true;
+}
+
+/* Redis's CONFIG REWRITE adds a line for the default user that only says again what requirepass does. */
+static bool restates_default_user(struct slice rules, const char *password) {
+    if (!slice_is(slice_take_word(&rules), "default") || !slice_is(slice_take_word(&rules), "on"))
+        return false;
+    size_t credentials = 0;
+    for (struct slice word; rules.length > 0 && rules.data[0] != '~';) {
+        word = slice_take_word(&rules);
+        if (slice_is(word, "sanitize-payload")) continue;
+        if (!slice_is(word, "nopass") && !is_hash_of(word, password)) return false;
+        credentials++;
+    }
+    return credentials == 1 && slice_is(rules, "~* &* +@all");
+}
+
+enum foreign_directive foreign_directive(const struct settings *settings, struct slice name,
+                                         struct slice value, struct error *error) {
+    if (slice_is(name, "user") && restates_default_user(value, settings->requirepass)) return FOREIGN_IGNORED;
     for (size_t i = 0; i < COUNT_OF(refused); i++) {
         if (!is_among(name, refused[i].names)) continue;
         if (refused[i].off && slice_is(value, refused[i].off)) return FOREIGN_IGNORED;

@@ -95,7 +95,7 @@ static bool apply(struct loader *loader, struct slice name, struct buffer *value
                           : fail(error, "include takes one path");
     const struct setting *row = setting_find(name);
     if (!row) {
-        enum foreign_directive kind = foreign_directive(name, buffer_slice(value), error);
+        enum foreign_directive kind = foreign_directive(loader->settings, name, buffer_slice(value), error);
         if (kind == FOREIGN_UNKNOWN)
             return fail(error, "unknown setting %s (see firn-server --help)", word_excerpt(name).text);
         if (kind == FOREIGN_REFUSED) return fail(error, "%.*s is %s", SLICE_ARGS(name, 64), error->text);
@@ -105,8 +105,10 @@ static bool apply(struct loader *loader, struct slice name, struct buffer *value
     if (words != 1 && !(words > 1 && row->type->takes_many_words) && row->type != &setting_save_points)
         return fail(
             error,
-            words ? "%s takes one value: quote it if it has spaces, and put a comment on a line of its own"
-                  : "%s needs a value",
+            words == 0 ? "%s needs a value"
+            : loader->depth
+                ? "%s takes one value: quote it if it has spaces, and put a comment on a line of its own"
+                : "%s takes one value; flags start with --, and a configuration file comes before them",
             row->name);
     loader->saw_appendonly |= slice_is(name, "appendonly");
     bool parsed = row->type == &setting_save_points
@@ -170,8 +172,10 @@ bool loader_read_flags(struct loader *loader, char **words, size_t count, struct
         if (!is_flag(words[at]))
             return fail(error, "%s is not a flag; a configuration file comes first (see firn-server --help)",
                         word_excerpt(slice_of(words[at])).text);
-        struct slice name = slice_of(words[at++] + 2);
-        bool secret = slice_is(name, "requirepass") || slice_is(name, "masterauth");
+        struct slice rest = slice_of(words[at++] + 2), name = slice_take_until(&rest, '=');
+        if (rest.length > 0)
+            return fail(error, "put a space, not =, between --%.*s and its value", SLICE_ARGS(name, 64));
+        bool secret = setting_is_secret(name);
         struct buffer value = {0};
         size_t taken = 0;
         for (; at < count && (!is_flag(words[at]) || (secret && taken == 0)); at++) {

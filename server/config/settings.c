@@ -63,7 +63,7 @@ const struct setting setting_rows[] = {
     {"maxmemory", NUMBER(size, maxmemory, 0, INT64_MAX), .initial = "0", .help = "memory limit; 0 for none"},
     {"maxmemory-policy", CHOICE(maxmemory_policy, eviction_policies), .initial = "noeviction",
      .help = "what to evict at the limit"},
-    {"maxmemory-samples", NUMBER(integer, maxmemory_samples, 1, 64), .initial = "5",
+    {"maxmemory-samples", NUMBER(integer, maxmemory_samples, 1, 1000), .initial = "5",
      .help = "samples, of five keys each, for one eviction"},
     {"lfu-log-factor", NUMBER(integer, lfu_log_factor, 0, INT_MAX), .initial = "10",
      .help = "how slowly a key's use count grows"},
@@ -127,4 +127,9 @@ const struct setting *setting_find(struct slice name) {
     for (const struct setting *row = setting_rows; row->name; row++)
         if (slice_is(name, row->name) || (row->alias && slice_is(name, row->alias))) return row;
     return NULL;
+}
+
+bool setting_is_secret(struct slice name) {
+    return slice_is(name, "requirepass") || slice_is(name, "masterauth") ||
+           slice_is(name, "tls-key-file-pass") || slice_is(name, "tls-client-key-file-pass");
 }

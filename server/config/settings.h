@@ -84,6 +84,9 @@ extern const struct setting setting_rows[];
 void settings_init(struct settings *settings);
 const struct setting *setting_find(struct slice name);
 
+/* Whether a directive of this name, ours or Redis's, holds a password. */
+bool setting_is_secret(struct slice name);
+
 static inline bool setting_parse(const struct setting *row, struct settings *settings, struct slice text,
                                  struct error *error) {
     return row->type->parse(row, (char *)settings + row->offset, text, error);
@@ -101,4 +104,9 @@ enum foreign_directive {
     FOREIGN_REFUSED, /* ignoring it would mislead; the error says why */
 };
 
-enum foreign_directive foreign_directive(struct slice name, struct slice value, struct error *error);
+enum foreign_directive foreign_directive(const struct settings *settings, struct slice name,
+                                         struct slice value, struct error *error);
+
+/* Visits the directives for features that Firn lacks, each with the value that says it is off. */
+void foreign_visit_features(void (*visit)(void *context, struct slice name, const char *value),
+                            void *context);

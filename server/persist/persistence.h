@@ -17,7 +17,7 @@ struct persistence {
 
     uint64_t last_sequence; /* of any segment that was begun */
     bool has_segments;
-    bool has_dump;
+    uint64_t dump_id;    /* of the dump.fks that was loaded or saved; 0 for none */
     uint64_t base_bytes; /* the size of the snapshot that recovery would start from */
     struct restored {
         uint64_t sequence; /* 0 when that snapshot is dump.fks */

@@ -161,13 +161,13 @@ static void start_drop(struct job *job) {
     struct persistence *persistence = &job->server->persistence;
     bool is_dump = strcmp(job->file.text, DUMP_FILE) == 0;
     if (is_dump && !persistence->restored.sequence &&
-        (persistence->has_dump || persistence->last_save_failed)) {
+        (persistence->dump_id || persistence->last_save_failed)) {
         job->succeeded =
             fail(&job->error, "snapshot 'dump' is what a restart recovers from, and cannot be dropped");
         job_finish(job);
         return;
     }
-    persistence->has_dump &= !is_dump;
+    if (is_dump) persistence->dump_id = 0;
     job_continue(job, remove_file, job_finish);
 }
 

@@ -75,7 +75,7 @@ static void note_success(struct job *job) {
     persistence->last_save_failed = false;
     persistence->retry_at_us = persistence->retry_delay_us = 0;
     persistence->unfinished_id = 0;
-    persistence->has_dump = true;
+    persistence->dump_id = job->snapshot_id;
     persistence->has_segments = job->sequence != 0;
     persistence->base_bytes = job->bytes;
     persistence->restored = (struct restored){0};
@@ -135,14 +135,12 @@ static bool create_anchor_if_none(struct job *job) {
     buffer_release(&sequences);
     if (!listed || has_any) return listed;
 
-    struct frozen_header dump = {0};
-    int fd = file_open_regular(job->directory, DUMP_FILE, 0, &job->error);
-    bool known = fd < 0 ? errno == ENOENT : frozen_read_header(fd, DUMP_FILE, &dump, &job->error);
-    if (fd >= 0) close(fd);
+    uint64_t dump_id;
+    bool known = directory_dump_id(job->directory, &dump_id, &job->error);
     struct log_writer anchor = LOG_WRITER_CLOSED;
     bool created =
         known && log_create(&anchor, job->directory,
-                            (struct log_header){LOG_AFTER_DUMP, job->sequence - 1, dump.id, 0}, &job->error);
+                            (struct log_header){LOG_AFTER_DUMP, job->sequence - 1, dump_id, 0}, &job->error);
     log_close(&anchor);
     return created;
 }
@@ -183,13 +181,14 @@ static void start_dump(struct job *job) {
     bool logging = journal_is_open(&persistence->journal);
     persistence->is_turning_log_on = is_turning_log_on(server);
     job->keeps_log = server->settings.appendonly;
+    job->snapshot_id = random_identity(&server->random);
     if (persistence->unfinished_id && persistence->unfinished_changes == persistence->changes &&
         logging == job->keeps_log) {
         job->snapshot_id = persistence->unfinished_id;
         job->sequence = persistence->last_sequence;
         take_instant(job);
     } else if (job->keeps_log || persistence->has_segments) {
-        job->snapshot_id = random_identity(&server->random);
+
         job->may_need_anchor = persistence->is_turning_log_on;
         job->sequence = persistence->last_sequence + 1 + job->may_need_anchor;
         persistence->has_segments = true;

@@ -7,9 +7,11 @@
 #include "storage/log/recovery.h"
 #include "storage/rdb/rdb.h"
 
-static bool exists(int directory, const char *name, off_t least_size) {
+/* Whether a file that is not empty has come or changed since then. */
+static bool is_newer(int directory, const char *name, int64_t then_ms) {
     struct stat status;
-    return name[0] && fstatat(directory, name, &status, 0) == 0 && status.st_size >= least_size;
+    return name[0] && fstatat(directory, name, &status, 0) == 0 && status.st_size > 0 &&
+           status.st_ctim.tv_sec * 1000 + status.st_ctim.tv_nsec / 1000000 > then_ms;
 }
 
 static bool convert_rdb(struct server *server, int fd, struct error *error) {
@@ -38,21 +40,22 @@ static bool convert_rdb(struct server *server, int fd, struct error *error) {
     return converted;
 }
 
-/* With no data of Firn's own, Redis's must not be passed over in silence. */
-static bool import_from_redis(struct server *server, bool *imported, struct error *error) {
+/* With no data of Firn's own, Redis's must not be passed over in silence, unless an empty
+ * snapshot was saved after it came. */
+static bool import_from_redis(struct server *server, int64_t saved_ms, bool *imported, struct error *error) {
     const struct settings *settings = &server->settings;
     int directory = server->persistence.directory;
     const char *dir = settings->dir, *rdb = settings->dbfilename;
-    const char *log = exists(directory, settings->appenddirname, 0)    ? settings->appenddirname
-                      : exists(directory, settings->appendfilename, 1) ? settings->appendfilename
-                                                                       : NULL;
+    const char *log = is_newer(directory, settings->appenddirname, saved_ms)    ? settings->appenddirname
+                      : is_newer(directory, settings->appendfilename, saved_ms) ? settings->appendfilename
+                                                                                : NULL;
     if (log)
         return fail(error,
                     "%s/%s is Redis's append-only log, which Firn cannot read and which may be newer than "
                     "%s. Run 'redis-cli SAVE' against that Redis, "
                     "then: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
                     dir, log, rdb, dir, rdb, dir);
-    if (!exists(directory, rdb, 0)) return true;
+    if (!is_newer(directory, rdb, saved_ms)) return true;
     if (!settings->appendonly && settings->save.count == 0)
         return fail(error,
                     "%s holds Redis's data, and with save \"\" Firn writes nothing unasked. Move it away, or "
@@ -72,10 +75,11 @@ static void warn(void *context, const char *text) {
 static bool load(struct server *server, struct recovery *recovery, struct error *error) {
     int directory = server->persistence.directory;
     if (!recover(directory, server->keys, recovery, error)) return false;
-    if (recovery->has_dump || recovery->replayed_effects > 0 || recovery->first.origin == LOG_AFTER_RESTORE)
+    if (server->keys->used_databases > 0 || recovery->replayed_effects > 0 ||
+        recovery->first.origin == LOG_AFTER_RESTORE)
         return true;
     bool imported = false;
-    if (import_from_redis(server, &imported, error) && !imported) return true;
+    if (import_from_redis(server, recovery->dump_instant_ms, &imported, error) && !imported) return true;
     log_close(&recovery->log);
     return imported && recover(directory, server->keys, recovery, error);
 }
@@ -83,7 +87,7 @@ static bool load(struct server *server, struct recovery *recovery, struct error 
 static void adopt(struct server *server, struct recovery *recovery) {
     struct persistence *persistence = &server->persistence;
     bool restored = recovery->first.origin == LOG_AFTER_RESTORE;
-    persistence->has_dump = recovery->has_dump;
+    persistence->dump_id = recovery->dump_id;
     persistence->has_segments = recovery->log.fd >= 0;
     persistence->last_sequence = recovery->log.header.sequence;
     persistence->base_bytes = recovery->base_bytes;
@@ -130,9 +134,8 @@ static void announce(struct server *server, const struct recovery *recovery) {
     else if (settings->save.count > 0)
         log_notice(server, "The write log is off: a crash loses the writes since the last snapshot");
     else
-        log_notice(
-            server,
-            "Nothing is saved unless asked: a crash or a shutdown loses the writes since the last SNAPSHOT");
+        log_notice(server, "Nothing is saved unless asked: a crash or a shutdown loses the writes since the "
+                           "last SAVE or restore");
 }
 
 bool persistence_start(struct server *server, struct error *error) {

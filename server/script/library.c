@@ -2,6 +2,8 @@
 #include "server/commands/dispatch.h"
 #include "server/script/engine.h"
 
+enum { LOG_EVERYWHERE = 3 }; /* redis.REPL_ALL */
+
 static int raise_text(lua_State *lua, const char *text) {
     push_tagged(lua, "err", slice_of(text));
     return lua_error(lua);
@@ -143,6 +145,12 @@ static int redis_replicate_commands(lua_State *lua) {
     return 1;
 }
 
+static int redis_set_repl(lua_State *lua) {
+    return lua_tonumber(lua, 1) == LOG_EVERYWHERE
+               ? 0
+               : raise_text(lua, "ERR Firn logs every write, so only redis.REPL_ALL is accepted");
+}
+
 void library_push(lua_State *lua) {
     static const luaL_Reg functions[] = {
         {"call", redis_call},
@@ -152,17 +160,16 @@ void library_push(lua_State *lua) {
         {"sha1hex", redis_sha1hex},
         {"log", redis_log},
         {"setresp", redis_setresp},
+        {"set_repl", redis_set_repl},
         {"replicate_commands", redis_replicate_commands},
         {NULL, NULL},
     };
     static const struct {
         const char *name;
         int value;
-    } numbers[] = {{"LOG_DEBUG", LEVEL_DEBUG},
-                   {"LOG_VERBOSE", LEVEL_VERBOSE},
-                   {"LOG_NOTICE", LEVEL_NOTICE},
-                   {"LOG_WARNING", LEVEL_WARNING},
-                   {"REDIS_VERSION_NUM", REDIS_VERSION_NUMBER}};
+    } numbers[] = {{"LOG_DEBUG", LEVEL_DEBUG},   {"LOG_VERBOSE", LEVEL_VERBOSE},
+                   {"LOG_NOTICE", LEVEL_NOTICE}, {"LOG_WARNING", LEVEL_WARNING},
+                   {"REPL_ALL", LOG_EVERYWHERE}, {"REDIS_VERSION_NUM", REDIS_VERSION_NUMBER}};
     lua_newtable(lua);
     luaL_register(lua, NULL, functions);
     for (size_t i = 0; i < COUNT_OF(numbers); i++) {

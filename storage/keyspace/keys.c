@@ -36,10 +36,10 @@ static ALWAYS_INLINE uint32_t hinted_node(const struct keyspace *keys, const str
                                           struct slice key, struct entry *entry) {
     const struct key_hint *hint = keys->hint;
     if (UNLIKELY(!hint || !live || hint->live != live || hint->place.node - 1 >= live->count)) return 0;
-    *entry = table_entry(live, hint->place.node);
-    return LIKELY(slice_equals(entry->key, key) && !deadline_has_passed(entry->deadline, keys->now_ms))
-               ? hint->place.node
-               : 0;
+    struct entry held = table_entry(live, hint->place.node);
+    if (UNLIKELY(!slice_equals(held.key, key) || deadline_has_passed(held.deadline, keys->now_ms))) return 0;
+    *entry = held;
+    return hint->place.node;
 }
 
 static NEVER_INLINE struct place locate(const struct table *live, struct slice key) {
@@ -53,6 +53,7 @@ static ALWAYS_INLINE enum status find(struct keyspace *keys, unsigned db, struct
     const struct key_hint *hint = hint_for(keys, db, key);
     const struct table *live = database->live;
     found->layer = NULL;
+    if (UNLIKELY(!live)) found->place = (struct place){0};
     if (LIKELY(live != NULL)) {
         bool is_located = hint && hint->layout == live->layout;
         found->place = is_located ? hint->place : locate(live, key);

@@ -85,7 +85,8 @@ struct keyspace *keyspace_create_view(unsigned databases, struct frozen *file, s
 /* The file that some keys are still read from, or NULL. */
 struct frozen *keyspace_base_file(const struct keyspace *keys);
 
-/* Reading. A key whose deadline has passed is removed and reported missing. */
+/* Reading. A key whose deadline has passed is removed and reported missing. A key that is
+ * missing leaves *entry as it was. */
 
 enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
 

@@ -95,7 +95,7 @@ void resize_step(struct table *table) {
         return;
     }
     const uint32_t *heads = table->slots.heads.data;
-    uint32_t firsts[TABLE_SLOTS_PER_STEP];
+    uint32_t firsts[TABLE_SLOTS_PER_STEP] = {0};
     size_t count = 0, end = MIN(table->emptied + TABLE_SLOTS_PER_STEP, table->slots.count);
     for (size_t slot = table->emptied; slot < end; slot++) {
         prefetch(table_node(table, heads[slot]));

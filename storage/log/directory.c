@@ -71,6 +71,15 @@ int directory_open(const char *path, struct error *error) {
     return -1;
 }
 
+bool directory_dump_id(int directory, uint64_t *id, struct error *error) {
+    struct frozen_header header = {0};
+    int fd = file_open_regular(directory, DUMP_FILE, 0, error);
+    bool known = fd < 0 ? errno == ENOENT : frozen_read_header(fd, DUMP_FILE, &header, error);
+    if (fd >= 0) close(fd);
+    *id = header.id;
+    return known;
+}
+
 static void collect_segment(void *sequences, const char *name) {
     uint64_t sequence = sequence_in(name, segment_name);
     if (sequence) buffer_append(sequences, (struct slice){(const char *)&sequence, sizeof sequence});

@@ -115,8 +115,12 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
     }
     *start = count;
     uint64_t orphan;
-    return find_frame(directory, sequences, count, LOG_FRAME_EFFECTS, &orphan, error) &&
-           (!orphan ||
+    if (!find_frame(directory, sequences, count, LOG_FRAME_EFFECTS, &orphan, error)) return false;
+    if (count > 0 && !orphan)
+        recovery->warn(recovery->context, recovery->has_dump ? DUMP_FILE
+                                              " is not the one that was last saved here; starting from it"
+                                                             : DUMP_FILE " has been removed; starting empty");
+    return (!orphan ||
             fail(error,
                  "%s holds writes that follow a " DUMP_FILE " which %s. Put the right " DUMP_FILE
                  " back, or remove the firn-*.log files to go on without those writes",

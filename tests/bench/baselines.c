@@ -168,7 +168,8 @@ const struct baseline *const division_chaining = textbook_baselines;
 /* Builds a chained table of the keys 1 to `count` afresh, as a resize does, and returns the keys moved. */
 static size_t rebuild(size_t count, size_t slots) {
     size_t bytes;
-    uint64_t *keys = calloc(count + 1, sizeof *keys);
+    REQUIRE(count > 0 && count < SIZE_MAX);
+    uint64_t *keys = calloc(count, sizeof *keys);
     REQUIRE(keys);
     for (size_t i = 0; i < count; i++) keys[i] = i + 1;
     struct set *set = chain_build(keys, count, slots, by_multiplication, &bytes);

@@ -79,8 +79,7 @@ static void draw_zipf_keys(struct load *load) {
     load->zipf_keys = malloc(ZIPF_DRAWS * sizeof *load->zipf_keys);
     require(load->zipf_keys, "out of memory");
     for (size_t i = 0; i < ZIPF_DRAWS; i++) {
-        uint64_t rank =
-            (uint64_t)pow((double)load->plan.keys, (double)random_below(&load->random, 1 << 30) / (1 << 30));
+        uint64_t rank = (uint64_t)pow((double)load->plan.keys, (double)random_next(&load->random) * 0x1p-64);
         load->zipf_keys[i] = (uint32_t)(rank * 1000003 % (uint64_t)load->plan.keys);
     }
 }
@@ -180,8 +179,9 @@ static void report(struct load *load, int64_t elapsed_us) {
     size_t count = load->round_trips.length / sizeof *times;
     require(count > 0, "nothing was sent");
     qsort(times, count, sizeof *times, shortest_first);
+    size_t percentile_99 = count * 99 / 100;
     printf("{\"requests\": %ld, \"ns\": %.1f, \"p99_ms\": %.3f, \"max_ms\": %.3f}\n", (long)load->issued,
-           (double)elapsed_us * 1e3 / (double)load->issued, (double)times[count * 99 / 100] / 1e3,
+           (double)elapsed_us * 1e3 / (double)load->issued, (double)times[percentile_99] / 1e3,
            (double)times[count - 1] / 1e3);
 }
 

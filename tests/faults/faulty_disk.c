@@ -28,7 +28,8 @@ static bool is(const char *text, const char *word) {
 
 static bool switch_says_fail(const char *call, bool needs_space) {
     char state[32] = "";
-    FILE *file = getenv("FAULT_SWITCH") ? fopen(getenv("FAULT_SWITCH"), "re") : NULL;
+    const char *path = getenv("FAULT_SWITCH");
+    FILE *file = path ? fopen(path, "re") : NULL;
     if (!file) return false;
     bool has_state = fgets(state, sizeof state, file) != NULL;
     fclose(file);
@@ -39,7 +40,8 @@ static bool switch_says_fail(const char *call, bool needs_space) {
 
 /* Says so on standard error, which is how a test knows that there was an Nth call. */
 static bool is_chosen(const char *call) {
-    if (!getenv("FAULT_AT") || ++calls != strtol(getenv("FAULT_AT"), NULL, 10)) return false;
+    const char *chosen = getenv("FAULT_AT");
+    if (!chosen || ++calls != strtol(chosen, NULL, 10)) return false;
     fprintf(stderr, "fault injected in %s\n", call);
     return true;
 }

@@ -73,6 +73,17 @@ def test_stock_configurations_start_it(start, config):
     assert server.client()("SET", "a", 1) == "OK"
 
 
+@pytest.mark.parametrize("password", ["", "secret"])
+def test_a_file_that_redis_has_rewritten_starts_it(start, start_redis, make_server, tmp_path, password):
+    config = tmp_path / "redis.conf"
+    config.touch()
+    start_redis(config=config).client().pipeline([("CONFIG", "SET", "requirepass", password), ("CONFIG", "REWRITE")])
+    assert "user default on" in config.read_text()
+    assert start(config=config).client()("PING").startswith("NOAUTH" if password else "PONG")
+    config.write_text(config.read_text().replace('"secret"', '"other"').replace("nopass ~*", "nopass ~a*"))
+    assert "user is not supported" in make_server(config=config).refusal()
+
+
 def test_config_set_is_all_or_nothing_and_never_changes_a_path(client):
     assert "memory value" in client("CONFIG", "SET", "timeout", 5, "maxmemory", "lots")
     assert setting(client, "timeout") == "0"

@@ -149,6 +149,15 @@ def test_what_a_shutdown_keeps(start, flags, words, kept):
     assert server.start().client()("EXISTS", "a") == kept
 
 
+@pytest.mark.parametrize("flags", [(), ("--appendonly", "no"), ("--save", "", "--appendonly", "yes")])
+def test_a_shutdown_notices_that_the_snapshot_has_been_taken_away(start, flags):
+    server = start(*flags)
+    server.client().pipeline([("SET", "a", 1), ("SAVE",)])
+    (server.dir / "dump.fks").unlink()
+    server.stop()
+    assert server.start().client()("GET", "a") == b"1"
+
+
 def test_the_log_is_replaced_as_it_grows(start):
     server = start("--auto-aof-rewrite-min-size", "100kb")
     client = server.client()

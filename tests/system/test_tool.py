@@ -53,6 +53,9 @@ def test_files_as_people_save_them(build, data):
     ("a;1,5\nb;2,5\n", "both commas and semicolons", ["--delimiter", ";"], {"a": "1,5", "b": "2,5"}),
     ('a,"1" x\n', "line 1 has text straight after", ["--no-quotes"], {"a": '"1" x'}),
     ('a,1\nb,"2\n', "line 2 opens a quotation", ["--no-quotes"], {"a": "1", "b": '"2'}),
+    ("key,value\na,1\nkey,value\n", "line 3 repeats the header", ["--skip-lines", 1, "--no-header"],
+     {"a": "1", "key": "value"}),
+    ("a\nb\n", "line 1 has 1 of the 2", ["--value", 1], {"a": "a", "b": "b"}),
     ("key, value\na, 1\n", "line 1 has a space", ["--header"], {"a": " 1"}),
     ("a,1\nb,2\na,3\n", 'duplicate key "a"', ["--on-duplicate", "first"], {"a": "1", "b": "2"}),
     ("a,1\nb,2\na,3\n", 'duplicate key "a"', ["--on-duplicate", "last"], {"a": "3", "b": "2"}),
@@ -85,6 +88,24 @@ def test_columns_prefix_database_and_ttl(build):
     assert second == {"key": "p:B", "value": "5", "db": 3}
     assert "no header" in build("key,value\n", "--no-header") and build.pairs() == {"key": "value"}
     assert "line 1: the --ttl" in build("a,b,soon", "--ttl", 3, status=2)
+
+
+def test_columns_are_never_guessed(build):
+    assert "choose those with --value" in build("price,sku\n1,a\n", "--key", "sku", status=2)
+    assert "two columns named p" in build("sku,p,p\na,1,2\n", "--value", "p", status=2)
+    build("sku,2024,2025\na,1,2\n", "--value", 2025)
+    assert build.pairs() == {"a": "2"}
+    assert "the input has no keys" in build("")
+
+
+def test_an_empty_snapshot_does_not_hide_a_later_rdb(server, build):
+    server.stop()
+    build("a,1")
+    tool("export", build.out, "-o", server.dir / "dump.rdb")
+    client = server.start().client()
+    assert (client("GET", "a"), client("FLUSHALL")) == (b"1", "OK")
+    server.stop()
+    assert server.start().client()("DBSIZE") == 0
 
 
 def test_records_that_straddle_reads(build):

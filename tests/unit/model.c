@@ -43,14 +43,17 @@ static int64_t random_deadline(const struct model *model, struct random *random)
 static void check_entry(const struct model *model, struct keyspace *keys, unsigned db, uint64_t number) {
     const struct model_entry *expected = &model->entries[db][number];
     struct name name;
-    struct entry entry;
-    struct key_hint hint = {.keys = keys, .db = db, .key = numbered(&name, number)};
+    struct name other;
+    struct entry entry = {0};
+    struct slice key = numbered(&name, number);
+    struct key_hint hint = {.keys = keys, .db = db, .key = number % 3 ? key : numbered(&other, number + 1)};
     keyspace_prefetch(&hint, 1);
     keys->hint = number % 2 ? &hint : NULL;
-    enum status status = keyspace_get(keys, db, hint.key, &entry);
+    enum status status = keyspace_get(keys, db, key, &entry);
     keys->hint = NULL;
     if (status == STATUS_NO_MEMORY) return;
     assert_int_equal(status, is_alive(model, expected) ? STATUS_OK : STATUS_MISSING);
+    assert_int_equal(entry.key.data != NULL, status == STATUS_OK);
     if (status != STATUS_OK) return;
     ASSERT_SLICE(entry.value, source(expected->start, expected->length));
     assert_int_equal(entry.deadline, expected->deadline);

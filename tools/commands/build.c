@@ -121,6 +121,10 @@ static bool read_input(struct build *build, struct input *input, struct error *e
 static void summarize(const struct build *build) {
     struct builder_summary summary = builder_summary(build->builder);
     printf("Read %s as %s.\n", build->input_name, build->rows.reading.text);
+    if (summary.keys == 0)
+        fprintf(stderr,
+                "firn-snapshot: warning: the input has no keys, so restoring %s would empty a server\n",
+                build->options->output);
     if (summary.duplicates) printf("Dropped %" PRIu64 " duplicates.\n", summary.duplicates);
     if (build->rows.expired) printf("Left out %" PRIu64 " keys that had expired.\n", build->rows.expired);
     printf("Wrote %s: %" PRIu64 " keys, %" PRIu64 " bytes.\n", build->options->output, summary.keys,

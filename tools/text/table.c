@@ -16,7 +16,7 @@ struct layout {
     size_t columns[FIELDS]; /* from 1; 0 for a field that is not read */
     size_t width, needed_width;
     uint64_t first_line;
-    bool has_header;
+    bool has_header, has_usual_header;
 };
 
 static const char *delimiter_name(char delimiter) {
@@ -62,7 +62,7 @@ static struct fit try_delimiter(const struct csv *settings, char delimiter) {
 static bool detect_delimiter(struct csv *csv, char likely, struct error *error) {
     struct fit best = {0};
     char rival = 0;
-    csv->delimiter = likely ? likely : delimiters[0];
+    csv->delimiter = (char)(likely ? likely : ',');
     for (size_t i = 0; i < COUNT_OF(delimiters); i++) {
         struct fit fit = try_delimiter(csv, delimiters[i]);
         if (fit.rows_split > 0 && delimiters[i] == likely &&
@@ -92,42 +92,60 @@ static char take_declared_delimiter(struct text *text) {
     return delimiter;
 }
 
-static size_t column_named(const struct csv *csv, const char *name) {
-    for (size_t i = 0; i < csv->cell_count; i++)
+/* The first after column `after`, or 0. */
+static size_t next_column_named(const struct csv *csv, const char *name, size_t after) {
+    for (size_t i = after; i < csv->cell_count; i++)
         if (field_is_named(csv->cells[i], name)) return i + 1;
     return 0;
+}
+
+static size_t column_named(const struct csv *csv, const char *name) {
+    return next_column_named(csv, name, 0);
 }
 
 static bool looks_like_header(const struct csv *csv) {
     return column_named(csv, "key") && column_named(csv, "value");
 }
 
-/* From the first row. */
+static bool find_named_column(const struct csv *csv, const char *name, size_t *column, struct error *error) {
+    *column = column_named(csv, name);
+    if (!*column)
+        return fail(error,
+                    "line %" PRIu64 " has no column named %s: it reads %s. Give columns by number from 1, or "
+                    "pass over a title with --skip-lines",
+                    csv->line, name, word_excerpt(trimmed(csv->source)).text);
+    return !next_column_named(csv, name, *column) ||
+           fail(error,
+                "line %" PRIu64 " has two columns named %s; give the one you mean by number, as in --value 2",
+                csv->line, name);
+}
+
+/* From the first row. A number that is too large for a column is taken as a name, such as a year. */
 static bool choose_columns(const struct csv *csv, const struct options *options, struct layout *layout,
                            struct error *error) {
     static const char *const usual_names[FIELDS] = {"key", "value", NULL, DEADLINE_FIELD, DB_FIELD};
     const char *choices[FIELDS] = {options->key_column, options->value_column, options->ttl_column};
     *layout = (struct layout){.columns = {1, 2}, .width = csv->cell_count, .first_line = csv->line};
-    bool is_usual = options->header != HEADER_NO && looks_like_header(csv);
-    layout->has_header = is_usual || options->header == HEADER_YES;
+    layout->has_usual_header = options->header != HEADER_NO && looks_like_header(csv);
+    layout->has_header = layout->has_usual_header || options->header == HEADER_YES;
     for (size_t field = 0; field < FIELDS; field++) {
-        size_t *column = &layout->columns[field];
-        if (field_number(choices[field])) {
-            *column = field_number(choices[field]);
+        size_t *column = &layout->columns[field], number = field_number(choices[field]);
+        if (number && (number <= csv->cell_count || !column_named(csv, choices[field]))) {
+            *column = number;
         } else if (choices[field]) {
-            *column = options->header == HEADER_NO ? 0 : column_named(csv, choices[field]);
+            if (options->header == HEADER_NO)
+                return fail(error, "with --no-header, columns are given by number from 1");
+            if (!find_named_column(csv, choices[field], column, error)) return false;
             layout->has_header = true;
-            if (!*column)
-                return fail(error,
-                            "line %" PRIu64 " is not a header with a column named %s. Give columns by number "
-                            "from 1, or pass over a title with --skip-lines",
-                            csv->line, choices[field]);
-        } else if (is_usual && usual_names[field]) {
+        } else if (layout->has_usual_header && usual_names[field]) {
             *column = column_named(csv, usual_names[field]);
         }
         layout->needed_width = MAX(layout->needed_width, *column);
     }
-    return true;
+    return layout->columns[FIELD_KEY] != layout->columns[FIELD_VALUE] || options->value_column ||
+           fail(error,
+                "the keys are in column %zu, where the values would be by default; choose those with --value",
+                layout->columns[FIELD_KEY]);
 }
 
 /* Two first rows that could be read either way, when no flag has said which. */
@@ -147,6 +165,14 @@ static bool check_first_row(const struct csv *csv, const struct layout *layout, 
                 csv->line, csv->line);
 }
 
+static bool repeats_header(const struct csv *csv, const struct layout *layout) {
+    if (csv->cell_count < layout->needed_width ||
+        !slice_is(csv->cells[layout->columns[FIELD_VALUE] - 1], "value"))
+        return false;
+    struct slice key = csv->cells[layout->columns[FIELD_KEY] - 1];
+    return slice_is(key, "key") || slice_is(key, "\xef\xbb\xbfkey");
+}
+
 static bool check_row(const struct csv *csv, const struct options *options, const struct layout *layout,
                       uint64_t index, struct error *error) {
     if (UNLIKELY(index == 0) && options->header == HEADER_DETECT && !check_first_row(csv, layout, error))
@@ -157,6 +183,11 @@ static bool check_row(const struct csv *csv, const struct options *options, cons
                     "line %" PRIu64 " looks like the header, with a title above it. Use --skip-lines %" PRIu64
                     ", or --no-header if it is data",
                     csv->line, csv->line - 1);
+    if (layout->has_usual_header && index > 0 && UNLIKELY(repeats_header(csv, layout)))
+        return fail(error,
+                    "line %" PRIu64 " repeats the header, as when files are joined. Remove it, or if it is "
+                    "data use --skip-lines %" PRIu64 " --no-header",
+                    csv->line, layout->first_line);
     if (LIKELY(csv->cell_count >= layout->needed_width &&
                (csv->cell_count == layout->width || options->ragged)))
         return text_check(csv->text, csv->source, csv->line, error);
@@ -165,7 +196,7 @@ static bool check_row(const struct csv *csv, const struct options *options, cons
             error,
             "line %" PRIu64
             " has %zu of the %zu columns needed when split at %s. If it is a title, use --skip-lines %" PRIu64
-            "; or name another --delimiter",
+            "; for a list of keys alone, --value 1; or name another --delimiter",
             csv->line, csv->cell_count, layout->needed_width, delimiter_name(csv->delimiter), csv->line);
     if (csv->cell_count < layout->needed_width)
         return fail(
