@@ -67,6 +67,24 @@ static void run_role(struct call *call) {
     reply_array(call->reply, 0);
 }
 
+/* Exporters ask on every scrape. Firn has no latency monitor, and answers as Redis does with its own off. */
+static void run_latency_latest(struct call *call) {
+    reply_array(call->reply, 0);
+}
+
+static void run_latency_histogram(struct call *call) {
+    reply_map(call->reply, 0);
+}
+
+static const struct command latency_subcommands[] = {
+    {"latest", 2, COMMAND_ADMIN | COMMAND_NO_SCRIPT, NO_KEYS, run_latency_latest, "",
+     "Returns no events; see SLOWLOG."},
+    {"histogram", -2, COMMAND_ADMIN | COMMAND_NO_SCRIPT, NO_KEYS, run_latency_histogram, "[command ...]",
+     "Returns no histograms; see INFO commandstats."},
+    HELP_SUBCOMMAND,
+    {0},
+};
+
 static const struct command slowlog_subcommands[] = {
     {"get", -2, COMMAND_ADMIN, NO_KEYS, run_slowlog_get, "[count]",
      "Returns the latest slow commands; -1 for all."},
@@ -80,6 +98,8 @@ const struct command diagnostic_commands[] = {
     {"monitor", 1, COMMAND_ADMIN | COMMAND_NO_SCRIPT, NO_KEYS, run_monitor, "",
      "Streams every command that the server runs."},
     {"slowlog", -2, 0, NO_KEYS, NULL, "", "Reports on slow commands.", slowlog_subcommands},
+    {"latency", -2, 0, NO_KEYS, NULL, "", "Answers as Redis does with latency monitoring off.",
+     latency_subcommands},
     {"time", 1, COMMAND_FAST, NO_KEYS, run_time, "", "Returns the server's time."},
     {"role", 1, COMMAND_FAST | COMMAND_NO_SCRIPT, NO_KEYS, run_role, "",
      "Returns master: Firn has no replicas."},

@@ -39,9 +39,9 @@ def test_three_shards_behind_twemproxy(start, tmp_path):
         assert client("MGET", *keys) == values and client("DEL", *keys[:1000]) == 1000
 
         shards[1].kill()
-        assert isinstance(client("MGET", *keys), Error)
+        assert 20 < sum(isinstance(client("GET", key), Error) for key in keys[-150:]) < 100
         shards[1].start()
-        assert wait_until(lambda: client("MGET", *keys) == [None] * 1000 + values[1000:])
+        assert client("MGET", *keys) == [None] * 1000 + values[1000:]
         for unsupported in (["MULTI"], ["SCAN", 0], ["SNAPSHOT"], ["HELLO", 3], ["SUBSCRIBE", "c"], ["INFO"]):
             refused = connect(port)
             refused.send(*unsupported)
