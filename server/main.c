@@ -40,6 +40,7 @@ static bool enter_data_directory(struct settings *settings, struct error *error)
 static bool serve(struct loader *loader, const char *config_path, struct error *error) {
     const struct settings *settings = loader->settings;
     process_prepare_signals();
+    process_tune_allocator();
     int parent = settings->daemonize ? process_daemonize(error) : -1;
     if (settings->daemonize && parent < 0) return false;
     struct server *server = server_create(settings, config_path, error);

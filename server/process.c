@@ -1,6 +1,7 @@
 #include "server/process.h"
 
 #include <fcntl.h>
+#include <malloc.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -26,6 +27,16 @@ sigset_t process_stopping_signals(void) {
     sigaddset(&stopping, SIGTERM);
     sigaddset(&stopping, SIGINT);
     return stopping;
+}
+
+void process_tune_allocator(void) {
+    mallopt(M_ARENA_MAX, 1);
+    mallopt(M_MMAP_THRESHOLD, 4 * MIB);
+    mallopt(M_TRIM_THRESHOLD, 4 * MIB);
+}
+
+void process_trim_allocator(void) {
+    malloc_trim(0);
 }
 
 int process_daemonize(struct error *error) {

@@ -9,6 +9,12 @@
 void process_prepare_signals(void);
 sigset_t process_stopping_signals(void);
 
+/* Makes malloc give freed memory back promptly, and keep one arena rather than one for each worker. */
+void process_tune_allocator(void);
+
+/* Returns the free pages in the middle of malloc's arena too. Slow enough to belong on a worker. */
+void process_trim_allocator(void);
+
 /* Forks. The parent waits for process_report_ready and exits, with failure if the child ends first. Returns
  * the descriptor to report through, or -1. Only before there are threads. */
 int process_daemonize(struct error *error);

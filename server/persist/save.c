@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "server/persist/shutdown.h"
+#include "server/process.h"
 #include "server/server.h"
 #include "storage/frozen/builder.h"
 
@@ -30,6 +31,7 @@ static bool write_snapshot(struct job *job) {
         job->bytes = builder_summary(builder).file_size;
     }
     builder_destroy(builder);
+    process_trim_allocator();
     return written;
 }
 
