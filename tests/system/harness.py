@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-BUILD = Path(os.environ.get("FIRN_BUILD", ROOT / "build")).resolve()
+BUILD = ROOT / os.environ.get("FIRN_BUILD", "build")
 UNPACKED = ROOT / "build" / "unpacked"
 SANITIZED = bool(os.environ.get("FIRN_SANITIZED"))
 PATIENCE = 60  # seconds; only a hang should ever use it up
