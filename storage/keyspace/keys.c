@@ -36,6 +36,8 @@ static ALWAYS_INLINE uint32_t hinted_node(const struct keyspace *keys, const str
                                           struct slice key, struct entry *entry) {
     const struct key_hint *hint = keys->hint;
     if (UNLIKELY(!hint || !live || hint->live != live || hint->place.node - 1 >= live->count)) return 0;
+    /* For an absent key it is the end of the chain, whose record was not prefetched. */
+    if (table_node(live, hint->place.node)->tag != hint->place.tag) return 0;
     struct entry held = table_entry(live, hint->place.node);
     if (UNLIKELY(!slice_equals(held.key, key) || deadline_has_passed(held.deadline, keys->now_ms))) return 0;
     *entry = held;
