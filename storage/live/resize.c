@@ -15,7 +15,9 @@ enum {
 
 static bool slots_init(struct table *table, struct slots *slots, size_t count) {
     if (!region_resize(&slots->heads, count * sizeof(uint32_t))) return false;
-    region_prefer_huge_pages(&slots->heads);
+    /* A huge page can take milliseconds to arrive. A table that is shrinking gets them later, as the kernel
+     * merges small ones. */
+    if (count > table->slots.count) region_prefer_huge_pages(&slots->heads);
     slots->count = count;
     hash_draw(&slots->hash, table->random);
     table->hash_draws++;
@@ -49,6 +51,7 @@ static void start_if_due(struct table *table, unsigned chain_length) {
 static void finish(struct table *table) {
     region_release(&table->slots.heads);
     table->slots = table->next_slots;
+    region_prefer_huge_pages(&table->slots.heads);
     table->next_slots = (struct slots){0};
     table->emptied = 0;
     start_if_due(table, 0);

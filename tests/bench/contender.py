@@ -87,5 +87,6 @@ class Contender:
         return answer
 
     def wait_for_quiet(self):
-        fields = ("rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled", "snapshot_jobs")
+        fields = ("rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled", "snapshot_jobs",
+                  "thaw_in_progress")
         wait_until(lambda: all(self.ask.info("persistence").get(field, "0") == "0" for field in fields))

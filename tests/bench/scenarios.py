@@ -106,6 +106,7 @@ def saving(server):
     yield "idle save, ms", (time.perf_counter() - began) * 1e3
     yield "restart to first correct GET, ms", restart(server, KEYS)
     yield "GET straight after restart, ns", server.load(keys=KEYS, requests=KEYS // 5)["ns"]
+    server.wait_for_quiet()
 
 
 def life_cycle(contenders):
