@@ -66,6 +66,10 @@ static inline uint64_t take_trusted_varint(const char **from) {
 
 /* False when the varint runs past `end` or never stops. */
 static inline bool take_varint(const char **from, const char *end, uint64_t *value) {
+    if (*from < end && (uint8_t) * *from < 0x80) {
+        *value = take_le(from, 1);
+        return true;
+    }
     *value = 0;
     for (unsigned shift = 0; shift < 64 && *from < end; shift += 7) {
         uint64_t byte = (uint8_t) * (*from)++;

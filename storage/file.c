@@ -13,9 +13,6 @@
 
 #define DRAFT_PREFIX ".firn-tmp-"
 
-/* Whole, aligned huge pages, which the page cache can then hold and map as such. */
-#define WRITE_GRAIN (2 * MIB)
-
 bool file_read_at(int fd, void *bytes, size_t length, uint64_t offset) {
     for (size_t done = 0; done < length;) {
         ssize_t got = pread(fd, (char *)bytes + done, length - done, (off_t)(offset + done));
@@ -142,20 +139,20 @@ static void write_out(struct file_writer *writer, size_t length) {
     if (!writer->failure && !file_write_at(writer->fd, writer->buffer.data, length, writer->flushed))
         writer->failure = errno;
     /* Start the disk now, so that the final sync is short and never holds up the write log's. */
-    if (length >= WRITE_GRAIN)
+    if (length >= FILE_WRITE_GRAIN)
         sync_file_range(writer->fd, (off_t)writer->flushed, (off_t)length, SYNC_FILE_RANGE_WRITE);
     writer->flushed += length;
     buffer_drop_front(&writer->buffer, length);
 }
 
 void file_writer_spill(struct file_writer *writer) {
-    uint64_t boundary = file_writer_offset(writer) / WRITE_GRAIN * WRITE_GRAIN;
+    uint64_t boundary = file_writer_offset(writer) / FILE_WRITE_GRAIN * FILE_WRITE_GRAIN;
     if (UNLIKELY(boundary > writer->flushed)) write_out(writer, boundary - writer->flushed);
 }
 
 void file_writer_append(struct file_writer *writer, struct slice bytes) {
     while (bytes.length > 0) {
-        size_t piece = MIN(bytes.length, WRITE_GRAIN - file_writer_offset(writer) % WRITE_GRAIN);
+        size_t piece = MIN(bytes.length, FILE_WRITE_GRAIN - file_writer_offset(writer) % FILE_WRITE_GRAIN);
         buffer_append(&writer->buffer, (struct slice){bytes.data, piece});
         bytes = slice_after(bytes, piece);
         file_writer_spill(writer);

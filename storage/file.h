@@ -66,6 +66,9 @@ static inline enum status file_window_peek(struct file_window *window, uint64_t 
     return STATUS_OK;
 }
 
+/* Writes are whole, aligned huge pages, which the page cache can then hold and map as such. */
+#define FILE_WRITE_GRAIN (2 * MIB)
+
 /* Buffered writing to consecutive offsets. The first failure sticks. */
 struct file_writer {
     int fd;

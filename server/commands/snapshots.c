@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "server/commands/call.h"
+#include "storage/frozen/figures.h"
 
 static bool parse_name(struct call *call, struct file_name *file) {
     if (!snapshot_file_name(call->argv[2], file))

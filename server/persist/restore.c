@@ -14,10 +14,12 @@
 
 #include "server/commands/watch.h"
 #include "server/server.h"
+#include "storage/frozen/figures.h"
+#include "storage/log/base_file.h"
 
 static bool add_base(struct job *job) {
     const char *name = job->file.text;
-    if (!directory_add_base(job->directory, name, job->sequence, &job->error))
+    if (!base_file_add(job->directory, name, job->sequence, &job->error))
         return errno == ENOENT ? catalog_explain_missing(name, &job->error) : false;
     int fd = file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error);
     job->snapshot = fd < 0 ? NULL : frozen_open(fd, name, &job->error);
@@ -119,19 +121,18 @@ struct job *restore_snapshot(struct server *server, struct file_name file, struc
 }
 
 static bool separate(struct job *job) {
-    return directory_separate_base(job->directory, job->sequence, job->snapshot_id, &job->cancelled,
-                                   &job->error);
+    return base_file_separate(job->directory, job->sequence, job->snapshot_id, &job->cancelled, &job->error);
 }
 
-static void read_from_copy(struct job *job) {
+static bool read_from_copy(struct job *job) {
     struct frozen *file = keyspace_base_file(job->server->keys);
-    int fd =
-        file ? file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error) : -1;
-    if (fd >= 0) frozen_switch_to_copy(file, fd);
+    if (!file) return true; /* it has thawed meanwhile */
+    int fd = file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error);
+    return fd >= 0 && (frozen_switch_to_copy(file, fd) || fail(&job->error, "out of memory or descriptors"));
 }
 
 static void after_separating(struct job *job) {
-    if (job->succeeded) read_from_copy(job);
+    job->succeeded = job->succeeded && read_from_copy(job);
     job->server->persistence.restored.is_separate = job->succeeded || !job->cancelled;
     if (!job->succeeded && !job->cancelled)
         log_warning(job->server,

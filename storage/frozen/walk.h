@@ -2,7 +2,7 @@
  * index, gets the kernel's read-ahead, and can run on any thread. */
 #pragma once
 
-#include "storage/frozen/frozen.h"
+#include "storage/frozen/search.h"
 
 struct frozen_walk {
     const struct frozen_header *header;

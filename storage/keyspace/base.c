@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "storage/frozen/figures.h"
 #include "storage/keyspace/internal.h"
 
 static bool init_layers(struct base *base) {

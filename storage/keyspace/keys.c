@@ -87,8 +87,8 @@ void keyspace_remove_node(struct keyspace *keys, unsigned db, uint32_t node, enu
     remove_found(keys, db, &found, kind);
 }
 
-static inline enum status find_unexpired(struct keyspace *keys, unsigned db, struct slice key,
-                                         struct buffer *scratch, struct found *found) {
+static ALWAYS_INLINE enum status find_unexpired(struct keyspace *keys, unsigned db, struct slice key,
+                                                struct buffer *scratch, struct found *found) {
     enum status status = find(keys, db, key, scratch, found);
     if (status != STATUS_OK || LIKELY(!deadline_has_passed(found->record.entry.deadline, keys->now_ms)))
         return status;

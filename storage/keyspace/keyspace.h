@@ -10,7 +10,7 @@
 #pragma once
 
 #include "storage/effect.h"
-#include "storage/frozen/frozen.h"
+#include "storage/frozen/search.h"
 #include "storage/keyspace/eviction.h"
 #include "storage/live/table.h"
 

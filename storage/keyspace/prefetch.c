@@ -49,22 +49,27 @@ static void prefetch_chains(struct key_hint **hints, size_t count) {
     }
 }
 
-static void prefetch_next_reads(struct key_hint **hints, size_t count) {
+static inline struct frozen *base_file_of(const struct key_hint *hint) {
+    return hint->keys->base->file;
+}
+
+static inline void prefetch_next_reads(struct key_hint **hints, size_t count, size_t last_byte) {
     for (size_t i = 0; i < count; i++) {
-        const struct mapping *mapping = &hints[i]->keys->base->file->mapping;
+        const struct mapping *mapping = &base_file_of(hints[i])->mapping;
         mapping_prefetch(mapping, hints[i]->search.next_read);
-        mapping_prefetch(mapping, hints[i]->search.next_read + LINE_BYTES - 1);
+        if (last_byte > 0) mapping_prefetch(mapping, hints[i]->search.next_read + last_byte);
     }
 }
 
-static void search_frozen(struct key_hint **hints, size_t count,
-                          void (*stage)(struct frozen *, const struct frozen_table *,
-                                        struct frozen_search *)) {
-    prefetch_next_reads(hints, count);
-    for (size_t i = 0; i < count; i++) {
-        const struct keyspace *keys = hints[i]->keys;
-        stage(keys->base->file, keys->databases[hints[i]->db].layer->table, &hints[i]->search);
-    }
+/* An index line is one cache line. A record may straddle two. */
+static void search_frozen(struct key_hint **hints, size_t count) {
+    prefetch_next_reads(hints, count, 0);
+    for (size_t i = 0; i < count; i++)
+        frozen_search_bucket(base_file_of(hints[i]), hints[i]->keys->databases[hints[i]->db].layer->table,
+                             &hints[i]->search);
+    prefetch_next_reads(hints, count, 0);
+    for (size_t i = 0; i < count; i++) frozen_search_slot(base_file_of(hints[i]), &hints[i]->search);
+    prefetch_next_reads(hints, count, LINE_BYTES - 1);
 }
 
 static void prefetch_some(struct key_hint *hints, size_t count) {
@@ -87,10 +92,7 @@ static void prefetch_some(struct key_hint *hints, size_t count) {
     }
     for (size_t i = 0; i < live_count; i++) prefetch(live[i]->place.head);
     prefetch_chains(live, live_count);
-    if (LIKELY(frozen_count == 0)) return;
-    search_frozen(frozen, frozen_count, frozen_search_bucket);
-    search_frozen(frozen, frozen_count, frozen_search_slot);
-    prefetch_next_reads(frozen, frozen_count);
+    if (UNLIKELY(frozen_count > 0)) search_frozen(frozen, frozen_count);
 }
 
 void keyspace_prefetch(struct key_hint *hints, size_t count) {

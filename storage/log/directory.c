@@ -6,14 +6,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/file.h>
-#include <sys/sendfile.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "storage/frozen/frozen.h"
 
 #define NUMBERED_PREFIX "firn-"
-#define COPIED_AT_ONCE (8 * MIB)
 
 bool snapshot_file_name(struct slice name, struct file_name *file) {
     if (name.length == 0 || name.length > SNAPSHOT_NAME_MAX || name.data[0] == '.') return false;
@@ -120,62 +117,4 @@ bool directory_keep_only(int directory, uint64_t first, uint64_t last, struct er
     struct pruning pruning = {.directory = directory, .first = first, .last = last, .error = error};
     return file_list(directory, prune, &pruning, error) && !pruning.failed &&
            (!pruning.removed_any || file_sync_directory(directory, error));
-}
-
-static bool copy_contents(int from, int to, const struct stat *status, const atomic_bool *cancelled,
-                          struct error *error) {
-    for (off_t done = 0; done < status->st_size;) {
-        if (cancelled && *cancelled) return fail(error, "cancelled");
-        ssize_t copied = sendfile(to, from, &done, COPIED_AT_ONCE);
-        if (copied < 0 && errno != EINTR) return fail_errno(error, "cannot copy a snapshot");
-        if (copied == 0) break;
-        sync_file_range(to, 0, 0, SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE);
-    }
-    struct stat after;
-    return (fstat(from, &after) == 0 && after.st_size == status->st_size &&
-            memcmp(&after.st_mtim, &status->st_mtim, sizeof after.st_mtim) == 0) ||
-           fail(error, "a snapshot changed while it was being copied");
-}
-
-static bool copy_to_base(int directory, int from, uint64_t sequence, const atomic_bool *cancelled,
-                         struct error *error) {
-    struct stat status;
-    struct draft draft;
-    if (fstat(from, &status) != 0) return fail_errno(error, "cannot copy a snapshot");
-    bool copied = draft_open(&draft, directory, error) &&
-                  copy_contents(from, draft.fd, &status, cancelled, error) &&
-                  draft_publish(&draft, base_name(sequence).text, error);
-    draft_close(&draft);
-    return copied;
-}
-
-bool directory_add_base(int directory, const char *name, uint64_t sequence, struct error *error) {
-    int fd = file_open_regular(directory, name, O_NOFOLLOW, error);
-    if (fd < 0) return false;
-    struct file_name base = base_name(sequence);
-    unlinkat(directory, base.text, 0); /* left by an attempt that failed */
-    /* A file that was moved in may not be on the disk yet. */
-    bool added = linkat(directory, name, directory, base.text, 0) == 0
-                     ? (fsync(fd) == 0 || fail_errno(error, "cannot sync %s", name)) &&
-                           file_sync_directory(directory, error)
-                     : copy_to_base(directory, fd, sequence, NULL, error);
-    close(fd);
-    return added;
-}
-
-bool directory_separate_base(int directory, uint64_t sequence, uint64_t snapshot_id,
-                             const atomic_bool *cancelled, struct error *error) {
-    struct file_name base = base_name(sequence);
-    int fd = file_open_regular(directory, base.text, O_NOFOLLOW, error);
-    if (fd < 0) return false;
-    struct stat status;
-    struct frozen_header header;
-    bool separate = fstat(fd, &status) == 0 && status.st_nlink == 1;
-    if (!separate) {
-        bool intact = frozen_read_header(fd, base.text, &header, error) && header.id == snapshot_id;
-        separate = intact ? copy_to_base(directory, fd, sequence, cancelled, error)
-                          : fail(error, "%s has been overwritten", base.text);
-    }
-    close(fd);
-    return separate;
 }

@@ -1,8 +1,6 @@
 /* The files of a data directory, apart from what is inside them. */
 #pragma once
 
-#include <stdatomic.h>
-
 #include "storage/file.h"
 
 #define DUMP_NAME "dump"
@@ -34,10 +32,3 @@ bool directory_list_segments(int directory, struct buffer *sequences, struct err
 
 /* Durably removes every segment and base that is numbered outside `first` to `last`. */
 bool directory_keep_only(int directory, uint64_t first, uint64_t last, struct error *error);
-
-/* Gives the snapshot `name` a second name as a base: by a hard link, or failing that by a copy. */
-bool directory_add_base(int directory, const char *name, uint64_t sequence, struct error *error);
-
-/* Replaces a base that is a hard link with a copy, which writing to the other name can no longer harm. */
-bool directory_separate_base(int directory, uint64_t sequence, uint64_t snapshot_id,
-                             const atomic_bool *cancelled, struct error *error);

@@ -1,6 +1,8 @@
 /* A line that starts with @ names the table after it, for tests/bench/report.py. */
 #include "tests/bench/theory.h"
 
+#include "storage/frozen/figures.h"
+
 struct resizing {
     struct table *table;
     uint64_t operations, most_moved;
@@ -100,7 +102,7 @@ static double probe_every_key(struct frozen *file, const uint64_t *keys, size_t 
         struct frozen_record record;
         struct frozen_search search = frozen_search_begin(file->tables, bytes_of(&key));
         frozen_search_bucket(file, file->tables, &search);
-        frozen_search_slot(file, file->tables, &search);
+        frozen_search_slot(file, &search);
         compared += i >= count && search.status == STATUS_OK;
         REQUIRE(frozen_search_finish(file, file->tables, &search, bytes_of(&key), &scratch, &record) ==
                 (i < count ? STATUS_OK : STATUS_MISSING));

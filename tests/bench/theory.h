@@ -6,7 +6,7 @@
 
 #include "base/clock.h"
 #include "storage/frozen/builder.h"
-#include "storage/frozen/frozen.h"
+#include "storage/frozen/search.h"
 #include "storage/live/table.h"
 #include "tests/support/scratch.h"
 

@@ -144,7 +144,3 @@ WRAP(int, ftruncate, (int fd, off_t size)) {
 WRAP(int, fallocate, (int fd, int mode, off_t offset, off_t length)) {
     return fails("fallocate", true) ? -1 : __real_fallocate(fd, mode, offset, length);
 }
-
-WRAP(ssize_t, sendfile, (int to, int from, off_t *offset, size_t length)) {
-    return fails("sendfile", true) ? -1 : __real_sendfile(to, from, offset, length);
-}

@@ -1,6 +1,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "tests/unit/unit.h"
 

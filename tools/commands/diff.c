@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "base/words.h"
+#include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "tools/files.h"
 #include "tools/progress.h"

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "proto/reply.h"
+#include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "storage/rdb/rdb.h"
 #include "tools/files.h"

@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <time.h>
 
+#include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "tools/files.h"
 #include "tools/tool.h"

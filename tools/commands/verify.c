@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/words.h"
+#include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "storage/log/reader.h"
 #include "tools/progress.h"

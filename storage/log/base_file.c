@@ -1,0 +1,81 @@
+#include "storage/log/base_file.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "storage/frozen/frozen.h"
+#include "storage/log/directory.h"
+
+static bool is_unchanged(int fd, const struct stat *before) {
+    struct stat now;
+    return fstat(fd, &now) == 0 && now.st_size == before->st_size &&
+           memcmp(&now.st_mtim, &before->st_mtim, sizeof now.st_mtim) == 0;
+}
+
+/* Through a file_writer and not sendfile, whose small writes would leave the copy cached on small pages. */
+static bool copy_contents(int from, int to, const struct stat *status, const atomic_bool *cancelled,
+                          struct error *error) {
+    struct file_writer out = {.fd = to};
+    bool going = true;
+    for (uint64_t size = (uint64_t)status->st_size; going && file_writer_offset(&out) < size;) {
+        size_t piece = MIN(size - file_writer_offset(&out), FILE_WRITE_GRAIN);
+        if (cancelled && *cancelled) {
+            going = fail(error, "cancelled");
+        } else if (buffer_reserve(&out.buffer, piece) &&
+                   file_read_at(from, buffer_end(&out.buffer), piece, file_writer_offset(&out))) {
+            out.buffer.length += piece;
+            file_writer_spill(&out);
+            going = file_writer_check(&out, error);
+        } else {
+            going = fail_errno(error, "cannot read");
+        }
+    }
+    going = going && file_writer_flush(&out, error);
+    buffer_release(&out.buffer);
+    if (!is_unchanged(from, status)) return fail(error, "a snapshot changed while it was being copied");
+    return going || fail(error, "cannot copy a snapshot: %s", error->text);
+}
+
+static bool copy_to_base(int directory, int from, uint64_t sequence, const atomic_bool *cancelled,
+                         struct error *error) {
+    struct stat status;
+    struct draft draft;
+    if (fstat(from, &status) != 0) return fail_errno(error, "cannot copy a snapshot");
+    bool copied = draft_open(&draft, directory, error) &&
+                  copy_contents(from, draft.fd, &status, cancelled, error) &&
+                  draft_publish(&draft, base_name(sequence).text, error);
+    draft_close(&draft);
+    return copied;
+}
+
+bool base_file_add(int directory, const char *name, uint64_t sequence, struct error *error) {
+    int fd = file_open_regular(directory, name, O_NOFOLLOW, error);
+    if (fd < 0) return false;
+    struct file_name base = base_name(sequence);
+    unlinkat(directory, base.text, 0); /* left by an attempt that failed */
+    /* A file that was moved in may not be on the disk yet. */
+    bool added = linkat(directory, name, directory, base.text, 0) == 0
+                     ? (fsync(fd) == 0 || fail_errno(error, "cannot sync %s", name)) &&
+                           file_sync_directory(directory, error)
+                     : copy_to_base(directory, fd, sequence, NULL, error);
+    close(fd);
+    return added;
+}
+
+bool base_file_separate(int directory, uint64_t sequence, uint64_t snapshot_id, const atomic_bool *cancelled,
+                        struct error *error) {
+    struct file_name base = base_name(sequence);
+    int fd = file_open_regular(directory, base.text, O_NOFOLLOW, error);
+    if (fd < 0) return false;
+    struct stat status;
+    struct frozen_header header;
+    bool separate = fstat(fd, &status) == 0 && status.st_nlink == 1;
+    if (!separate) {
+        bool intact = frozen_read_header(fd, base.text, &header, error) && header.id == snapshot_id;
+        separate = intact ? copy_to_base(directory, fd, sequence, cancelled, error)
+                          : fail(error, "%s has been overwritten", base.text);
+    }
+    close(fd);
+    return separate;
+}

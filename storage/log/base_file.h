@@ -1,0 +1,15 @@
+/* firn-N.base: the restored snapshot that log segment N follows. It starts as a second name for the user's
+ * file, so that a restore takes no longer for a large one, and is later replaced with a copy. */
+#pragma once
+
+#include <stdatomic.h>
+#include <stdint.h>
+
+#include "base/error.h"
+
+/* Makes the snapshot `name` a base: by a hard link, or failing that by a copy. */
+bool base_file_add(int directory, const char *name, uint64_t sequence, struct error *error);
+
+/* Replaces a base that is a hard link with a copy, which writing to the other name can no longer harm. */
+bool base_file_separate(int directory, uint64_t sequence, uint64_t snapshot_id, const atomic_bool *cancelled,
+                        struct error *error);
