@@ -1,17 +1,20 @@
-"""Results as Markdown tables and SVG charts. A result is {table: {row: {contender: samples}}}."""
+"""Results as Markdown tables and SVG charts."""
 
 import re
 from html import escape
+from pathlib import Path
 from statistics import median
+
+Rows = dict[str, dict[str, list[float]]]  # samples, by row and then by contender
 
 COLOURS = ["#1f6feb", "#cf4a3c", "#8a63d2", "#9a8a24", "#57606a"]
 
 
-def number(value):
+def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
-def cell(samples):
+def cell(samples: list[float] | None) -> str:
     if not samples:
         return ""
     middle = median(samples)
@@ -19,11 +22,11 @@ def cell(samples):
     return number(middle) + spread
 
 
-def names_in(rows):
+def names_in(rows: Rows) -> list[str]:
     return list(dict.fromkeys(name for row in rows.values() for name in row))
 
 
-def table(rows):
+def table(rows: Rows) -> str:
     firn, peer, *_ = names = names_in(rows)
     lines = [f"| | {' | '.join(names)} | {peer} ÷ {firn} |", "|---|" + "--:|" * (len(names) + 1)]
     for title, row in rows.items():
@@ -32,7 +35,7 @@ def table(rows):
     return "\n".join(lines)
 
 
-def chart(rows):
+def chart(rows: Rows) -> str:
     """Each contender's speed as a multiple of the first peer's."""
     names = names_in(rows)
     speeds = {title: {name: median(row[names[1]]) / median(samples) for name, samples in row.items()}
@@ -52,7 +55,7 @@ def chart(rows):
             f'font-size="13">\n<rect width="100%" height="100%" fill="white"/>\n' + "\n".join(parts) + "\n</svg>\n")
 
 
-def publish(blocks, docs):
+def publish(blocks: dict[str, str], docs: Path) -> None:
     """Replaces what stands between <!-- name --> and <!-- end --> in the manual."""
     for page in docs.glob("*.md"):
         page.write_text(re.sub(r"(<!-- (\w+) -->\n)(.*?)(<!-- end -->)",

@@ -15,12 +15,13 @@ from harness import BUILD, ROOT, redis_program  # noqa: E402
 from scenarios import SCENARIOS  # noqa: E402
 
 
-def theory():
+def theory() -> dict[str, str]:
     output = subprocess.check_output([*SERVER_CORE, BUILD / "bench-theory"], text=True)
-    return dict(block.strip().split("\n", 1) for block in output.split("@")[1:])
+    blocks = (block.strip().partition("\n") for block in output.split("@")[1:])
+    return {name: table for name, _, table in blocks}
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", action="append", default=[], metavar="NAME=COMMAND",
                         help="a command that takes redis-server's flags, or one that holds {port}")
@@ -32,9 +33,9 @@ def main():
     contenders += [Contender(*peer.split("=", 1)) for peer in options.peer]
 
     for scenario in options.only:
-        results = {}
-        for table, row, name, samples in SCENARIOS[scenario](contenders) if scenario != "theory" else []:
-            results.setdefault(table, {}).setdefault(row, {})[name] = samples
+        results: dict[str, report.Rows] = {}
+        for table, row, name, sample in SCENARIOS[scenario](contenders) if scenario != "theory" else []:
+            results.setdefault(table, {}).setdefault(row, {}).setdefault(name, []).append(sample)
         blocks = {table: report.table(rows) for table, rows in results.items()} or theory()
         print(*(f"{name}\n\n{block}\n" for name, block in blocks.items()), sep="\n", flush=True)
         (BUILD / f"bench-{scenario}.json").write_text(json.dumps(results))

@@ -1,4 +1,4 @@
-"""Each scenario yields (table, row, contender's name, samples). Lower is better unless the row says so."""
+"""Each scenario yields samples, of which lower is better. A row that comes again gets a median and a spread."""
 
 import itertools
 import os
@@ -7,39 +7,62 @@ import re
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from typing import IO
 
 from contender import LOAD_CORE, SERVER_CORE, Contender
 from harness import BUILD, encode
 
-KEYS, ROUNDS, RUN_MS = 5_000_000, 5, 400
-GET, SET, MIXED = {}, {"write_percent": 100}, {"write_percent": 10, "connections": 50}
+Samples = Iterator[tuple[str, str, str, float]]  # table, row, contender's name, value
+Plan = dict[str, int]  # bench-load's arguments
+
+KEYS, RUN_MS = 5_000_000, 400
+ROUNDS, LONG_ROUNDS = 7, 3  # the second is for what takes a fresh server, or many seconds
+GET: Plan = {}
+SET, MIXED = {"write_percent": 100}, {"write_percent": 10, "connections": 50}
 UNPIPELINED = MIXED | {"pipeline": 1}
 
 
-def key(number):
+def key(number: int) -> str:
     return f"key:{number:012d}"
 
 
-def in_turn(servers, table, row, **plan):
+def in_turn(servers: list[Contender], table: str, row: str, **plan: int) -> Samples:
     """The servers take turns, so that a slow spell of the machine falls on all of them."""
-    rounds = [[server.load(milliseconds=RUN_MS, **plan) for server in servers] for _ in range(ROUNDS)]
-    for server, runs in zip(servers, zip(*rounds)):
-        yield table, row, server.name, [run["ns"] for run in runs]
+    for _, server in itertools.product(range(ROUNDS), servers):
+        run = server.load(milliseconds=RUN_MS, **plan)
+        yield table, row, server.name, run["ns"]
         if table == "headline" and plan.get("pipeline") == 1:
-            yield table, row + ", CPU time", server.name, [run["cpu_ns"] for run in runs]
+            yield table, row + ", CPU time", server.name, run["cpu_ns"]
 
 
-def filled(stack, contenders, keys, **plan):
+def filled(stack: ExitStack, contenders: list[Contender], keys: int, **plan: int) -> list[Contender]:
     servers = [stack.enter_context(contender) for contender in contenders]
     for server in servers:
         server.fill(keys, **plan)
     return servers
 
 
-def serving(contenders):
+def frozen(servers: list[Contender]) -> Samples:
+    """A file that was just written is cached on huge pages, and one that is read back from the disk is not."""
+    firn = servers[0]
+    for words in (["CONFIG", "SET", "thaw", "no"], ["SAVE"], ["SNAPSHOT", "RESTORE", "dump"]):
+        firn.must(*words)
+    firn.wait_for_quiet()
+    firn.load(keys=KEYS, milliseconds=1000)
+    yield from in_turn(servers, "headline", "GET, pipeline 64, Firn frozen", keys=KEYS)
+    firn.kill()
+    firn.drop_cached_pages()
+    firn.start(flags="--thaw no")
+    firn.load(keys=KEYS, requests=KEYS // 2)
+    yield from in_turn(servers, "traffic", "GET, Firn frozen and read back from the disk", keys=KEYS)
+    firn.must("CONFIG", "SET", "thaw", "yes")
+
+
+def serving(contenders: list[Contender]) -> Samples:
     with ExitStack() as stack:
         servers = filled(stack, contenders, KEYS)
         for row, plan in [("GET, pipeline 64", GET), ("SET, pipeline 64", SET),
@@ -51,14 +74,7 @@ def serving(contenders):
                           ("Zipf keys", MIXED | {"zipf": 1}), ("GET, all misses", {"absent": 1})]:
             yield from in_turn(servers, "traffic", row, keys=KEYS, **plan)
 
-        firn = servers[0]
-        for words in (["CONFIG", "SET", "thaw", "no"], ["SAVE"], ["SNAPSHOT", "RESTORE", "dump"]):
-            firn.must(*words)
-        firn.wait_for_quiet()
-        firn.load(keys=KEYS, milliseconds=1000)
-        yield from in_turn(servers, "headline", "GET, pipeline 64, Firn frozen", keys=KEYS)
-        firn.must("CONFIG", "SET", "thaw", "yes")
-
+        yield from frozen(servers)
         logging = [server for server in servers if server.is_like_redis]
         for server in logging:
             server.must("CONFIG", "SET", "auto-aof-rewrite-percentage", 0, "appendonly", "yes")
@@ -66,22 +82,23 @@ def serving(contenders):
         yield from in_turn(logging, "headline", "SET, pipeline 64, log on", keys=KEYS, **SET)
 
 
-def sizes(contenders):
-    for row, keys, plan, loads in [
+def sizes(contenders: list[Contender]) -> Samples:
+    shapes: list[tuple[str, int, Plan, dict[str, Plan]]] = [
         ("10K keys", 10_000, {}, {"": MIXED}),
         ("20M keys", 20_000_000, {}, {"": MIXED}),
         ("1M keys with deadlines", 1_000_000, {"deadlines": 1}, {"": MIXED}),
         ("8 B values, 1M keys", 1_000_000, {"value_bytes": 8}, {"": MIXED}),
         ("1 KB values, pipeline 16", 200_000, {"value_bytes": 1000, "pipeline": 16}, {"": MIXED}),
         ("100 KB values, no pipeline", 2_000, {"value_bytes": 100_000, "pipeline": 1}, {"GET, ": GET, "SET, ": SET}),
-    ]:
+    ]
+    for row, keys, plan, loads in shapes:
         with ExitStack() as stack:
             servers = filled(stack, contenders, keys, **plan)
             for prefix, load in loads.items():
                 yield from in_turn(servers, "sizes", prefix + row, keys=keys, **plan, **load)
 
 
-def restart(server, keys):
+def restart(server: Contender, keys: int) -> float:
     value = server.must("GET", key(keys - 1))
     server.kill()
     milliseconds, answer = server.start("GET", key(keys - 1))
@@ -89,7 +106,7 @@ def restart(server, keys):
     return milliseconds
 
 
-def saving(server):
+def saving(server: Contender) -> Iterator[tuple[str, float]]:
     before = peak = server.memory()
     with ThreadPoolExecutor() as pool:
         writes = pool.submit(server.load, keys=KEYS, milliseconds=6000, **SET)
@@ -109,8 +126,8 @@ def saving(server):
     server.wait_for_quiet()
 
 
-def life_cycle(contenders):
-    for contender in contenders:
+def life_cycle(contenders: list[Contender]) -> Samples:
+    for _, contender in itertools.product(range(LONG_ROUNDS), contenders):
         with contender as server:
             growth = server.fill(KEYS)
             server.load(keys=KEYS, milliseconds=1500)
@@ -123,10 +140,10 @@ def life_cycle(contenders):
             time.sleep(10)
             rows += [("worst round trip while shrinking, ms", shrinkage["max_ms"]),
                      ("memory held 10 s after deleting 90%, %", 100 * server.memory() / full)]
-        yield from (("life", row, contender.name, [value]) for row, value in rows)
+        yield from (("life", row, contender.name, value) for row, value in rows)
 
 
-def hit_ratio(contenders):
+def hit_ratio(contenders: list[Contender]) -> Samples:
     """A look-aside cache over a million keys, asked for by Zipf's law."""
     rng = random.Random(1)
     weights = list(itertools.accumulate(1 / rank for rank in range(1, 1_000_001)))
@@ -141,24 +158,23 @@ def hit_ratio(contenders):
                 server.ask.pipeline(("SET", name, "v" * 200) for name in missed)
                 misses.append(len(missed) / 5)
             steady = misses[len(misses) // 2:]
-        yield "cache", f"misses under {policy}, %", contender.name, [sum(steady) / len(steady)]
+        yield "cache", f"misses under {policy}, %", contender.name, sum(steady) / len(steady)
 
 
-def plain_benchmark(contenders):
+def plain_benchmark(contenders: list[Contender]) -> Samples:
     with ExitStack() as stack:
         servers = [stack.enter_context(contender) for contender in contenders if contender.is_like_redis]
-        for pipeline, requests in ((64, 1_500_000), (1, 80_000)):
-            for server in servers:
+        for pipeline, requests in ((64, 1_000_000), (1, 40_000)):
+            for _, server in itertools.product(range(ROUNDS), servers):
                 flags = f"-p {server.port} -t set,get -r {KEYS} -d 32 -P {pipeline} -n {requests} --csv"
                 before = server.cpu_ns()
                 output = subprocess.check_output([*LOAD_CORE, "redis-benchmark", *flags.split()], text=True)
                 for test, rate in re.findall(r'"(\w+)","([\d.]+)"', output):
-                    yield "plain", f"{test}, -P {pipeline}", server.name, [1e9 / float(rate)]
-                cpu_ns = (server.cpu_ns() - before) / requests / 2
-                yield "plain", f"both, -P {pipeline}, CPU time", server.name, [cpu_ns]
+                    yield "plain", f"{test}, -P {pipeline}", server.name, 1e9 / float(rate)
+                yield "plain", f"both, -P {pipeline}, CPU time", server.name, (server.cpu_ns() - before) / requests / 2
 
 
-def system_calls(contenders):
+def system_calls(contenders: list[Contender]) -> Samples:
     without_ring = Contender("Firn", f"{BUILD}/firn-server --io-uring no")
     for row, contender in [("as configured", c) for c in contenders] + [("without io_uring", without_ring)]:
         with contender as server, tempfile.NamedTemporaryFile("r") as counts:
@@ -168,13 +184,13 @@ def system_calls(contenders):
             requests = server.load(keys=1000, milliseconds=1000, **UNPIPELINED)["requests"]
             tracer.terminate()
             tracer.wait()
-            yield "calls", row, contender.name, [int(counts.read().splitlines()[-1].split()[3]) / requests]
+            yield "calls", row, contender.name, int(counts.read().splitlines()[-1].split()[3]) / requests
 
 
-def run_timed(words, **options):
+def run_timed(words: list[str], stdin: IO[bytes] | None = None) -> tuple[float, int]:
     """Seconds and peak resident bytes."""
     began = time.perf_counter()
-    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, **options)
+    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stdin=stdin)
     peak = 0
     while process.poll() is None:
         found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())
@@ -184,31 +200,38 @@ def run_timed(words, **options):
     return time.perf_counter() - began, peak
 
 
-def importing(contenders):
+def build_and_restore(server: Contender, keys: int) -> Iterator[tuple[str, float]]:
+    label, text = f"{keys // 10**6}M keys", server.dir / "input.csv"
+    with text.open("w") as file:
+        subprocess.run(["awk", f'BEGIN {{ for (i = 0; i < {keys}; i++) printf "key:%012d,%032d\\n", i, i }}'],
+                       stdout=file, check=True)
+    for _ in range(LONG_ROUNDS):
+        os.sync()
+        seconds, peak = run_timed([*SERVER_CORE, f"{BUILD}/firn-snapshot", "build", str(text),
+                                   "-o", f"{server.dir}/s.fks"])
+        yield f"load {label}, ns a key", seconds * 1e9 / keys
+        yield f"peak memory for {label}, MB", peak / 1e6
+        began = time.perf_counter()
+        server.must("SNAPSHOT", "RESTORE", "s")
+        yield f"SNAPSHOT RESTORE of {label}, ms", (time.perf_counter() - began) * 1e3
+        server.wait_for_quiet()
+        yield f"restart with {label}, ms", restart(server, keys)
+        server.wait_for_quiet()
+
+
+def importing(contenders: list[Contender]) -> Samples:
     firn, redis = contenders[:2]
     for keys in (2_000_000, 20_000_000):
-        label = f"{keys // 10**6}M keys"
         with firn as server:
-            text = server.dir / "input.csv"
-            with text.open("w") as file:
-                subprocess.run(["awk", f'BEGIN {{ for (i = 0; i < {keys}; i++) printf "key:%012d,%032d\\n", i, i }}'],
-                               stdout=file, check=True)
-            os.sync()
-            build = [BUILD / "firn-snapshot", "build", text, "-o", server.dir / "s.fks"]
-            seconds, peak = run_timed(SERVER_CORE + build)
-            yield "import", f"load {label}, ns a key", firn.name, [seconds * 1e9 / keys]
-            yield "import", f"peak memory for {label}, MB", firn.name, [peak / 1e6]
-            began = time.perf_counter()
-            server.must("SNAPSHOT", "RESTORE", "s")
-            yield "import", f"SNAPSHOT RESTORE of {label}, ms", firn.name, [(time.perf_counter() - began) * 1e3]
-            server.wait_for_quiet()
-            yield "import", f"restart with {label}, ms", firn.name, [restart(server, keys) for _ in range(ROUNDS)]
-    with redis as server, tempfile.TemporaryFile() as requests:
+            yield from (("import", row, firn.name, value) for row, value in build_and_restore(server, keys))
+    with tempfile.TemporaryFile() as requests:
         requests.writelines(encode("SET", key(i), f"{i:032d}") for i in range(2_000_000))
-        requests.seek(0)
-        seconds, _ = run_timed([*LOAD_CORE, "redis-cli", "-p", str(server.port), "--pipe"], stdin=requests)
-        assert server.must("DBSIZE") == 2_000_000
-        yield "import", "load 2M keys, ns a key", redis.name, [seconds * 1e9 / 2_000_000]
+        for _ in range(LONG_ROUNDS):
+            with redis as server:
+                requests.seek(0)
+                seconds = run_timed([*LOAD_CORE, "redis-cli", "-p", str(server.port), "--pipe"], stdin=requests)[0]
+                assert server.must("DBSIZE") == 2_000_000
+            yield "import", "load 2M keys, ns a key", redis.name, seconds * 1e9 / 2_000_000
 
 
 SCENARIOS = {f.__name__: f for f in (serving, sizes, life_cycle, hit_ratio, plain_benchmark, system_calls, importing)}
