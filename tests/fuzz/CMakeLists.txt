@@ -1,5 +1,5 @@
-foreach(target request dispatch snapshot log rdb config pattern text)
-  add_executable(fuzz-${target} ${target}.c memory_file.c ../support/scratch.c)
+foreach(target request dispatch script snapshot log rdb config pattern text)
+  add_executable(fuzz-${target} ${target}.c conversation.c memory_file.c ../support/scratch.c)
   target_link_libraries(fuzz-${target} firn_server firn_tools)
   target_link_options(fuzz-${target} PRIVATE -fsanitize=fuzzer)
 endforeach()

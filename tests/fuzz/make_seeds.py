@@ -45,6 +45,7 @@ def main():
         seeds = saved_files(Path(folder))
     lines = (ROOT / "packaging/firn.conf").read_bytes().splitlines(keepends=True)
     seeds |= {"request": streams, "dispatch": streams, "text": TEXTS, "pattern": [b"a*[^b-d\\]]?\naxyz"],
+              "script": [rng.randbytes(length) for length in range(1, 100)],
               "config": [line.removeprefix(b"# ") for line in lines] + [b"".join(lines) + b"replicaof no one\nhz 1"]}
     for target, inputs in seeds.items():
         corpus = Path(sys.argv[1]) / target
