@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 #include <errno.h>
+#include <inttypes.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -76,4 +77,10 @@ int hex_digit_value(char digit) {
     digit = ascii_lower(digit);
     if (digit >= '0' && digit <= '9') return digit - '0';
     return digit >= 'a' && digit <= 'f' ? digit - 'a' + 10 : -1;
+}
+
+struct quantity quantity(uint64_t count, const char *noun) {
+    struct quantity made;
+    snprintf(made.text, sizeof made.text, "%" PRIu64 " %s%s", count, noun, count == 1 ? "" : "s");
+    return made;
 }

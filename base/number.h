@@ -24,3 +24,9 @@ struct slice format_float(char to[FLOAT_TEXT_MAX], long double value);
 
 /* The value of a hexadecimal digit, or -1. */
 int hex_digit_value(char digit);
+
+/* "1 key" or "2 keys", for a message. */
+struct quantity {
+    char text[64];
+};
+struct quantity quantity(uint64_t count, const char *noun);

@@ -79,3 +79,9 @@ void reply_move_header(struct reply *reply, size_t elements_start, size_t header
     memmove(elements + size, elements, header_start - elements_start);
     memcpy(elements, header, size);
 }
+
+void reply_close_array(struct reply *reply, size_t elements_start, size_t count) {
+    size_t header_start = reply->bytes.length;
+    reply_array(reply, count);
+    reply_move_header(reply, elements_start, header_start);
+}

@@ -73,3 +73,6 @@ void reply_push(struct reply *reply, size_t count);
 /* For a header that was not known in time: moves what has been written since `header_start` to just before
  * what was written from `elements_start`. It is at most 64 bytes. */
 void reply_move_header(struct reply *reply, size_t elements_start, size_t header_start);
+
+/* Makes an array of the `count` elements that have been written from `elements_start`. */
+void reply_close_array(struct reply *reply, size_t elements_start, size_t count);

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "server/config/loader.h"
+#include "server/ping.h"
 #include "server/process.h"
 #include "server/server.h"
 
@@ -75,7 +76,7 @@ static bool run(char **words, size_t count, struct error *error) {
         puts("firn-server " FIRN_VERSION " (speaks Redis " REDIS_VERSION ")");
         return true;
     }
-    if (count == 2 && strcmp(words[0], "--ping") == 0) return process_ping(words[1], error);
+    if (count == 2 && strcmp(words[0], "--ping") == 0) return ping_server(words[1], error);
 
     struct settings settings;
     char config_path[PATH_MAX];

@@ -11,7 +11,7 @@
 #include "server/net/address.h"
 
 /* For listeners, the loop, the log, open snapshots and those being written. */
-enum { RESERVED_DESCRIPTORS = 64, PING_TIMEOUT_SECONDS = 3 };
+enum { RESERVED_DESCRIPTORS = 64 };
 
 void process_prepare_signals(void) {
     signal(SIGPIPE, SIG_IGN);
@@ -93,22 +93,4 @@ int64_t process_fit_clients(int64_t wanted) {
     if (raised.rlim_cur > limit.rlim_cur && setrlimit(RLIMIT_NOFILE, &raised) == 0) limit = raised;
     int64_t descriptors = (int64_t)MIN(limit.rlim_cur, INT_MAX);
     return MIN(wanted, MAX(descriptors - RESERVED_DESCRIPTORS, descriptors / 4));
-}
-
-bool process_ping(const char *path, struct error *error) {
-    static const char ping[] = "PING\r\n";
-    struct sockaddr_un address;
-    if (!address_for_path(&address, path, error)) return false;
-    struct timeval timeout = {.tv_sec = PING_TIMEOUT_SECONDS};
-    char answer[128] = "";
-    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    bool asked =
-        (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout) == 0 &&
-         connect(fd, (struct sockaddr *)&address, sizeof address) == 0 &&
-         send(fd, ping, strlen(ping), MSG_NOSIGNAL) > 0 && read(fd, answer, sizeof answer - 1) >= 0) ||
-        fail_errno(error, "no answer on %s", path);
-    if (fd >= 0) close(fd);
-    answer[strcspn(answer, "\r")] = '\0';
-    return asked && (strcmp(answer, "+PONG") == 0 || slice_starts_with(slice_of(answer), SLICE("-NOAUTH")) ||
-                     fail(error, "%s answered \"%s\"", path, answer));
 }

@@ -25,9 +25,6 @@ void process_notify_supervisor(const char *state);
 
 bool process_write_pidfile(const char *path, struct error *error);
 
-/* Raises the limit on descriptors as far as needed or allowed. Returns how many clients it leaves room for.
- */
+/* Raises the limit on descriptors as far as needed or allowed. Returns how many clients that leaves room
+ * for. */
 int64_t process_fit_clients(int64_t wanted);
-
-/* Whether a server answers on this Unix socket. One that wants a password has answered. */
-bool process_ping(const char *path, struct error *error);

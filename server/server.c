@@ -12,8 +12,7 @@
 #include "server/process.h"
 #include "server/script/scripts.h"
 
-/* Background work gets a third of the time that clients took, within these bounds. */
-enum { SHORTEST_SLICE_US = 200, LONGEST_SLICE_US = 2000, STALE_CLOCK_US = 1000 };
+enum { STALE_CLOCK_US = 1000 };
 
 static void on_effect(void *context, const struct effect *effect) {
     struct server *server = context;
@@ -35,62 +34,6 @@ void server_apply_settings(struct server *server) {
                           ? STALE_CLOCK_US
                           : MIN(settings->slowlog_log_slower_than, STALE_CLOCK_US);
     server->slow_ticks = (uint64_t)((double)slow_us * server->stopwatch.ticks_per_us);
-}
-
-static bool upkeep_step(struct server *server) {
-    /* Removing a key may add to a snapshot's queue, and the log must take an eviction. */
-    bool may_remove = !persistence_holds_writes(server);
-    server->keys->thaw = server->settings.thaw && memory_has_room_to_thaw(server);
-    bool evicted = may_remove && memory_evict_step(server);
-    return keyspace_upkeep(server->keys, may_remove) || evicted;
-}
-
-/* True if it ran out of time before it ran out of work. A step can overrun, as when the system is slow to
- * supply a huge page. Clients then get that time back twice over before the next slice. */
-static bool work_for_a_slice(struct server *server, bool (*step)(struct server *server)) {
-    if (server->overrun_us > 0) return true;
-    int64_t slice_us = MIN(MAX(server->serving_us / 3, SHORTEST_SLICE_US), LONGEST_SLICE_US);
-    uint64_t began = stopwatch_ticks();
-    while (step(server)) {
-        int64_t spent_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - began);
-        if (spent_us < slice_us) continue;
-        if (spent_us > slice_us + LONGEST_SLICE_US / 2) server->overrun_us = spent_us;
-        return true;
-    }
-    return false;
-}
-
-static void do_nothing(uv_idle_t *handle) {
-    (void)handle;
-}
-
-static void before_poll(uv_prepare_t *handle) {
-    struct server *server = handle->loop->data;
-    if (server->upkeep_is_due) {
-        keyspace_set_time(server->keys, wall_ms());
-        server->upkeep_is_due = work_for_a_slice(server, upkeep_step);
-    }
-    persistence_advance(server);
-    if (server->stopped) return;
-    bool freezing =
-        jobs_are_freezing(&server->persistence.jobs) && work_for_a_slice(server, jobs_freeze_step);
-    if (!persistence_holds_writes(server)) clients_resume(server, WAIT_FOR_WRITES);
-    outflow_flush(server);
-
-    if (server->upkeep_is_due || freezing || network_has_work(&server->network))
-        uv_idle_start(&server->keep_turning, do_nothing);
-    else
-        uv_idle_stop(&server->keep_turning);
-}
-
-static void after_poll(uv_check_t *handle) {
-    struct server *server = handle->loop->data;
-    uint64_t began = stopwatch_ticks();
-    if (list_is_empty(&server->network.ready)) server->overrun_us = 0;
-    intake_serve(server);
-    outflow_flush(server);
-    server->serving_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - began);
-    server->overrun_us -= MIN(server->overrun_us, server->serving_us / 2 + 1);
 }
 
 static void on_tick(uv_timer_t *handle) {
@@ -129,11 +72,7 @@ static bool start_loop(struct server *server, struct error *error) {
     server->loop.data = server;
     uv_poll_init(&server->loop, &server->signals, server->signal_fd);
     uv_poll_start(&server->signals, UV_READABLE, on_signal);
-    uv_prepare_init(&server->loop, &server->before_poll);
-    uv_prepare_start(&server->before_poll, before_poll);
-    uv_check_init(&server->loop, &server->after_poll);
-    uv_check_start(&server->after_poll, after_poll);
-    uv_idle_init(&server->loop, &server->keep_turning);
+    turn_start(server);
     uv_timer_init(&server->loop, &server->tick);
     uv_timer_start(&server->tick, on_tick, 1000 / TICKS_PER_SECOND, 1000 / TICKS_PER_SECOND);
     return true;
@@ -213,9 +152,7 @@ void server_stop(struct server *server) {
     network_stop(server);
     persistence_stop(server);
     uv_close((uv_handle_t *)&server->signals, NULL);
-    uv_close((uv_handle_t *)&server->before_poll, NULL);
-    uv_close((uv_handle_t *)&server->after_poll, NULL);
-    uv_close((uv_handle_t *)&server->keep_turning, NULL);
+    turn_stop(&server->turn);
     uv_close((uv_handle_t *)&server->tick, NULL);
 }
 

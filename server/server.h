@@ -1,7 +1,4 @@
-/* One server: a loop, and the parts that run on it. Each part's own header says what it does.
- *
- * A turn of the loop goes: poll the sockets; read from every client that is ready and run its requests
- * (net/intake.c); write the log, then the replies (net/outflow.c); then do a slice of background work. */
+/* One server: a loop, and the parts that run on it. Each part's own header says what it does. */
 #pragma once
 
 #include <uv.h>
@@ -16,6 +13,7 @@
 #include "server/slowlog.h"
 #include "server/stats.h"
 #include "server/stopwatch.h"
+#include "server/turn.h"
 #include "storage/keyspace/keyspace.h"
 
 #define REDIS_VERSION "7.0.15" /* the release whose behaviour Firn follows */
@@ -46,16 +44,12 @@ struct server {
     char config_path[PATH_MAX]; /* empty if there is no file */
 
     uv_loop_t loop;
-    uv_prepare_t before_poll;
-    uv_check_t after_poll;
-    uv_idle_t keep_turning; /* active while there is work that no socket will announce */
+    struct turn turn;
     uv_timer_t tick;
     uv_poll_t signals, warm_up_poll;
     uv_work_t warm_up_work;
     int signal_fd;
     bool upkeep_is_due;
-    int64_t serving_us; /* what the last turn spent on clients */
-    int64_t overrun_us; /* what background work still owes them */
     bool shutting_down; /* writes wait */
     struct shutdown_options shutdown;
     bool stopped;

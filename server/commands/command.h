@@ -40,6 +40,8 @@ struct command {
 #define ONE_KEY {1, 1, 1}
 #define TWO_KEYS {1, 2, 1}
 #define ALL_KEYS {1, -1, 1}
+#define PAIRED_KEYS {1, -1, 2} /* each before its value */
+#define SECOND_KEY {2, 2, 1}   /* after a subcommand */
 /* clang-format on */
 
 /* Answers HELP from the rows of its siblings. */
@@ -47,7 +49,8 @@ void run_help(struct call *call);
 #define HELP_SUBCOMMAND \
     { "help", 2, 0, NO_KEYS, run_help, "", "Lists the subcommands." }
 
-extern const struct command string_commands[], counter_commands[], key_commands[], listing_commands[],
-    expiry_commands[], dump_commands[], database_commands[], connection_commands[], client_commands[],
-    transaction_commands[], pubsub_commands[], script_commands[], snapshot_commands[], saving_commands[],
-    config_commands[], info_commands[], diagnostic_commands[], introspection_commands[];
+extern const struct command string_commands[], counter_commands[], key_commands[], inspection_commands[],
+    listing_commands[], expiry_commands[], dump_commands[], database_commands[], connection_commands[],
+    client_commands[], transaction_commands[], pubsub_commands[], script_commands[], snapshot_commands[],
+    saving_commands[], config_commands[], info_commands[], monitor_commands[], diagnostic_commands[],
+    introspection_commands[];

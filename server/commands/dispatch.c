@@ -5,8 +5,8 @@
 #include "server/memory.h"
 
 void dispatch_prepare(struct server *server) {
-    if (LIKELY(!server->script_is_busy))
-        keyspace_set_time(server->keys, wall_ms()); /* a script sees one instant */
+    /* A script sees one instant. */
+    if (LIKELY(!server->script_is_busy)) keyspace_set_time(server->keys, wall_ms());
     server->command_ticks = stopwatch_ticks();
 }
 
@@ -27,8 +27,8 @@ static ALWAYS_INLINE void execute(struct call *call) {
     struct command_entry *command = call->command;
     uint64_t began = server->command_ticks;
     bool is_monitored = UNLIKELY(!list_is_empty(&server->monitors));
-    bool shown_first =
-        command->spec->flags & COMMAND_COUNTS_ITS_KEYS; /* a script comes before its commands */
+    /* A script is shown before its commands. */
+    bool shown_first = command->spec->flags & COMMAND_COUNTS_ITS_KEYS;
     if (is_monitored && shown_first) monitors_feed(call);
     command->spec->run(call);
     if (is_monitored && !shown_first) monitors_feed(call);

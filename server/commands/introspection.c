@@ -234,9 +234,7 @@ static void run_list(struct call *call) {
         reply_text(call->reply, registry->entries[i].name);
         count++;
     }
-    size_t header = call_mark(call);
-    reply_array(call->reply, count);
-    reply_move_header(call->reply, mark, header);
+    reply_close_array(call->reply, mark, count);
 }
 
 static void run_getkeys(struct call *call) {

@@ -26,9 +26,7 @@ static void run_keys(struct call *call) {
     if (!call_check_from(call, mark,
                          keyspace_scan(call->keys, call->db, &cursor, UINT64_MAX, list_if_wanted, &listing)))
         return;
-    size_t header = call_mark(call);
-    reply_array(call->reply, listing.count);
-    reply_move_header(call->reply, mark, header);
+    reply_close_array(call->reply, mark, listing.count);
 }
 
 /* What strtoul takes, as in Redis: an optional sign, leading zeros, or nothing at all. */

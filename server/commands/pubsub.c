@@ -106,9 +106,7 @@ static void run_channels(struct call *call) {
         reply_bulk(call->reply, channel->name);
         count++;
     }
-    size_t header = call_mark(call);
-    reply_array(call->reply, count);
-    reply_move_header(call->reply, mark, header);
+    reply_close_array(call->reply, mark, count);
 }
 
 static void run_numsub(struct call *call) {

@@ -10,15 +10,26 @@ static const struct {
     const char *group; /* as COMMAND DOCS names it */
     const struct command *commands;
 } families[] = {
-    {"string", string_commands},     {"string", counter_commands},
-    {"generic", key_commands},       {"generic", listing_commands},
-    {"generic", expiry_commands},    {"generic", dump_commands},
-    {"server", database_commands},   {"connection", connection_commands},
-    {"connection", client_commands}, {"transactions", transaction_commands},
-    {"pubsub", pubsub_commands},     {"scripting", script_commands},
-    {"server", snapshot_commands},   {"server", saving_commands},
-    {"server", config_commands},     {"server", info_commands},
-    {"server", diagnostic_commands}, {"server", introspection_commands},
+    {"string", string_commands},
+    {"string", counter_commands},
+    {"generic", key_commands},
+    {"generic", inspection_commands},
+    {"generic", listing_commands},
+    {"generic", expiry_commands},
+    {"generic", dump_commands},
+    {"server", database_commands},
+    {"connection", connection_commands},
+    {"connection", client_commands},
+    {"transactions", transaction_commands},
+    {"pubsub", pubsub_commands},
+    {"scripting", script_commands},
+    {"server", snapshot_commands},
+    {"server", saving_commands},
+    {"server", config_commands},
+    {"server", info_commands},
+    {"server", monitor_commands},
+    {"server", diagnostic_commands},
+    {"server", introspection_commands},
 };
 
 enum { SHORTEST_WITH_UNDERSCORE = sizeof "eval_ro" - 1 };

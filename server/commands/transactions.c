@@ -1,5 +1,5 @@
-/* MULTI, EXEC and WATCH. A queued command is stored as its header, its arguments' lengths, then their bytes.
- */
+/* MULTI, EXEC and WATCH. A queued command is stored as its header, its arguments' lengths, and then their
+ * bytes. */
 #include "server/commands/transactions.h"
 
 #include <stdlib.h>
@@ -106,8 +106,8 @@ static void run_watch(struct call *call) {
     if (client->transaction.is_open) call_error(call, "ERR WATCH inside MULTI is not allowed");
     for (size_t i = 1; i < call->argc && !call->failed; i++) {
         struct entry entry;
-        keyspace_peek(call->server->keys, call->db, call->argv[i], &entry,
-                      NULL); /* one that has expired goes now, unwatched */
+        /* A key that has expired goes now, unwatched. */
+        keyspace_peek(call->server->keys, call->db, call->argv[i], &entry, NULL);
         if (interests_add(&call->server->watches, &client->watches, client, call->argv[i], call->db))
             continue;
         client->transaction.watch_tripped = true;

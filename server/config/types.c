@@ -137,12 +137,12 @@ static bool parse_output_limits(const struct setting *row, void *field, struct s
                      seconds = slice_take_word(&text);
         if (seconds.length == 0)
             return fail(error, "Wrong number of arguments in buffer limit configuration.");
-        size_t class = 0;
-        while (class < CLIENT_CLASSES && !slice_is(name, class_names[class])) class ++;
-        if (slice_is(name, "replica")) class = CLASS_REPLICA;
-        if (class == CLIENT_CLASSES)
+        size_t kind = 0;
+        while (kind < CLIENT_CLASSES && !slice_is(name, class_names[kind])) kind++;
+        if (slice_is(name, "replica")) kind = CLASS_REPLICA;
+        if (kind == CLIENT_CLASSES)
             return fail(error, "Invalid client class specified in buffer limit configuration.");
-        struct output_limit *limit = &limits[class];
+        struct output_limit *limit = &limits[kind];
         if (!parse_size(hard, &limit->hard_bytes) || !parse_size(soft, &limit->soft_bytes) ||
             !parse_int64(seconds, &limit->soft_seconds) || limit->soft_seconds < 0)
             return fail(error, "Error in hard, soft or soft_seconds setting in buffer limit configuration.");

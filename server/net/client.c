@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "server/net/transport.h"
+#include "server/net/tls.h"
 #include "server/server.h"
 
 void client_init(struct client *client, struct server *server) {

@@ -62,8 +62,8 @@ struct client {
     bool socket_is_full;
     bool tls_is_crossed; /* a read waits for the socket to be writable, or a write for it to be readable */
 
-    struct slice unread; /* not yet run: the end of `input`, or while being served perhaps part of the batch's
-                            buffer */
+    /* Not yet run: the end of `input`, or while being served perhaps part of the batch's buffer. */
+    struct slice unread;
     struct buffer input;
     struct request_parser parser;
 

@@ -112,8 +112,8 @@ static void release_members(struct batch *batch) {
 static ssize_t read_into_own_buffer(struct client *client) {
     struct buffer *input = &client->input;
     size_t kept = client->unread.length;
-    if (input->length - kept >= kept)
-        buffer_drop_front(input, input->length - kept); /* so each byte moves O(1) times */
+    /* Only once half has been used, so that each byte moves O(1) times. */
+    if (input->length - kept >= kept) buffer_drop_front(input, input->length - kept);
     ssize_t got = TRANSPORT_WOULD_BLOCK;
     if (buffer_reserve(input, READ_BYTES))
         got = transport_read(client, buffer_end(input), MIN(input->capacity - input->length - 1, MIB));
@@ -206,19 +206,19 @@ enum stop {
     STOP_TO_RUN, /* the batch must run before more is added */
 };
 
-struct turn {
+struct visit {
     struct client *client;
     size_t requests_left;
     bool holds_script;
 };
 
 /* Adds requests to a batch that holds none of this client's. */
-static enum stop add_requests(struct turn *turn, struct batch *batch) {
-    struct client *client = turn->client;
+static enum stop add_requests(struct visit *visit, struct batch *batch) {
+    struct client *client = visit->client;
     const struct registry *registry = &client->server->registry;
     struct request_limits limits = {client->settings->proto_max_bulk_len, client_needs_auth(client)};
-    for (struct slice rest = client->unread; rest.length > 0 && turn->requests_left > 0;
-         turn->requests_left--) {
+    for (struct slice rest = client->unread; rest.length > 0 && visit->requests_left > 0;
+         visit->requests_left--) {
         if (UNLIKELY(batch->request_count == BATCH_REQUESTS || arguments_are_full(&batch->arguments)))
             return STOP_TO_RUN;
         struct request *request = &batch->requests[batch->request_count].request;
@@ -239,7 +239,7 @@ static enum stop add_requests(struct turn *turn, struct batch *batch) {
         if (UNLIKELY(command && (command->spec->flags & COMMAND_MAY_RUN_SCRIPT))) {
             /* A script may overrun, and must then find no other client's requests stuck behind it. */
             if (batch->member_count > 0) return STOP_TO_RUN;
-            turn->holds_script = true;
+            visit->holds_script = true;
         }
         add_request(batch, client, command);
         rest = slice_after(rest, request->size);
@@ -250,12 +250,12 @@ static enum stop add_requests(struct turn *turn, struct batch *batch) {
 /* Adds the client's requests to the batch, running it whenever it fills. True if it must run before any
  * other client joins. */
 static bool take_requests(struct client *client, struct batch *batch) {
-    struct turn turn = {client, REQUESTS_PER_TURN, false};
-    while (client_can_run(client) && add_requests(&turn, batch) == STOP_TO_RUN) {
+    struct visit visit = {client, REQUESTS_PER_TURN, false};
+    while (client_can_run(client) && add_requests(&visit, batch) == STOP_TO_RUN) {
         run_requests(client->server, batch);
         release_members(batch);
     }
-    return turn.holds_script;
+    return visit.holds_script;
 }
 
 static void finish_batch(struct server *server, struct batch *batch) {

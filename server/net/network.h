@@ -1,4 +1,4 @@
-/* Listening, and moving bytes between sockets and clients.
+/* Moving bytes between sockets and clients.
  *
  * libuv says only which sockets are ready; the reading and writing are ours. That lets one turn gather
  * requests from every ready client into a batch, and send all their replies after one write to the log. */
@@ -7,17 +7,7 @@
 #include <uv.h>
 
 #include "base/list.h"
-#include "server/config/settings.h"
-#include "server/net/address.h"
-
-struct server;
-
-struct listener {
-    uv_poll_t poll;
-    int fd;
-    bool uses_tls;
-    union address address;
-};
+#include "server/net/listeners.h"
 
 /* Why a client's next request has to wait. */
 enum wait {
@@ -39,9 +29,7 @@ struct network {
     struct batch *batches[2]; /* the second serves clients from inside a busy script */
     struct ring *ring;        /* NULL without io_uring */
     struct ssl_ctx_st *tls;
-    int spare_fd; /* given up for a moment to turn a client away when descriptors have run out */
-    size_t listener_count;
-    struct listener listeners[2 * MAX_BIND_ADDRESSES + 1];
+    struct listeners listeners;
 };
 
 void network_init(struct network *network);

@@ -1,11 +1,12 @@
-/* Sends replies: one write for each client in a turn, and never before the log holds what they acknowledge.
- */
+/* Sends replies: one write for each client in a turn, and never before the log holds what they
+ * acknowledge. */
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include "server/net/client.h"
 #include "server/net/ring.h"
 #include "server/net/transport.h"
+#include "server/persist/closer.h"
 #include "server/server.h"
 
 #define KEPT_OUTPUT_BYTES (1 * MIB)
@@ -21,8 +22,8 @@ static void retract_replies(struct client *client) {
     const struct unconfirmed *then = &client->unconfirmed;
     bool session_changed = client->keys != then->keys || client->db != then->db ||
                            client->reply.resp3 != then->resp3 || client->transaction.is_open;
-    if (session_changed || client_is_pushed_to(client) ||
-        client->download.fd >= 0) { /* errors would mislead */
+    bool errors_would_mislead = session_changed || client_is_pushed_to(client) || client->download.fd >= 0;
+    if (errors_would_mislead) {
         client_close_for(client, "the write log failed");
         return;
     }
@@ -63,7 +64,7 @@ static void continue_download(struct client *client) {
     out->length += piece;
     download->offset += piece;
     if (download->offset == download->size) {
-        jobs_close_later(client->server, download->fd);
+        closer_close(client->server, download->fd);
         download->fd = -1;
     }
     client_flush_later(client);
@@ -113,8 +114,7 @@ void outflow_flush(struct server *server) {
     size_t count = 0;
     while (!list_is_empty(&turn)) {
         struct client *client = CONTAINER_OF(list_pop(&turn), struct client, unsent_link);
-        if (UNLIKELY(client->is_being_served))
-            continue; /* it runs the busy script, and is flushed after it */
+        if (UNLIKELY(client->is_being_served)) continue; /* flushed when its busy script ends */
         if (client->unconfirmed.ticket && !confirm(client)) continue;
         if (UNLIKELY(client->reply.bytes.failed)) client_check_limits(client);
         if (client->is_closed) continue;

@@ -3,7 +3,8 @@
 
 #include <sys/types.h>
 
-#include "server/config/settings.h"
+#include "base/error.h"
+#include "base/slice.h"
 
 struct client;
 
@@ -11,15 +12,6 @@ enum {
     TRANSPORT_WOULD_BLOCK = -1,
     TRANSPORT_FAILED = -2,
 };
-
-struct ssl_ctx_st *tls_context_create(const struct settings *settings, struct error *error);
-void tls_context_destroy(struct ssl_ctx_st *context);
-
-/* The handshake happens within the first reads and writes. NULL when memory has run out. */
-struct ssl_st *tls_session_create(struct ssl_ctx_st *context, int fd);
-
-/* Says goodbye if the socket has room, and frees the session. */
-void tls_session_destroy(struct ssl_st *session);
 
 /* Each gives a count of bytes or one of the values above. A read gives 0 at the end of the input. */
 ssize_t transport_read(struct client *client, char *to, size_t room);

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 
+#include "server/persist/closer.h"
 #include "server/server.h"
 
 bool catalog_explain_missing(const char *file_name, struct error *error) {
@@ -45,7 +46,7 @@ struct frozen *catalog_open(struct server *server, const char *file_name, struct
         place->file = fd < 0 ? NULL : frozen_open(fd, file_name, error);
         if (!place->file) return NULL;
         place->status = status;
-        jobs_adopt_snapshot(server, place->file);
+        closer_adopt_snapshot(server, place->file);
     }
     place->used_ms = uv_now(&server->loop);
     return place->file;

@@ -56,8 +56,8 @@ struct jobs {
     bool has_wake;
 };
 
-/* Queues a job, for which `client`, unless NULL, then waits. NULL if the queue is full or memory has run out.
- */
+/* Queues a job, for which `client`, unless NULL, then waits. NULL if the queue is full or memory has run
+ * out. */
 struct job *jobs_add(struct server *server, enum job_kind kind, void (*start)(struct job *job),
                      struct client *client, struct error *error);
 
@@ -74,10 +74,6 @@ static inline bool jobs_are_freezing(const struct jobs *jobs) {
 }
 
 bool jobs_freeze_step(struct server *server);
-
-/* Closing the last descriptor of a large deleted file is slow, so these do it on a worker. */
-void jobs_close_later(struct server *server, int fd);
-void jobs_adopt_snapshot(struct server *server, struct frozen *file);
 
 /* For a job's steps. */
 

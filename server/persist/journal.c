@@ -135,8 +135,8 @@ bool journal_sync_now(struct server *server) {
     struct journal *journal = &server->persistence.journal;
     write_pending(server);
     struct journal_sync sync = plan_sync(journal);
-    /* A sync that is still running may have taken earlier segments with it; it ends before the process does.
-     */
+    /* A sync that is still running may have taken earlier segments with it. It ends before the process
+     * does. */
     sync_files(&sync.work);
     if (sync.failure) {
         struct error cause;

@@ -1,4 +1,4 @@
-/* Jobs that act on a snapshot that exists. A restore goes:
+/* The jobs that make a snapshot the live data. A restore goes:
  *
  *   1. worker  give the file a second name, as the base of the next log segment, and open it
  *   2. loop    check that it fits this server, and prepare for it
@@ -7,12 +7,16 @@
  *   5. worker  remove the older segments
  *
  * A write between steps 3 and 4 goes to the old segment. It is gone after a crash and gone without one: it
- * simply came before the restore. */
+ * simply came before the restore.
+ *
+ * A second job then separates the base from the name that it was restored under, by copying it. */
 #include <fcntl.h>
 #include <inttypes.h>
 #include <unistd.h>
 
+#include "base/number.h"
 #include "server/commands/watch.h"
+#include "server/persist/closer.h"
 #include "server/server.h"
 #include "storage/frozen/figures.h"
 #include "storage/log/base_file.h"
@@ -91,14 +95,15 @@ static void switch_data(struct job *job) {
     persistence->base_bytes = job->snapshot->header.file_size;
     persistence->restored = (struct restored){.sequence = job->sequence, .snapshot_id = job->snapshot_id};
     persistence->unfinished_id = 0;
-    log_notice(server, "Restored %s: %" PRIu64 " keys", job->file.text, frozen_totals(job->snapshot).keys);
+    log_notice(server, "Restored %s: %s", job->file.text,
+               quantity(frozen_totals(job->snapshot).keys, "key").text);
     job_reply(job, "OK");
     job_continue(job, remove_older, finish_restore);
 }
 
 static void prepare(struct job *job) {
     if (job->succeeded) {
-        jobs_adopt_snapshot(job->server, job->snapshot);
+        closer_adopt_snapshot(job->server, job->snapshot);
         job->snapshot_id = job->snapshot->header.id;
         job->base = keyspace_prepare_base(job->server->keys, job->snapshot, &job->error);
     }
@@ -149,32 +154,4 @@ static void start_separating(struct job *job) {
 
 struct job *separate_restored(struct server *server, struct error *error) {
     return jobs_add(server, JOB_SEPARATE, start_separating, NULL, error);
-}
-
-static bool remove_file(struct job *job) {
-    if (unlinkat(job->directory, job->file.text, 0) == 0)
-        return file_sync_directory(job->directory, &job->error);
-    return errno == ENOENT ? catalog_explain_missing(job->file.text, &job->error)
-                           : fail_errno(&job->error, "cannot remove %s", job->file.text);
-}
-
-static void start_drop(struct job *job) {
-    struct persistence *persistence = &job->server->persistence;
-    bool is_dump = strcmp(job->file.text, DUMP_FILE) == 0;
-    if (is_dump && !persistence->restored.sequence &&
-        (persistence->dump_id || persistence->last_save_failed)) {
-        job->succeeded =
-            fail(&job->error, "snapshot 'dump' is what a restart recovers from, and cannot be dropped");
-        job_finish(job);
-        return;
-    }
-    if (is_dump) persistence->dump_id = 0;
-    job_continue(job, remove_file, job_finish);
-}
-
-struct job *drop_snapshot(struct server *server, struct file_name file, struct client *client,
-                          struct error *error) {
-    struct job *job = jobs_add(server, JOB_DROP, start_drop, client, error);
-    if (job) job->file = file;
-    return job;
 }

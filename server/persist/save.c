@@ -9,6 +9,7 @@
 #include <inttypes.h>
 #include <unistd.h>
 
+#include "base/number.h"
 #include "server/persist/shutdown.h"
 #include "server/process.h"
 #include "server/server.h"
@@ -37,8 +38,8 @@ static bool write_snapshot(struct job *job) {
 
 static void report(struct job *job) {
     if (job->succeeded) {
-        log_notice(job->server, "Saved %s: %" PRIu64 " keys, %" PRIu64 " bytes, in %" PRId64 " ms",
-                   job->file.text, job->keys, job->bytes, (monotonic_us() - job->started_us) / 1000);
+        log_notice(job->server, "Saved %s: %s, %" PRIu64 " bytes, in %" PRId64 " ms", job->file.text,
+                   quantity(job->keys, "key").text, job->bytes, (monotonic_us() - job->started_us) / 1000);
     } else {
         error_set(&job->error, 0, "cannot save %s: %s", job->file.text, job->error.text);
         if (!job->cancelled) log_warning(job->server, "Firn %s", job->error.text);

@@ -1,72 +1,11 @@
 /* From a data directory to a keyspace that is ready to serve. */
 #include <inttypes.h>
-#include <unistd.h>
 
+#include "base/number.h"
+#include "server/persist/closer.h"
+#include "server/persist/import.h"
 #include "server/server.h"
-#include "storage/frozen/builder.h"
 #include "storage/log/recovery.h"
-#include "storage/rdb/rdb.h"
-
-/* Whether a file that is not empty has come or changed since then. */
-static bool is_newer(int directory, const char *name, int64_t then_ms) {
-    struct stat status;
-    return name[0] && fstatat(directory, name, &status, 0) == 0 && status.st_size > 0 &&
-           status.st_ctim.tv_sec * 1000 + status.st_ctim.tv_nsec / 1000000 > then_ms;
-}
-
-static bool convert_rdb(struct server *server, int fd, struct error *error) {
-    const char *name = server->settings.dbfilename, *dir = server->settings.dir;
-    struct builder_options options = {
-        .directory = server->persistence.directory, .random = &server->random, .instant_ms = wall_ms()};
-    struct builder *builder = builder_create(&options, error);
-    struct input input = input_from_fd(fd);
-    struct rdb_summary summary;
-    struct error others;
-    bool converted = builder && rdb_read(&input, options.instant_ms, builder_sink(builder), &summary, error);
-    if (converted && rdb_describe_others(&summary, &others)) {
-        converted = fail(error,
-                         "%s holds more than strings (%s). To take its strings alone, run: firn-snapshot "
-                         "build %s/%s --skip-other-types -o %s/" DUMP_FILE,
-                         name, others.text, dir, name, dir);
-    } else if (converted && builder_finish(builder, DUMP_FILE, error)) {
-        log_notice(server, "Imported %" PRIu64 " keys from %s, which is unchanged and no longer used",
-                   builder_summary(builder).keys, name);
-    } else {
-        converted = fail(error, "cannot import %s: %s. To start without it, move it out of %s", name,
-                         error->text, dir);
-    }
-    input_deinit(&input);
-    builder_destroy(builder);
-    return converted;
-}
-
-/* With no data of Firn's own, Redis's must not be passed over in silence, unless an empty
- * snapshot was saved after it came. */
-static bool import_from_redis(struct server *server, int64_t saved_ms, bool *imported, struct error *error) {
-    const struct settings *settings = &server->settings;
-    int directory = server->persistence.directory;
-    const char *dir = settings->dir, *rdb = settings->dbfilename;
-    const char *log = is_newer(directory, settings->appenddirname, saved_ms)    ? settings->appenddirname
-                      : is_newer(directory, settings->appendfilename, saved_ms) ? settings->appendfilename
-                                                                                : NULL;
-    if (log)
-        return fail(error,
-                    "%s/%s is Redis's append-only log, which Firn cannot read and which may be newer than "
-                    "%s. Run 'redis-cli SAVE' against that Redis, "
-                    "then: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
-                    dir, log, rdb, dir, rdb, dir);
-    if (!is_newer(directory, rdb, saved_ms)) return true;
-    if (!settings->appendonly && settings->save.count == 0)
-        return fail(error,
-                    "%s holds Redis's data, and with save \"\" Firn writes nothing unasked. Move it away, or "
-                    "import it with: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
-                    rdb, dir, rdb, dir);
-    int fd = file_open_regular(directory, rdb, 0, error);
-    if (fd < 0) return false;
-    *imported = convert_rdb(server, fd, error);
-    close(fd);
-    return *imported;
-}
 
 static void warn(void *context, const char *text) {
     log_warning((struct server *)context, "%s", text);
@@ -96,7 +35,7 @@ static void adopt(struct server *server, struct recovery *recovery) {
     if (restored)
         persistence->restored = (struct restored){.sequence = recovery->first.sequence,
                                                   .snapshot_id = recovery->first.snapshot_id};
-    if (keyspace_base_file(server->keys)) jobs_adopt_snapshot(server, keyspace_base_file(server->keys));
+    if (keyspace_base_file(server->keys)) closer_adopt_snapshot(server, keyspace_base_file(server->keys));
 
     struct journal *journal = &persistence->journal;
     struct error cause;
@@ -127,8 +66,8 @@ static void announce(struct server *server, const struct recovery *recovery) {
     const char *source = recovery->first.origin == LOG_AFTER_RESTORE ? "the snapshot that was last restored"
                          : recovery->has_dump                        ? DUMP_FILE
                                                                      : "no snapshot";
-    log_notice(server, "Data lives in %s: %" PRIu64 " keys, from %s and %" PRIu64 " logged writes",
-               settings->dir, keys, source, recovery->replayed_effects);
+    log_notice(server, "Data lives in %s: %s, from %s and %s", settings->dir, quantity(keys, "key").text,
+               source, quantity(recovery->replayed_effects, "logged write").text);
     if (settings->appendonly)
         log_notice(server, "The write log is on: %s", log_risks[settings->appendfsync]);
     else if (settings->save.count > 0)

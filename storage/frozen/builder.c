@@ -127,8 +127,9 @@ static bool drop_duplicate(struct builder *builder, const struct frozen_record t
                            struct error *error) {
     builder->summary.refused_duplicate = builder->options.on_duplicate == DUPLICATE_FAILS;
     if (builder->summary.refused_duplicate)
-        return fail(error, "duplicate key %s in database %u", word_excerpt(twins[0].entry.key).text,
-                    twins[0].db);
+        return fail(error, "duplicate key %s in database %u, as its entries %u and %u",
+                    word_excerpt(twins[0].entry.key).text, twins[0].db, twins[0].ordinal + 1,
+                    twins[1].ordinal + 1);
     struct part *part = builder->parts[twins[0].db];
     if (!part->dropped) part->dropped = calloc(1, bitset_bytes(part->table.keys));
     if (!part->dropped) return fail_memory(error);

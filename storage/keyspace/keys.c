@@ -198,8 +198,8 @@ static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *
         .place = table_find(database->live, entry->key),
         .record = {.ordinal = staged->frozen_ordinal, .entry.deadline = staged->frozen_deadline},
     };
-    if (staged->was_frozen && !found.place.node)
-        found.layer = database->layer; /* not if the key came twice */
+    /* A key that came twice has left the layer already. */
+    if (staged->was_frozen && !found.place.node) found.layer = database->layer;
     after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry);
 }
 

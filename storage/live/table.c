@@ -2,13 +2,8 @@
 
 #include <stdlib.h>
 
+#include "storage/live/nodes.h"
 #include "storage/live/resize.h"
-
-enum {
-    COMPACTED_NODES_PER_STEP = 512,
-    COMPACTED_BYTES_PER_STEP = 64 * KIB,
-    FIRST_NODE_BYTES = 32 * sizeof(struct node)
-};
 
 _Static_assert(sizeof(struct node) == 12, "bytes per key depend on it");
 
@@ -17,7 +12,7 @@ struct table *table_create(struct random *random) {
     if (!table) return NULL;
     table->random = random;
     list_init(&table->link);
-    if (resize_init(table) && region_resize(&table->nodes, FIRST_NODE_BYTES)) return table;
+    if (resize_init(table) && region_resize(&table->nodes, node_bytes_for(0))) return table;
     table_destroy(table);
     return NULL;
 }
@@ -41,13 +36,6 @@ bool table_dismantle_step(struct table *table) {
            shrink_step(&table->slots.heads) || shrink_step(&table->next_slots.heads);
 }
 
-/* The node array's size for `count` keys: in steps of an eighth at first, later of one huge page. */
-static size_t node_bytes_for(size_t count) {
-    size_t bytes = (count + 1) * sizeof(struct node);
-    if (bytes >= 4 * HUGE_PAGE_BYTES) return round_up(bytes, HUGE_PAGE_BYTES);
-    return MAX(bytes + bytes / 8, FIRST_NODE_BYTES);
-}
-
 bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines) {
     size_t count = table->count + new_keys;
     if (UNLIKELY(count > TABLE_MAX_KEYS)) return false;
@@ -56,11 +44,6 @@ bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines) {
         region_prefer_huge_pages(&table->nodes);
     }
     return !with_deadlines || deadlines_reserve(&table->deadlines, count + 1);
-}
-
-static void node_set_block(struct node *node, heap_ref block) {
-    node->record_low = (uint32_t)block;
-    node->record_high = block >> 32 & ((1U << (HEAP_REF_BITS - 32)) - 1);
 }
 
 static bool is_owed(const struct capture *capture, uint32_t number) {
@@ -202,61 +185,4 @@ void table_remove(struct table *table, struct place place) {
     if (table->capture) table->capture->pending = MIN(table->capture->pending, table->count);
     prefetch_last_nodes(table);
     resize_after_change(table, 0);
-}
-
-static void compact_step(struct table *table) {
-    struct heap *heap = &table->heap;
-    uint32_t number = MIN(table->compacting, table->count);
-    for (size_t seen = 0, bytes = 0;
-         number && seen < COMPACTED_NODES_PER_STEP && bytes < COMPACTED_BYTES_PER_STEP; number--, seen++) {
-        struct node *node = table_node(table, number);
-        heap_ref old = node_block(node);
-        if (!heap_segment(heap, old)->draining) continue;
-        size_t size = heap_segment(heap, old)->block_size;
-        heap_ref new = heap_allocate(heap, size);
-        if (!new) continue;
-        memcpy(heap_address(heap, new), heap_address(heap, old), size);
-        node_set_block(node, new);
-        heap_free(heap, old);
-        bytes += size;
-    }
-    table->compacting = number;
-    if (number == 0) heap_end_compaction(heap);
-}
-
-static bool trim_nodes(struct table *table) {
-    size_t size = table->nodes.size, needed = node_bytes_for(table->count);
-    if (size <= needed + MIN(needed / 2, HUGE_PAGE_BYTES)) return false;
-    deadlines_shrink(&table->deadlines, table->count + 1);
-    return region_resize(&table->nodes,
-                         size > needed + 2 * HUGE_PAGE_BYTES ? size - 2 * HUGE_PAGE_BYTES : needed);
-}
-
-bool table_reclaim_step(struct table *table) {
-    if (heap_trim(&table->heap) || trim_nodes(table)) return true;
-    if (!table->compacting) {
-        if (!heap_wants_compaction(&table->heap) || !heap_begin_compaction(&table->heap)) return false;
-        table->compacting = table->count;
-    }
-    compact_step(table);
-    return true;
-}
-
-bool table_upkeep(struct table *table) {
-    if (!table_is_resizing(table)) return table_reclaim_step(table);
-    resize_step(table);
-    return true;
-}
-
-size_t table_memory(const struct table *table) {
-    return sizeof *table + table->heap.used + table->count * sizeof(struct node) + table->slots.heads.size +
-           table->next_slots.heads.size + table->deadlines.runs.size;
-}
-
-size_t table_memory_reserved(const struct table *table) {
-    const struct heap *heap = &table->heap;
-    size_t nodes = table->count * sizeof(struct node);
-    size_t holes = heap_hole_allowance(heap) + MIN(heap->settled_holes, heap->used / 8);
-    return sizeof *table + heap->used + holes + nodes + MIN(nodes / 8, HUGE_PAGE_BYTES) +
-           resize_memory_reserved(table) + table->deadlines.runs.size;
 }

@@ -93,6 +93,11 @@ static inline heap_ref node_block(const struct node *node) {
     return (heap_ref)node->record_high << 32 | node->record_low;
 }
 
+static inline void node_set_block(struct node *node, heap_ref block) {
+    node->record_low = (uint32_t)block;
+    node->record_high = block >> 32 & ((1U << (HEAP_REF_BITS - 32)) - 1);
+}
+
 static inline char *table_record(const struct table *table, uint32_t number) {
     return heap_address(&table->heap, node_block(table_node(table, number)));
 }

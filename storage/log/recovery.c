@@ -4,57 +4,10 @@
 #include <inttypes.h>
 #include <unistd.h>
 
+#include "base/number.h"
 #include "storage/log/directory.h"
 #include "storage/log/reader.h"
-
-enum { EFFECTS_AT_ONCE = 32 };
-
-static bool apply(struct keyspace *keys, const struct effect *effect, struct error *error) {
-    enum status status = STATUS_OK;
-    switch (effect->kind) {
-    case EFFECT_PUT: status = keyspace_put(keys, effect->db, &effect->entry); break;
-    case EFFECT_DEADLINE:
-        status = keyspace_set_deadline(keys, effect->db, effect->entry.key, effect->entry.deadline);
-        break;
-    case EFFECT_PATCH:
-        status = keyspace_patch(keys, effect->db, effect->entry.key, effect->offset, effect->entry.value);
-        break;
-    case EFFECT_FLUSH: keyspace_flush(keys, effect->db); break;
-    case EFFECT_SWAP: keyspace_swap(keys, effect->db, effect->other_db); break;
-    case EFFECT_DELETE:
-    case EFFECT_EXPIRED: status = keyspace_delete(keys, effect->db, effect->entry.key); break;
-    }
-    if (status == STATUS_DAMAGED)
-        return fail(error, "%s is damaged; save what is intact with 'firn-snapshot repair'",
-                    keyspace_base_file(keys)->name);
-    return status != STATUS_NO_MEMORY || fail_memory(error);
-}
-
-bool recovery_apply(struct keyspace *keys, struct slice payload, uint64_t *applied, struct error *error) {
-    struct effect effects[EFFECTS_AT_ONCE];
-    struct key_hint hints[EFFECTS_AT_ONCE];
-    bool going = true;
-    while (going && payload.length > 0) {
-        size_t count = 0;
-        for (; count < EFFECTS_AT_ONCE && payload.length > 0; count++) {
-            const struct effect *effect = &effects[count];
-            log_effect_take(&payload, &effects[count]);
-            if (MAX(effect->db, effect->other_db) >= keys->database_count)
-                return fail(error, "it writes to database %u, but 'databases' is %u",
-                            MAX(effect->db, effect->other_db), keys->database_count);
-            hints[count] = (struct key_hint){.keys = keys, .db = effect->db, .key = effect->entry.key};
-        }
-        keyspace_prefetch(hints, count);
-        for (size_t i = 0; going && i < count; i++) {
-            keys->hint = &hints[i];
-            going = apply(keys, &effects[i], error);
-        }
-        keys->hint = NULL;
-        *applied += count;
-        keyspace_reclaim_step(keys);
-    }
-    return going;
-}
+#include "storage/log/replay.h"
 
 struct segment_file {
     struct file_name name;
@@ -81,7 +34,8 @@ static void segment_close(struct segment_file *segment) {
     if (segment->fd >= 0) close(segment->fd);
 }
 
-/* Whether any segment of these has a frame of this kind. */
+/* Sets *found_in to the first of these segments that has a frame of this kind, or has damage that may hide
+ * one; or to 0. */
 static bool find_frame(int directory, const uint64_t *sequences, size_t count, enum log_frame_kind wanted,
                        uint64_t *found_in, struct error *error) {
     *found_in = 0;
@@ -94,8 +48,7 @@ static bool find_frame(int directory, const uint64_t *sequences, size_t count, e
         while ((result = log_reader_next(&segment.reader, &kind, &payload)) == LOG_READ_FRAME &&
                kind != wanted) {
         }
-        if (result != LOG_READ_END && result != LOG_READ_TORN)
-            *found_in = sequences[i]; /* when in doubt, too */
+        if (result != LOG_READ_END && result != LOG_READ_TORN) *found_in = sequences[i];
         segment_close(&segment);
     }
     return true;
@@ -116,15 +69,15 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
     *start = count;
     uint64_t orphan;
     if (!find_frame(directory, sequences, count, LOG_FRAME_EFFECTS, &orphan, error)) return false;
-    if (count > 0 && !orphan)
-        recovery->warn(recovery->context, recovery->has_dump ? DUMP_FILE
-                                              " is not the one that was last saved here; starting from it"
-                                                             : DUMP_FILE " has been removed; starting empty");
-    return (!orphan ||
-            fail(error,
-                 "%s holds writes that follow a " DUMP_FILE " which %s. Put the right " DUMP_FILE
-                 " back, or remove the firn-*.log files to go on without those writes",
-                 segment_name(orphan).text, recovery->has_dump ? "is not the one here" : "is missing"));
+    if (orphan)
+        return fail(error,
+                    "%s holds writes that follow a " DUMP_FILE " which %s. Put the right " DUMP_FILE
+                    " back, or remove the firn-*.log files to go on without those writes",
+                    segment_name(orphan).text, recovery->has_dump ? "is not the one here" : "is missing");
+    static const char replaced[] = DUMP_FILE " is not the one that was last saved here; starting from it";
+    static const char removed[] = DUMP_FILE " has been removed; starting empty";
+    if (count > 0) recovery->warn(recovery->context, recovery->has_dump ? replaced : removed);
+    return true;
 }
 
 static bool install(struct keyspace *keys, struct frozen *file, struct recovery *recovery,
@@ -160,7 +113,7 @@ static bool replay_segment(struct segment_file *segment, struct keyspace *keys, 
     enum log_read result = LOG_READ_END;
     while (kind != LOG_FRAME_END &&
            (result = log_reader_next(&segment->reader, &kind, &payload)) == LOG_READ_FRAME)
-        if (!recovery_apply(keys, payload, &recovery->replayed_effects, error))
+        if (!replay_payload(keys, payload, &recovery->replayed_effects, error))
             return fail(error, "cannot replay %s: %s", name, error->text);
     *carries_on = kind == LOG_FRAME_END;
     recovery->log_bytes += segment->reader.offset;
@@ -196,8 +149,8 @@ static bool settle_last(int directory, struct segment_file *last, const uint64_t
     if (torn > 0) {
         if (ftruncate(last->fd, (off_t)whole) != 0 || fsync(last->fd) != 0)
             return fail_errno(error, "cannot cut the torn tail off %s", name);
-        error_set(&note, 0, "Cut a torn tail of %" PRIu64 " bytes off %s: a crash interrupted its last write",
-                  torn, name);
+        error_set(&note, 0, "Cut a torn tail of %s off %s: a crash interrupted its last write",
+                  quantity(torn, "byte").text, name);
         recovery->warn(recovery->context, note.text);
     }
     recovery->log = (struct log_writer){.fd = last->fd, .header = last->reader.header, .size = whole};

@@ -23,6 +23,3 @@ struct recovery {
 };
 
 bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error);
-
-/* Applies a well-formed payload. Expiry must be held off, with a time of zero. */
-bool recovery_apply(struct keyspace *keys, struct slice payload, uint64_t *applied, struct error *error);

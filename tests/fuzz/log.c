@@ -2,7 +2,7 @@
 #include <unistd.h>
 
 #include "storage/log/reader.h"
-#include "storage/log/recovery.h"
+#include "storage/log/replay.h"
 #include "tests/fuzz/fuzz.h"
 
 static void read_frames(struct slice bytes) {
@@ -34,7 +34,7 @@ static void replay(struct slice payload) {
     struct keyspace *keys = keyspace_create(16, random_from_seed(1));
     struct error error;
     uint64_t applied = 0;
-    REQUIRE(!recovery_apply(keys, sound, &applied, &error) || applied == log_count_effects(sound));
+    REQUIRE(!replay_payload(keys, sound, &applied, &error) || applied == log_count_effects(sound));
     keyspace_set_time(keys, 1800000000000);
     while (keyspace_upkeep(keys, true)) {
     }

@@ -104,7 +104,7 @@ static void duplicates_are_refused_or_resolved(void **state) {
             add(builder, 0, i % 2 ? SLICE("") : numbered(&name, i), value_of(i));
         if (policy == DUPLICATE_FAILS) {
             assert_false(builder_finish(builder, "t.fks", &error));
-            assert_string_equal(error.text, "duplicate key \"\" in database 0");
+            assert_string_equal(error.text, "duplicate key \"\" in database 0, as its entries 2 and 4");
             builder_destroy(builder);
             assert_null(open_snapshot(*state, "t.fks"));
             continue;

@@ -57,11 +57,17 @@ static void quoting_is_undone_for_every_byte(void **state) {
     buffer_release(&quoted);
 }
 
+static void only_one_is_singular(void **state) {
+    assert_string_equal(quantity(0, "key").text, "0 keys");
+    assert_string_equal(quantity(1, "key").text, "1 key");
+    assert_string_equal(quantity(UINT64_MAX, "logged write").text, "18446744073709551615 logged writes");
+}
+
 int run_text_tests(void) {
     const struct CMUnitTest text[] = {
         cmocka_unit_test(integers_have_one_spelling),       cmocka_unit_test(sizes_take_redis_units),
         cmocka_unit_test(patterns_match_as_in_redis),       cmocka_unit_test(many_stars_are_not_exponential),
-        cmocka_unit_test(quoting_is_undone_for_every_byte),
+        cmocka_unit_test(quoting_is_undone_for_every_byte), cmocka_unit_test(only_one_is_singular),
     };
     return cmocka_run_group_tests(text, NULL, NULL);
 }

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/number.h"
 #include "storage/log/format.h"
 #include "storage/rdb/rdb.h"
 #include "tools/files.h"
@@ -125,9 +126,10 @@ static void summarize(const struct build *build) {
         fprintf(stderr,
                 "firn-snapshot: warning: the input has no keys, so restoring %s would empty a server\n",
                 build->options->output);
-    if (summary.duplicates) printf("Dropped %" PRIu64 " duplicates.\n", summary.duplicates);
-    if (build->rows.expired) printf("Left out %" PRIu64 " keys that had expired.\n", build->rows.expired);
-    printf("Wrote %s: %" PRIu64 " keys, %" PRIu64 " bytes.\n", build->options->output, summary.keys,
+    if (summary.duplicates) printf("Dropped %s.\n", quantity(summary.duplicates, "duplicate").text);
+    if (build->rows.expired)
+        printf("Left out %s that had expired.\n", quantity(build->rows.expired, "key").text);
+    printf("Wrote %s: %s, %" PRIu64 " bytes.\n", build->options->output, quantity(summary.keys, "key").text,
            summary.file_size);
 }
 

@@ -2,13 +2,14 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "base/number.h"
 #include "proto/reply.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "storage/rdb/rdb.h"
 #include "tools/files.h"
 #include "tools/progress.h"
-#include "tools/text/csv.h"
+#include "tools/text/csv_writer.h"
 #include "tools/text/json_writer.h"
 #include "tools/text/rows.h"
 
@@ -51,9 +52,9 @@ static void add_csv(struct export *export, unsigned db, const struct entry *entr
 static void end_csv(struct export *export) {
     if (export->defused)
         fprintf(stderr,
-                "firn-snapshot: put an apostrophe before %" PRIu64
-                " cells that a spreadsheet would run as formulas; --raw gives the exact bytes\n",
-                export->defused);
+                "firn-snapshot: put an apostrophe before %s that a spreadsheet would run; "
+                "--raw gives the exact bytes\n",
+                quantity(export->defused, "cell").text);
 }
 
 static void add_json(struct export *export, unsigned db, const struct entry *entry) {

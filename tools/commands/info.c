@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <time.h>
 
+#include "base/number.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "tools/files.h"
@@ -53,7 +54,7 @@ static void print_text(const struct frozen *file, const struct histogram *histog
         strftime(taken, sizeof taken, "%Y-%m-%d %H:%M:%S UTC", &parts);
     printf("format     version %d\n", FROZEN_VERSION);
     printf("taken      %s, in %" PRId64 " ms\n", taken, file->header.build_ms);
-    printf("keys       %" PRIu64 ", of which %" PRIu64 " have deadlines\n", totals.keys,
+    printf("keys       %" PRIu64 ", %" PRIu64 " of them with a deadline\n", totals.keys,
            totals.with_deadline);
     for (size_t i = 0; i < file->header.table_count; i++)
         printf("  db %-5" PRIu64 " %" PRIu64 "\n", file->tables[i].db, file->tables[i].keys);
@@ -62,9 +63,9 @@ static void print_text(const struct frozen *file, const struct histogram *histog
     printf("  index    %" PRIu64 " (%.1f per key)\n", totals.index_bytes, (double)totals.index_bytes / keys);
     printf("buckets    %" PRIu64 "\n", totals.keys);
     printf("slots      %" PRIu64 " (%.2f per key)\n", totals.slots, (double)totals.slots / keys);
-    printf("draws      %" PRIu64 " at the first level; %" PRIu64 " at the second, for %" PRIu64
-           " buckets of two keys or more\n",
-           totals.first_draws, totals.second_draws, totals.shared_buckets);
+    printf("draws      %" PRIu64 " at the first level; %" PRIu64
+           " at the second, for %s of two keys or more\n",
+           totals.first_draws, totals.second_draws, quantity(totals.shared_buckets, "bucket").text);
     if (histogram->most == 0) return;
     puts("\nkeys  buckets");
     for (size_t size = 0; size < histogram->sizes; size++) {

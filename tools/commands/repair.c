@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "base/number.h"
 #include "base/words.h"
 #include "storage/frozen/walk.h"
 #include "storage/log/directory.h"
@@ -21,7 +22,7 @@ struct repair {
 };
 
 static void report_lost_bytes(uint64_t from, uint64_t to) {
-    printf("Lost: the %" PRIu64 " bytes from byte %" PRIu64 ".\n", to - from, from);
+    printf("Lost: %s from byte %" PRIu64 ".\n", quantity(to - from, "byte").text, from);
 }
 
 /* The header is there twice. */
@@ -49,7 +50,7 @@ static void report_missing_keys(const struct repair *repair, const struct frozen
             frozen_table_decode(bytes, &table, header);
         if (is_known) keys += table.keys;
     }
-    printf("Wrote %s: %" PRIu64 " keys saved, ", repair->output, saved);
+    printf("Wrote %s: %s saved, ", repair->output, quantity(saved, "key").text);
     if (!lost_any)
         puts("none lost.");
     else if (is_known)
@@ -153,9 +154,8 @@ static bool copy_frames(const struct repair *repair, struct log_reader *reader, 
             continue;
         }
         uint64_t resume = result == LOG_READ_DAMAGED ? reader->resume : repair->size;
-        printf("Lost: the writes in the %" PRIu64 " bytes from byte %" PRIu64 ", after %" PRIu64
-               " that are saved.\n",
-               resume - reader->offset, reader->offset, *effects);
+        printf("Lost: the writes in %s from byte %" PRIu64 ", after %" PRIu64 " saved.\n",
+               quantity(resume - reader->offset, "byte").text, reader->offset, *effects);
         reader->offset = resume;
     }
     if (kind != LOG_FRAME_END && has_next_segment(repair, reader->header.sequence))
@@ -175,7 +175,7 @@ static bool repair_log(const struct repair *repair, const struct log_header *hea
     uint64_t effects = 0;
     bool repaired = copy_frames(repair, &reader, &out, &effects, error) &&
                     draft_publish(&draft, repair->target.name, error);
-    if (repaired) printf("Wrote %s: %" PRIu64 " writes saved.\n", repair->output, effects);
+    if (repaired) printf("Wrote %s: %s saved.\n", repair->output, quantity(effects, "write").text);
     log_reader_close(&reader);
     buffer_release(&out.buffer);
     draft_close(&draft);

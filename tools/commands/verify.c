@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "base/number.h"
 #include "base/words.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
@@ -63,8 +64,8 @@ static bool check_records(struct frozen *file, struct error *fault) {
     progress_end(&lookups.progress);
     buffer_release(&lookups.scratch);
     return sound && (lookups.progress.done == keys ||
-                     fail(fault, "%s is damaged: it has %" PRIu64 " of its %" PRIu64 " keys", file->name,
-                          lookups.progress.done, keys));
+                     fail(fault, "%s is damaged: it has %" PRIu64 " of its %s", file->name,
+                          lookups.progress.done, quantity(keys, "key").text));
 }
 
 static bool verify_snapshot(int fd, const char *path, struct error *fault) {
@@ -72,8 +73,8 @@ static bool verify_snapshot(int fd, const char *path, struct error *fault) {
     bool sound = file && check_fixed_parts(file, fault) && check_index_lines(file, fault) &&
                  check_records(file, fault);
     if (sound)
-        printf("%s is sound: every checksum is right, and all %" PRIu64 " keys are found.\n", path,
-               frozen_totals(file).keys);
+        printf("%s is sound: every checksum is right, and the index leads to its %s.\n", path,
+               quantity(frozen_totals(file).keys, "key").text);
     frozen_release(file);
     return sound;
 }
@@ -87,18 +88,17 @@ static bool verify_log(int fd, const char *path, struct error *fault) {
     uint64_t effects = 0;
     while ((result = log_reader_next(&reader, &kind, &payload)) == LOG_READ_FRAME)
         effects += log_count_effects(payload);
+    struct quantity writes = quantity(effects, "write");
     if (result == LOG_READ_END)
-        printf("%s is sound: %" PRIu64 " writes.\n", path, effects);
+        printf("%s is sound: %s.\n", path, writes.text);
     else if (result == LOG_READ_FAILED)
         error_set(fault, errno, "cannot read %s", path);
     else if (result == LOG_READ_DAMAGED)
-        error_set(fault, 0, "%s is damaged at byte %" PRIu64 ", after %" PRIu64 " writes", path,
-                  reader.offset, effects);
+        error_set(fault, 0, "%s is damaged at byte %" PRIu64 ", after %s", path, reader.offset, writes.text);
     else
         error_set(fault, 0,
-                  "%s has a torn tail at byte %" PRIu64 ", after %" PRIu64
-                  " writes; the server cuts that off by itself",
-                  path, reader.offset, effects);
+                  "%s has a torn tail at byte %" PRIu64 ", after %s; the server cuts that off by itself",
+                  path, reader.offset, writes.text);
     log_reader_close(&reader);
     return result == LOG_READ_END;
 }

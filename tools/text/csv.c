@@ -102,7 +102,7 @@ static bool explain(const struct csv *csv, enum split result, uint64_t lines, st
                                         csv->line + lines, advice);
 }
 
-enum csv_result csv_next(struct csv *csv, struct error *error) {
+static enum csv_result next_record(struct csv *csv, struct error *error) {
     struct input *input = csv->text->input;
     if (!input_need(input, 1)) return text_check_end(csv->text, error) ? CSV_END : CSV_ERROR;
     csv->line = csv->text->line;
@@ -127,25 +127,14 @@ enum csv_result csv_next(struct csv *csv, struct error *error) {
     return CSV_RECORD;
 }
 
+enum csv_result csv_next_row(struct csv *csv, struct error *error) {
+    enum csv_result result;
+    while ((result = next_record(csv, error)) == CSV_RECORD && csv->is_blank) {
+    }
+    return result;
+}
+
 void csv_deinit(struct csv *csv) {
     buffer_release(&csv->cell_storage);
     buffer_release(&csv->unescaped);
-}
-
-static bool is_one_of(char c, const char *set) {
-    return c != '\0' && strchr(set, c);
-}
-
-bool csv_append_cell(struct buffer *out, struct slice cell, bool as_text) {
-    bool defused = as_text && cell.length > 0 && is_one_of(cell.data[0], "=+-@\t\r"),
-         quoted = cell.length == 0;
-    for (size_t i = 0; i < cell.length && !quoted; i++) quoted = is_one_of(cell.data[i], ",;\t\"\r\n");
-    if (quoted) buffer_append_byte(out, '"');
-    if (defused) buffer_append_byte(out, '\'');
-    for (size_t i = 0; i < cell.length; i++) {
-        if (cell.data[i] == '"') buffer_append_byte(out, '"');
-        buffer_append_byte(out, cell.data[i]);
-    }
-    if (quoted) buffer_append_byte(out, '"');
-    return defused;
 }

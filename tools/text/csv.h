@@ -23,9 +23,6 @@ struct csv {
 
 enum csv_result { CSV_RECORD, CSV_END, CSV_ERROR };
 
-enum csv_result csv_next(struct csv *csv, struct error *error);
+/* Passes over blank records. */
+enum csv_result csv_next_row(struct csv *csv, struct error *error);
 void csv_deinit(struct csv *csv);
-
-/* Appends a cell, quoted if it has to be. With `as_text`, one that a spreadsheet would run as a formula gets
- * an apostrophe before it; true if it did. */
-bool csv_append_cell(struct buffer *out, struct slice cell, bool as_text);

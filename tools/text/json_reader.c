@@ -159,7 +159,10 @@ static bool collect_fields(struct reader *reader, struct slice fields[FIELDS], s
             return fail(error, "has no member %s; choose another with --%s",
                         member->name ? member->name : "at that position", flags[field]);
         if (is_required && member->is_null)
-            return fail(error, "has a %s of null, which no string stands for", flags[field]);
+            return fail(
+                error,
+                "has a %s of null, which no string stands for; jq -c 'select(.%s != null)' drops such lines",
+                flags[field], member->name ? member->name : "[POSITION]");
         fields[field] = buffer_slice(&member->text);
     }
     return true;

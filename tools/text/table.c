@@ -1,16 +1,13 @@
-/* Makes sense of a CSV or TSV file: its delimiter, its header and its columns. It guesses only where the
+/* Makes sense of a CSV or TSV file: its header and its columns. It guesses only where the
  * file leaves one reading, and otherwise names the flag that settles the matter. */
 #include <inttypes.h>
 
+#include "base/number.h"
 #include "base/words.h"
-#include "tools/text/csv.h"
+#include "tools/text/delimiter.h"
 #include "tools/text/rows.h"
 
-#define SAMPLE_BYTES (256 * KIB)
-
-enum { SAMPLE_ROWS = 200, ROWS_BELOW_TITLE = 20 };
-
-static const char delimiters[] = {',', '\t', ';'};
+enum { ROWS_BELOW_TITLE = 20 };
 
 struct layout {
     size_t columns[FIELDS]; /* from 1; 0 for a field that is not read */
@@ -18,79 +15,6 @@ struct layout {
     uint64_t first_line;
     bool has_header, has_usual_header;
 };
-
-static const char *delimiter_name(char delimiter) {
-    return delimiter == ','    ? "commas"
-           : delimiter == '\t' ? "tabs"
-           : delimiter == ';'  ? "semicolons"
-                               : "the given delimiter";
-}
-
-static enum csv_result next_row(struct csv *csv, struct error *error) {
-    enum csv_result result;
-    while ((result = csv_next(csv, error)) == CSV_RECORD && csv->is_blank) {
-    }
-    return result;
-}
-
-struct fit {
-    size_t rows_split; /* into two cells or more */
-    bool is_even;      /* all into the same number */
-};
-
-static struct fit try_delimiter(const struct csv *settings, char delimiter) {
-    struct input sample = input_from_memory(settings->text->input->rest);
-    bool is_whole = settings->text->input->ended;
-    struct csv csv = {.text = &(struct text){.input = &sample},
-                      .delimiter = delimiter,
-                      .has_quoting = settings->has_quoting};
-    struct fit fit = {.is_even = true};
-    struct error ignored;
-    enum csv_result result = CSV_END;
-    for (size_t rows = 0, width = 0; rows < SAMPLE_ROWS && (result = next_row(&csv, &ignored)) == CSV_RECORD;
-         rows++) {
-        if (!is_whole && sample.rest.length == 0 && rows > 0) break; /* the sample may end inside it */
-        fit.rows_split += csv.cell_count >= 2;
-        fit.is_even &= csv.cell_count >= 2 && (rows == 0 || csv.cell_count == width);
-        width = csv.cell_count;
-    }
-    fit.is_even &= fit.rows_split > 0 && (result != CSV_ERROR || !is_whole);
-    csv_deinit(&csv);
-    return fit;
-}
-
-static bool detect_delimiter(struct csv *csv, char likely, struct error *error) {
-    struct fit best = {0};
-    char rival = 0;
-    csv->delimiter = (char)(likely ? likely : ',');
-    for (size_t i = 0; i < COUNT_OF(delimiters); i++) {
-        struct fit fit = try_delimiter(csv, delimiters[i]);
-        if (fit.rows_split > 0 && delimiters[i] == likely &&
-            (fit.is_even || fit.rows_split >= best.rows_split)) {
-            csv->delimiter = likely;
-            return true;
-        }
-        if (fit.is_even && best.is_even) rival = delimiters[i];
-        if (best.is_even || (!fit.is_even && fit.rows_split <= best.rows_split)) continue;
-        best = fit;
-        csv->delimiter = delimiters[i];
-    }
-    return !rival ||
-           fail(error,
-                "from line %" PRIu64 " on, both %s and %s split every row evenly; choose with --delimiter",
-                csv->text->line, delimiter_name(csv->delimiter), delimiter_name(rival));
-}
-
-/* Excel writes and obeys a first line such as "sep=;". */
-static char take_declared_delimiter(struct text *text) {
-    struct slice rest = text->input->rest, line;
-    if (!slice_starts_with(rest, SLICE("sep=")) || rest.length < 6 ||
-        (rest.data[5] != '\r' && rest.data[5] != '\n'))
-        return 0;
-    char delimiter = rest.data[4];
-    text_take_line(text, &line);
-    return delimiter;
-}
 
 /* The first after column `after`, or 0. */
 static size_t next_column_named(const struct csv *csv, const char *name, size_t after) {
@@ -205,16 +129,16 @@ static bool check_row(const struct csv *csv, const struct options *options, cons
             " is a ragged row, with %zu of the %zu columns needed, which not even --ragged allows: %s",
             csv->line, csv->cell_count, layout->needed_width, word_excerpt(trimmed(csv->source)).text);
     return fail(error,
-                "line %" PRIu64 " has %zu columns, but line %" PRIu64
+                "line %" PRIu64 " has %s, but line %" PRIu64
                 " has %zu. Quote a cell that holds %s, use --ragged to ignore extra columns, or pass over a "
                 "title with --skip-lines",
-                csv->line, csv->cell_count, layout->first_line, layout->width,
+                csv->line, quantity(csv->cell_count, "column").text, layout->first_line, layout->width,
                 delimiter_name(csv->delimiter));
 }
 
 static bool read_rows(struct rows *rows, struct csv *csv, struct layout *layout, struct error *error) {
     enum csv_result result;
-    for (uint64_t index = 0; (result = next_row(csv, error)) == CSV_RECORD; index++) {
+    for (uint64_t index = 0; (result = csv_next_row(csv, error)) == CSV_RECORD; index++) {
         if ((index == 0 && !choose_columns(csv, rows->options, layout, error)) ||
             !check_row(csv, rows->options, layout, index, error))
             return false;
@@ -232,19 +156,15 @@ bool read_table(struct rows *rows, char likely_delimiter, struct error *error) {
     struct csv csv = {
         .text = rows->text, .delimiter = rows->options->delimiter, .has_quoting = !rows->options->no_quotes};
     struct layout layout = {0};
-    input_need(rows->text->input, SAMPLE_BYTES);
-    char declared = take_declared_delimiter(rows->text);
-    if (!csv.delimiter) csv.delimiter = declared;
-    bool read = (csv.delimiter || detect_delimiter(&csv, likely_delimiter, error)) &&
-                read_rows(rows, &csv, &layout, error);
+    bool read = delimiter_settle(&csv, likely_delimiter, error) && read_rows(rows, &csv, &layout, error);
     if (layout.width == 0)
         error_set(&rows->reading, 0, "text with no rows");
     else
         error_set(&rows->reading, 0,
-                  "%zu columns split at %s, with keys in column %zu and values in column %zu; line %" PRIu64
+                  "%s split at %s, with keys in column %zu and values in column %zu; line %" PRIu64
                   " was taken as %s",
-                  layout.width, delimiter_name(csv.delimiter), layout.columns[FIELD_KEY],
-                  layout.columns[FIELD_VALUE], layout.first_line,
+                  quantity(layout.width, "column").text, delimiter_name(csv.delimiter),
+                  layout.columns[FIELD_KEY], layout.columns[FIELD_VALUE], layout.first_line,
                   layout.has_header ? "a header" : "data (no header)");
     csv_deinit(&csv);
     return read;

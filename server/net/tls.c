@@ -1,0 +1,121 @@
+#include "server/net/tls.h"
+
+#include <openssl/err.h>
+#include <openssl/ssl.h>
+
+#include "server/net/client.h"
+#include "server/net/transport.h"
+#include "server/server.h"
+
+static const char *tls_reason(void) {
+    unsigned long code = ERR_peek_error();
+    const char *reason =
+        ERR_SYSTEM_ERROR(code) ? strerror(ERR_GET_REASON(code)) : ERR_reason_error_string(code);
+    return reason ? reason : "unknown cause";
+}
+
+static bool load_files(SSL_CTX *context, const struct settings *settings, struct error *error) {
+    if (!settings->tls_cert_file[0] || !settings->tls_key_file[0])
+        return fail(error, "tls-port needs tls-cert-file and tls-key-file");
+    if (SSL_CTX_use_certificate_chain_file(context, settings->tls_cert_file) != 1)
+        return fail(error, "cannot load tls-cert-file %s: %s", settings->tls_cert_file, tls_reason());
+    if (SSL_CTX_use_PrivateKey_file(context, settings->tls_key_file, SSL_FILETYPE_PEM) != 1 ||
+        SSL_CTX_check_private_key(context) != 1)
+        return fail(error, "cannot load tls-key-file %s: %s", settings->tls_key_file, tls_reason());
+    if (!settings->tls_ca_cert_file[0])
+        return settings->tls_auth_clients == TLS_AUTH_NO ||
+               fail(error, "tls-auth-clients needs tls-ca-cert-file; set one, or tls-auth-clients no");
+    return SSL_CTX_load_verify_locations(context, settings->tls_ca_cert_file, NULL) == 1 ||
+           fail(error, "cannot load tls-ca-cert-file %s: %s", settings->tls_ca_cert_file, tls_reason());
+}
+
+SSL_CTX *tls_context_create(const struct settings *settings, struct error *error) {
+    static const int verify_modes[] = {
+        [TLS_AUTH_NO] = SSL_VERIFY_NONE,
+        [TLS_AUTH_YES] = SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT,
+        [TLS_AUTH_OPTIONAL] = SSL_VERIFY_PEER,
+    };
+    static const unsigned char session_context[] = "firn";
+    SSL_CTX *context = SSL_CTX_new(TLS_server_method());
+    if (!context) {
+        error_set(error, 0, "cannot set up TLS: %s", tls_reason());
+        return NULL;
+    }
+    if (SSL_CTX_get_min_proto_version(context) < TLS1_2_VERSION)
+        SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
+    SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
+    SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER |
+                                  SSL_MODE_RELEASE_BUFFERS);
+    SSL_CTX_set_session_id_context(context, session_context, sizeof session_context);
+    SSL_CTX_set_verify(context, verify_modes[settings->tls_auth_clients], NULL);
+    char no_passphrase[] = ""; /* so that an encrypted key fails, and never prompts */
+    SSL_CTX_set_default_passwd_cb_userdata(context, no_passphrase);
+    bool loaded = load_files(context, settings, error);
+    SSL_CTX_set_default_passwd_cb_userdata(context, NULL);
+    if (loaded) return context;
+    SSL_CTX_free(context);
+    return NULL;
+}
+
+void tls_context_destroy(SSL_CTX *context) {
+    SSL_CTX_free(context);
+}
+
+SSL *tls_session_create(SSL_CTX *context, int fd) {
+    SSL *session = SSL_new(context);
+    if (!session || SSL_set_fd(session, fd) != 1) {
+        SSL_free(session);
+        return NULL;
+    }
+    SSL_set_accept_state(session);
+    return session;
+}
+
+void tls_session_destroy(SSL *session) {
+    if (session && SSL_is_init_finished(session)) SSL_shutdown(session);
+    SSL_free(session);
+}
+
+static ssize_t tls_setback(struct client *client, int result, int opposite_need) {
+    int cause = SSL_get_error(client->tls, result);
+    client->tls_is_crossed = cause == opposite_need;
+    if (cause == SSL_ERROR_WANT_READ || cause == SSL_ERROR_WANT_WRITE) return TRANSPORT_WOULD_BLOCK;
+    if (cause == SSL_ERROR_ZERO_RETURN && opposite_need == SSL_ERROR_WANT_WRITE) return 0;
+    if (cause == SSL_ERROR_SSL)
+        log_verbose(client->server, "TLS with %s failed: %s", client_peer_address(client).text, tls_reason());
+    SSL_set_quiet_shutdown(client->tls, 1); /* nothing more may be sent after a fatal error */
+    return TRANSPORT_FAILED;
+}
+
+/* Room for a whole record is always offered, so OpenSSL never keeps bytes back that the socket would not
+ * announce. */
+ssize_t tls_read(struct client *client, char *to, size_t room) {
+    size_t total = 0;
+    ERR_clear_error();
+    do {
+        int got = SSL_read(client->tls, to + total, SSL3_RT_MAX_PLAIN_LENGTH);
+        if (got <= 0) {
+            ssize_t setback = tls_setback(client, got, SSL_ERROR_WANT_WRITE);
+            if (total == 0) return setback;
+            client->is_readable = setback != TRANSPORT_WOULD_BLOCK; /* to meet the end again */
+            break;
+        }
+        total += (size_t)got;
+    } while (room - total >= SSL3_RT_MAX_PLAIN_LENGTH);
+    return (ssize_t)total;
+}
+
+ssize_t tls_write(struct client *client, struct slice bytes) {
+    size_t total = 0;
+    ERR_clear_error();
+    client->tls_is_crossed = false;
+    while (total < bytes.length) {
+        int put = SSL_write(client->tls, bytes.data + total, (int)MIN(bytes.length - total, MIB));
+        if (put <= 0) {
+            ssize_t setback = tls_setback(client, put, SSL_ERROR_WANT_READ);
+            return total > 0 && setback == TRANSPORT_WOULD_BLOCK ? (ssize_t)total : setback;
+        }
+        total += (size_t)put;
+    }
+    return (ssize_t)total;
+}

@@ -1,0 +1,68 @@
+#include "server/persist/import.h"
+
+#include <inttypes.h>
+#include <unistd.h>
+
+#include "base/number.h"
+#include "server/server.h"
+#include "storage/frozen/builder.h"
+#include "storage/rdb/rdb.h"
+
+/* Whether a file that is not empty has come or changed since then. */
+static bool is_newer(int directory, const char *name, int64_t then_ms) {
+    struct stat status;
+    return name[0] && fstatat(directory, name, &status, 0) == 0 && status.st_size > 0 &&
+           status.st_ctim.tv_sec * 1000 + status.st_ctim.tv_nsec / 1000000 > then_ms;
+}
+
+static bool convert_rdb(struct server *server, int fd, struct error *error) {
+    const char *name = server->settings.dbfilename, *dir = server->settings.dir;
+    struct builder_options options = {
+        .directory = server->persistence.directory, .random = &server->random, .instant_ms = wall_ms()};
+    struct builder *builder = builder_create(&options, error);
+    struct input input = input_from_fd(fd);
+    struct rdb_summary summary;
+    struct error others;
+    bool converted = builder && rdb_read(&input, options.instant_ms, builder_sink(builder), &summary, error);
+    if (converted && rdb_describe_others(&summary, &others)) {
+        converted = fail(error,
+                         "%s holds more than strings (%s). To take its strings alone, run: firn-snapshot "
+                         "build %s/%s --skip-other-types -o %s/" DUMP_FILE,
+                         name, others.text, dir, name, dir);
+    } else if (converted && builder_finish(builder, DUMP_FILE, error)) {
+        log_notice(server, "Imported %s from %s, which is unchanged and no longer used",
+                   quantity(builder_summary(builder).keys, "key").text, name);
+    } else {
+        converted = fail(error, "cannot import %s: %s. To start without it, move it out of %s", name,
+                         error->text, dir);
+    }
+    input_deinit(&input);
+    builder_destroy(builder);
+    return converted;
+}
+
+bool import_from_redis(struct server *server, int64_t saved_ms, bool *imported, struct error *error) {
+    const struct settings *settings = &server->settings;
+    int directory = server->persistence.directory;
+    const char *dir = settings->dir, *rdb = settings->dbfilename;
+    const char *log = is_newer(directory, settings->appenddirname, saved_ms)    ? settings->appenddirname
+                      : is_newer(directory, settings->appendfilename, saved_ms) ? settings->appendfilename
+                                                                                : NULL;
+    if (log)
+        return fail(
+            error,
+            "%s/%s is Redis's append-only log, which Firn cannot read and which may be newer than "
+            "%s. Run 'redis-cli SAVE' against that Redis, then: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
+            dir, log, rdb, dir, rdb, dir);
+    if (!is_newer(directory, rdb, saved_ms)) return true;
+    if (!settings->appendonly && settings->save.count == 0)
+        return fail(error,
+                    "%s holds Redis's data, and with save \"\" Firn writes nothing unasked. Move it away, or "
+                    "import it with: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
+                    rdb, dir, rdb, dir);
+    int fd = file_open_regular(directory, rdb, 0, error);
+    if (fd < 0) return false;
+    *imported = convert_rdb(server, fd, error);
+    close(fd);
+    return *imported;
+}

@@ -1,0 +1,52 @@
+#include "storage/log/replay.h"
+
+#include "storage/log/format.h"
+
+enum { EFFECTS_AT_ONCE = 32 };
+
+static bool apply(struct keyspace *keys, const struct effect *effect, struct error *error) {
+    enum status status = STATUS_OK;
+    switch (effect->kind) {
+    case EFFECT_PUT: status = keyspace_put(keys, effect->db, &effect->entry); break;
+    case EFFECT_DEADLINE:
+        status = keyspace_set_deadline(keys, effect->db, effect->entry.key, effect->entry.deadline);
+        break;
+    case EFFECT_PATCH:
+        status = keyspace_patch(keys, effect->db, effect->entry.key, effect->offset, effect->entry.value);
+        break;
+    case EFFECT_FLUSH: keyspace_flush(keys, effect->db); break;
+    case EFFECT_SWAP: keyspace_swap(keys, effect->db, effect->other_db); break;
+    case EFFECT_DELETE:
+    case EFFECT_EXPIRED: status = keyspace_delete(keys, effect->db, effect->entry.key); break;
+    }
+    if (status == STATUS_DAMAGED)
+        return fail(error, "%s is damaged; save what is intact with 'firn-snapshot repair'",
+                    keyspace_base_file(keys)->name);
+    return status != STATUS_NO_MEMORY || fail_memory(error);
+}
+
+bool replay_payload(struct keyspace *keys, struct slice payload, uint64_t *applied, struct error *error) {
+    struct effect effects[EFFECTS_AT_ONCE];
+    struct key_hint hints[EFFECTS_AT_ONCE];
+    bool going = true;
+    while (going && payload.length > 0) {
+        size_t count = 0;
+        for (; count < EFFECTS_AT_ONCE && payload.length > 0; count++) {
+            const struct effect *effect = &effects[count];
+            log_effect_take(&payload, &effects[count]);
+            if (MAX(effect->db, effect->other_db) >= keys->database_count)
+                return fail(error, "it writes to database %u, but 'databases' is %u",
+                            MAX(effect->db, effect->other_db), keys->database_count);
+            hints[count] = (struct key_hint){.keys = keys, .db = effect->db, .key = effect->entry.key};
+        }
+        keyspace_prefetch(hints, count);
+        for (size_t i = 0; going && i < count; i++) {
+            keys->hint = &hints[i];
+            going = apply(keys, &effects[i], error);
+        }
+        keys->hint = NULL;
+        *applied += count;
+        keyspace_reclaim_step(keys);
+    }
+    return going;
+}
