@@ -35,8 +35,14 @@ static inline void keyspace_notify(struct keyspace *keys, const struct effect *e
     if (keys->observer) keys->observer(keys->observer_context, effect);
 }
 
+bool keyspace_add_live_table(struct keyspace *keys, unsigned db);
+
 /* The database's live table, made if need be. NULL when memory has run out. */
-struct table *keyspace_live_table(struct keyspace *keys, unsigned db);
+static inline struct table *keyspace_live_table(struct keyspace *keys, unsigned db) {
+    if (UNLIKELY(!keys->databases[db].live) && !keyspace_add_live_table(keys, db)) return NULL;
+    keys->databases[db].live->heap.frugal = keys->frugal;
+    return keys->databases[db].live;
+}
 
 /* Removes a live key and reports it as `kind`. */
 void keyspace_remove_node(struct keyspace *keys, unsigned db, uint32_t node, enum effect_kind kind);

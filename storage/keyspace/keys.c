@@ -155,17 +155,28 @@ static bool is_failure(enum status status) {
     return status != STATUS_OK && status != STATUS_MISSING;
 }
 
-enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
-    struct table *live = keyspace_live_table(keys, db);
-    if (UNLIKELY(!live)) return STATUS_NO_MEMORY;
+static NEVER_INLINE enum status put_by_search(struct keyspace *keys, unsigned db, const struct entry *entry) {
+    struct table *live = keys->databases[db].live;
     struct found found;
     enum status status = find(keys, db, entry->key, &keys->write_head, &found);
     if (UNLIKELY(is_failure(status))) return status;
     uint32_t node = table_put(live, found.place, entry);
     if (UNLIKELY(!node)) return STATUS_NO_MEMORY;
+
     keys->expired_keys +=
         status == STATUS_OK && deadline_has_passed(found.record.entry.deadline, keys->now_ms);
     after_put(keys, db, &found, node, entry);
+    return STATUS_OK;
+}
+
+enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
+    struct table *live = keyspace_live_table(keys, db);
+    if (UNLIKELY(!live)) return STATUS_NO_MEMORY;
+    struct entry old;
+    uint32_t node = hinted_node(keys, live, entry->key, &old);
+    if (!node) return put_by_search(keys, db, entry);
+    if (UNLIKELY(!table_replace(live, node, entry))) return STATUS_NO_MEMORY;
+    after_put(keys, db, &(struct found){.place.node = node}, node, entry);
     return STATUS_OK;
 }
 

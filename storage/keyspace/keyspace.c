@@ -40,16 +40,12 @@ void keyspace_set_time(struct keyspace *keys, int64_t now_ms) {
     keys->access_stamp = access_for_idle_time(now_ms, 0);
 }
 
-struct table *keyspace_live_table(struct keyspace *keys, unsigned db) {
-    struct database *database = &keys->databases[db];
-    if (UNLIKELY(!database->live)) {
-        database->live = table_create(&keys->random);
-        if (!database->live) return NULL;
-        keys->used_databases = MAX(keys->used_databases, db + 1);
-        keys->epoch++;
-    }
-    database->live->heap.frugal = keys->frugal;
-    return database->live;
+bool keyspace_add_live_table(struct keyspace *keys, unsigned db) {
+    keys->databases[db].live = table_create(&keys->random);
+    if (!keys->databases[db].live) return false;
+    keys->used_databases = MAX(keys->used_databases, db + 1);
+    keys->epoch++;
+    return true;
 }
 
 void keyspace_discard(struct keyspace *keys, unsigned db) {

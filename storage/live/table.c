@@ -57,7 +57,7 @@ static void before_change(struct table *table, uint32_t number) {
     capture->save(capture, number);
 }
 
-static void forget_deadline(struct table *table, uint32_t number) {
+static inline void forget_deadline(struct table *table, uint32_t number) {
     struct node *node = table_node(table, number);
     if (LIKELY(!node->has_deadline)) return;
     node->has_deadline = false;
@@ -103,18 +103,23 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
     return number;
 }
 
-uint32_t table_put(struct table *table, struct place place, const struct entry *entry) {
-    if (!table_reserve(table, place.node == 0, entry->deadline != NO_DEADLINE)) return 0;
-    if (place.node) {
-        before_change(table, place.node); /* this may pin the record, so it comes before the test below */
-        if (heap_can_reuse(&table->heap, node_block(table_node(table, place.node)), record_size(entry))) {
-            forget_deadline(table, place.node);
-            record_write(table_record(table, place.node), entry);
-            note_deadline(table, place.node, entry->deadline);
-            return place.node;
-        }
+bool table_replace(struct table *table, uint32_t node, const struct entry *entry) {
+    if (entry->deadline != NO_DEADLINE && !table_reserve(table, 0, true)) return false;
+    before_change(table, node); /* this may pin the record, so it comes before the test below */
+    if (LIKELY(heap_can_reuse(&table->heap, node_block(table_node(table, node)), record_size(entry)))) {
+        forget_deadline(table, node);
+        record_write(table_record(table, node), entry);
+        note_deadline(table, node, entry->deadline);
+        return true;
     }
     heap_ref staged = table_stage(table, entry);
+    if (staged) replace_record(table, node, staged);
+    return staged != 0;
+}
+
+uint32_t table_put(struct table *table, struct place place, const struct entry *entry) {
+    if (place.node) return table_replace(table, place.node, entry) ? place.node : 0;
+    heap_ref staged = table_reserve(table, 1, entry->deadline != NO_DEADLINE) ? table_stage(table, entry) : 0;
     return staged ? table_commit(table, place, staged) : 0;
 }
 

@@ -139,6 +139,9 @@ static inline struct place table_find(const struct table *table, struct slice ke
  * borrow from any record but the one it replaces. */
 uint32_t table_put(struct table *table, struct place place, const struct entry *entry);
 
+/* The same for a key whose node is known. */
+bool table_replace(struct table *table, uint32_t node, const struct entry *entry);
+
 /* table_put in steps, for changes that must not fail halfway. Reserve first. Then stage a record, which the
  * caller owns until it is committed or passed to heap_free; with no value bytes given, they are left for the
  * caller to fill. A commit cannot fail. */

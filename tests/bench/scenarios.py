@@ -46,6 +46,10 @@ def filled(stack: ExitStack, contenders: list[Contender], keys: int, **plan: int
     return servers
 
 
+def without_ring() -> Contender:
+    return Contender("Firn", f"{BUILD}/firn-server --io-uring no")
+
+
 def frozen(servers: list[Contender]) -> Samples:
     """A file that was just written is cached on huge pages, and one that is read back from the disk is not."""
     firn = servers[0]
@@ -74,6 +78,10 @@ def serving(contenders: list[Contender]) -> Samples:
                           ("Zipf keys", MIXED | {"zipf": 1}), ("GET, all misses", {"absent": 1})]:
             yield from in_turn(servers, "traffic", row, keys=KEYS, **plan)
 
+        with without_ring() as plain:
+            plain.fill(KEYS)
+            yield from in_turn([plain, *servers[1:]], "traffic", "no pipeline, Firn without io_uring", keys=KEYS,
+                               **UNPIPELINED)
         yield from frozen(servers)
         logging = [server for server in servers if server.is_like_redis]
         for server in logging:
@@ -175,8 +183,7 @@ def plain_benchmark(contenders: list[Contender]) -> Samples:
 
 
 def system_calls(contenders: list[Contender]) -> Samples:
-    without_ring = Contender("Firn", f"{BUILD}/firn-server --io-uring no")
-    for row, contender in [("as configured", c) for c in contenders] + [("without io_uring", without_ring)]:
+    for row, contender in [("as configured", c) for c in contenders] + [("without io_uring", without_ring())]:
         with contender as server, tempfile.NamedTemporaryFile("r") as counts:
             server.fill(1000)
             tracer = subprocess.Popen(["strace", "-qfc", "-o", counts.name, "-p", str(server.process.pid)])
