@@ -21,7 +21,7 @@ all:
 	$(call build_in,$(BUILD),,$(PROGRAMS))
 
 run:
-	scripts/setup build
+	scripts/setup build cli
 	$(call build_in,$(BUILD),,$(PROGRAMS))
 	exec $(BUILD)/firn-server $(SERVER_FLAGS)
 

@@ -1,3 +1,4 @@
+/* Matching for KEYS, SCAN and pattern subscriptions. */
 #pragma once
 
 #include "base/slice.h"

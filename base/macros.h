@@ -1,3 +1,4 @@
+/* Sizes, and hints to the compiler. */
 #pragma once
 
 #include <stddef.h>

@@ -31,6 +31,11 @@ static inline bool slice_starts_with(struct slice text, struct slice prefix) {
     return text.length >= prefix.length && slice_equals((struct slice){text.data, prefix.length}, prefix);
 }
 
+static inline bool slice_ends_with(struct slice text, struct slice suffix) {
+    return text.length >= suffix.length &&
+           slice_equals(slice_after(text, text.length - suffix.length), suffix);
+}
+
 static inline bool slice_has_nul(struct slice text) {
     return text.length > 0 && memchr(text.data, '\0', text.length) != NULL;
 }

@@ -10,7 +10,8 @@
 static void print_help(void) {
     puts("Usage: firn-server [FILE] [--SETTING VALUE...]...\n"
          "       firn-server --ping SOCKET | --help | --version\n\n"
-         "A Redis-compatible server for strings. FILE is in redis.conf's syntax, and flags override it.\n"
+         "A Redis-compatible server for strings. FILE is in redis.conf's syntax; flags override it.\n"
+         "A FILE of - is standard input.\n"
          "FIRN_PASSWORD or FIRN_PASSWORD_FILE in the environment gives a default for requirepass.\n"
          "--ping exits with 0 if a server answers on that Unix socket.\n\n"
          "Settings, with their defaults:");
@@ -63,20 +64,27 @@ static bool serve(struct loader *loader, const char *config_path, struct error *
     return true;
 }
 
-static bool is_either(const char *word, const char *short_form, const char *long_form) {
-    return strcmp(word, short_form) == 0 || strcmp(word, long_form) == 0;
+/* The short form counts only as the first word, since elsewhere it may be a value. */
+static bool asks_for(char **words, size_t count, const char *short_form, const char *long_form) {
+    for (size_t i = 0; i < count; i++) {
+        if (strcmp(words[i], long_form) == 0) return true;
+        i += strcmp(words[i], "--requirepass") == 0; /* a password may look like a flag */
+    }
+    return count > 0 && strcmp(words[0], short_form) == 0;
 }
 
 static bool run(char **words, size_t count, struct error *error) {
-    if (count > 0 && is_either(words[0], "-h", "--help")) {
+    if (asks_for(words, count, "-h", "--help")) {
         print_help();
         return true;
     }
-    if (count > 0 && is_either(words[0], "-v", "--version")) {
+    if (asks_for(words, count, "-v", "--version")) {
         puts("firn-server " FIRN_VERSION " (speaks Redis " REDIS_VERSION ")");
         return true;
     }
-    if (count == 2 && strcmp(words[0], "--ping") == 0) return ping_server(words[1], error);
+    if (count > 0 && strcmp(words[0], "--ping") == 0)
+        return count == 2 ? ping_server(words[1], error)
+                          : fail(error, "--ping takes the path of a Unix socket");
 
     struct settings settings;
     char config_path[PATH_MAX];

@@ -12,7 +12,7 @@
 #include "server/process.h"
 #include "server/script/scripts.h"
 
-enum { STALE_CLOCK_US = 1000 };
+enum { STALE_CLOCK_US = 1000, CLIENT_TURN_US = 5000 };
 
 static void on_effect(void *context, const struct effect *effect) {
     struct server *server = context;
@@ -34,6 +34,7 @@ void server_apply_settings(struct server *server) {
                           ? STALE_CLOCK_US
                           : MIN(settings->slowlog_log_slower_than, STALE_CLOCK_US);
     server->slow_ticks = (uint64_t)((double)slow_us * server->stopwatch.ticks_per_us);
+    server->turn_ticks = (int64_t)(CLIENT_TURN_US * server->stopwatch.ticks_per_us);
 }
 
 static void on_tick(uv_timer_t *handle) {

@@ -37,6 +37,7 @@ struct server {
     struct stopwatch stopwatch;
     uint64_t command_ticks; /* when the last command ended, or its batch began */
     uint64_t slow_ticks;    /* a command that takes this long gets a closer look */
+    int64_t turn_ticks;     /* a client whose commands have taken this long lets the others go first */
 
     struct random random;
     char run_id[41];

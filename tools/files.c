@@ -1,5 +1,7 @@
 #include "tools/files.h"
 
+#include "storage/log/format.h"
+
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/stat.h>
@@ -9,9 +11,18 @@ static const int ending_signals[] = {SIGINT, SIGTERM, SIGHUP, SIGPIPE};
 
 static struct draft guarded; /* a signal handler can reach nothing but a global */
 
+bool is_log_file(int fd) {
+    char magic[sizeof LOG_MAGIC] = "";
+    return file_read_at(fd, magic, strlen(LOG_MAGIC), 0) && strcmp(magic, LOG_MAGIC) == 0;
+}
+
 struct frozen *snapshot_open(const char *path, struct error *error) {
     int fd = file_open_regular(AT_FDCWD, path, 0, error);
-    return fd < 0 ? NULL : frozen_open(fd, path, error);
+    if (fd < 0) return NULL;
+    if (!is_log_file(fd)) return frozen_open(fd, path, error);
+    close(fd);
+    error_set(error, 0, "%s is a write log, which only verify and repair take", path);
+    return NULL;
 }
 
 bool target_open(struct target *target, const char *path, int input_fd, struct error *error) {

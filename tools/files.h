@@ -4,6 +4,7 @@
 #include "storage/frozen/builder.h"
 #include "storage/frozen/frozen.h"
 
+bool is_log_file(int fd);
 struct frozen *snapshot_open(const char *path, struct error *error);
 
 /* Where a new file will appear, whole or not at all. */

@@ -21,6 +21,7 @@ enum command_flag {
     COMMAND_COUNTS_ITS_KEYS = 1 << 13, /* the third word says how many follow */
     COMMAND_HAS_SECRETS = 1 << 14,
     COMMAND_STARTS_JOB = 1 << 15,
+    COMMAND_PUBLISHES = 1 << 16, /* which a read-only script may not */
 };
 
 struct command {

@@ -74,6 +74,16 @@ static void change(struct call *call, size_t at, struct settings *settings) {
     }
 }
 
+static bool queue_snapshot_for_log(struct call *call) {
+    struct error error = {"the server is shutting down"};
+    struct job *job = call->server->shutting_down ? NULL : save_dump(call->server, call->client, &error);
+    if (job)
+        job->promises_log = true;
+    else
+        refuse_setting(call, SLICE("appendonly"), error.text);
+    return job != NULL;
+}
+
 static void run_set(struct call *call) {
     struct server *server = call->server;
     struct settings changed = server->settings;
@@ -95,11 +105,7 @@ static void run_set(struct call *call) {
     /* The log counts only once a snapshot holds what came before it, so the OK waits for that. */
     bool waits = changed.appendonly && is_named_before(call, call->argc, setting_find(SLICE("appendonly"))) &&
                  !call->is_nested && !persistence_log_is_whole(&server->persistence);
-    if (waits && (server->shutting_down || !save_dump(server, call->client, &error))) {
-        refuse_setting(call, SLICE("appendonly"),
-                       server->shutting_down ? "the server is shutting down" : error.text);
-        return;
-    }
+    if (waits && !queue_snapshot_for_log(call)) return;
     server->settings = changed;
     server_apply_settings(server);
     slowlog_trim(&server->slowlog, (size_t)changed.slowlog_max_len);

@@ -35,6 +35,7 @@ static ALWAYS_INLINE void execute(struct call *call) {
 
     server->command_ticks = stopwatch_ticks();
     uint64_t ticks = server->command_ticks > began ? server->command_ticks - began : 0;
+    call->client->ticks_left -= (int64_t)ticks;
     command->stats.calls++;
     command->stats.ticks += ticks;
     command->stats.failed += call->failed;

@@ -32,8 +32,14 @@ static void run_exists(struct call *call) {
     count_present(call, call_read_peek);
 }
 
+/* A value that a peek does not give is a large frozen one: slow to load, and with no uses to count. */
+static bool touch(struct call *call, struct slice key, struct entry *entry) {
+    return call_read_peek(call, key, entry) &&
+           (!entry_exists(entry) || !entry->value.data || call_get(call, key, entry));
+}
+
 static void run_touch(struct call *call) {
-    count_present(call, call_read);
+    count_present(call, touch);
 }
 
 static void run_type(struct call *call) {

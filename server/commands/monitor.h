@@ -1,3 +1,4 @@
+/* MONITOR. */
 #pragma once
 
 #include "server/commands/call.h"

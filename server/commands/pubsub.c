@@ -138,7 +138,7 @@ const struct command pubsub_commands[] = {
      "Listens to the channels that match."},
     {"unsubscribe", -1, LISTEN, NO_KEYS, run_unsubscribe, "[channel ...]", "Stops listening to channels."},
     {"punsubscribe", -1, LISTEN, NO_KEYS, run_punsubscribe, "[pattern ...]", "Stops listening to patterns."},
-    {"publish", 3, COMMAND_FAST, NO_KEYS, run_publish, "channel message",
+    {"publish", 3, COMMAND_FAST | COMMAND_PUBLISHES, NO_KEYS, run_publish, "channel message",
      "Sends a message to a channel's subscribers."},
     {"pubsub", -2, 0, NO_KEYS, NULL, "", "Reports on subscriptions.", subcommands},
     {0},

@@ -54,9 +54,9 @@ static void collect_name(void *context, const char *file_name) {
     struct slice name = slice_of(file_name);
     struct file_name entry;
     struct stat status;
-    if (name.length < strlen(SNAPSHOT_SUFFIX)) return;
+    if (!slice_ends_with(name, SLICE(SNAPSHOT_SUFFIX))) return;
     name.length -= strlen(SNAPSHOT_SUFFIX);
-    if (!snapshot_file_name(name, &entry) || strcmp(entry.text, file_name) != 0 ||
+    if (!snapshot_file_name(name, &entry) ||
         fstatat(names->directory, file_name, &status, AT_SYMLINK_NOFOLLOW) != 0 || !S_ISREG(status.st_mode))
         return;
     entry.text[name.length] = '\0';

@@ -1,3 +1,4 @@
+/* What dispatch needs of MULTI and EXEC. */
 #pragma once
 
 #include "server/commands/call.h"

@@ -179,6 +179,7 @@ bool loader_read_flags(struct loader *loader, char **words, size_t count, struct
         struct buffer value = {0};
         size_t taken = 0;
         for (; at < count && (!is_flag(words[at]) || (secret && taken == 0)); at++) {
+            if (taken > 0 && slice_ends_with(slice_of(words[at]), SLICE(".conf"))) break; /* misplaced */
             add_word(&value, &taken, slice_of(words[at]));
             if (secret) memset(words[at], '*', strlen(words[at]));
         }

@@ -36,6 +36,7 @@ struct client *client_create(struct server *server, int fd, bool uses_tls) {
         free(client);
         return NULL;
     }
+    client->ticks_left = server->turn_ticks;
     client->id = ++network->last_client_id;
     client->created_ms = client->active_ms = uv_now(&server->loop);
     client->is_authenticated = !server->settings.requirepass[0];

@@ -97,6 +97,7 @@ static void keep_leftovers(struct client *client) {
 
 static void release(struct client *client) {
     client->is_being_served = false;
+    client->ticks_left = client->server->turn_ticks;
     if (UNLIKELY(client->is_closed)) client_drop_buffers(client);
     keep_leftovers(client);
     if (client_unsent_bytes(client) > 0 && (!client->socket_is_full || client->unconfirmed.ticket))

@@ -18,15 +18,18 @@ static bool load_files(SSL_CTX *context, const struct settings *settings, struct
     if (!settings->tls_cert_file[0] || !settings->tls_key_file[0])
         return fail(error, "tls-port needs tls-cert-file and tls-key-file");
     if (SSL_CTX_use_certificate_chain_file(context, settings->tls_cert_file) != 1)
-        return fail(error, "cannot load tls-cert-file %s: %s", settings->tls_cert_file, tls_reason());
+        return fail(error, "cannot load tls-cert-file %s as a PEM certificate: %s", settings->tls_cert_file,
+                    tls_reason());
     if (SSL_CTX_use_PrivateKey_file(context, settings->tls_key_file, SSL_FILETYPE_PEM) != 1 ||
         SSL_CTX_check_private_key(context) != 1)
-        return fail(error, "cannot load tls-key-file %s: %s", settings->tls_key_file, tls_reason());
+        return fail(error, "cannot load tls-key-file %s as that certificate's PEM key: %s",
+                    settings->tls_key_file, tls_reason());
     if (!settings->tls_ca_cert_file[0])
         return settings->tls_auth_clients == TLS_AUTH_NO ||
                fail(error, "tls-auth-clients needs tls-ca-cert-file; set one, or tls-auth-clients no");
     return SSL_CTX_load_verify_locations(context, settings->tls_ca_cert_file, NULL) == 1 ||
-           fail(error, "cannot load tls-ca-cert-file %s: %s", settings->tls_ca_cert_file, tls_reason());
+           fail(error, "cannot load tls-ca-cert-file %s as PEM certificates: %s", settings->tls_ca_cert_file,
+                tls_reason());
 }
 
 SSL_CTX *tls_context_create(const struct settings *settings, struct error *error) {

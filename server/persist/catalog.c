@@ -6,8 +6,10 @@
 #include "server/server.h"
 
 bool catalog_explain_missing(const char *file_name, struct error *error) {
-    return fail(error, "no such snapshot '%.*s'", (int)(strlen(file_name) - strlen(SNAPSHOT_SUFFIX)),
-                file_name);
+    struct slice name = {file_name, strlen(file_name) - strlen(SNAPSHOT_SUFFIX)};
+    return fail(error, "no such snapshot '%.*s'%s", SLICE_ARGS(name, SNAPSHOT_NAME_MAX),
+                slice_ends_with(name, SLICE(SNAPSHOT_SUFFIX)) ? "; give the name without " SNAPSHOT_SUFFIX
+                                                              : "");
 }
 
 static bool is_same_file(const struct stat *a, const struct stat *b) {

@@ -17,8 +17,8 @@ static bool add_entry(void *context, unsigned db, const struct entry *entry, str
 }
 
 static bool write_rdb(struct job *job) {
-    if (!draft_open_scratch(&job->export, job->directory, &job->error)) return false;
-    struct rdb_file file = {.out.fd = job->export.fd};
+    if (!draft_open_scratch(&job->scratch, job->directory, &job->error)) return false;
+    struct rdb_file file = {.out.fd = job->scratch.fd};
     file.rdb = rdb_write_start(&file.out.buffer);
     bool written = freeze_read(job->freeze, (struct entry_sink){add_entry, &file}, &job->error);
     rdb_write_end(&file.rdb);
@@ -32,8 +32,8 @@ static void hand_over(struct job *job) {
     struct client *client = job->client;
     if (job->succeeded && client) {
         reply_header(&client->reply, '$', (int64_t)job->bytes);
-        client->download = (struct download){.fd = job->export.fd, .size = job->bytes};
-        job->export.fd = -1;
+        client->download = (struct download){.fd = job->scratch.fd, .size = job->bytes};
+        job->scratch.fd = -1;
         job_reply(job, NULL);
         client_close_when_sent(client);
     }

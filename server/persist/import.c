@@ -8,11 +8,16 @@
 #include "storage/frozen/builder.h"
 #include "storage/rdb/rdb.h"
 
-/* Whether a file that is not empty has come or changed since then. */
-static bool is_newer(int directory, const char *name, int64_t then_ms) {
+static bool is_present(const struct server *server, const char *name) {
     struct stat status;
-    return name[0] && fstatat(directory, name, &status, 0) == 0 && status.st_size > 0 &&
-           status.st_ctim.tv_sec * 1000 + status.st_ctim.tv_nsec / 1000000 > then_ms;
+    return name[0] && fstatat(server->persistence.directory, name, &status, 0) == 0 && status.st_size > 0;
+}
+
+/* The name of Redis's append-only directory or file, if either is there. */
+static const char *find_redis_log(const struct server *server) {
+    const struct settings *settings = &server->settings;
+    if (is_present(server, settings->appenddirname)) return settings->appenddirname;
+    return is_present(server, settings->appendfilename) ? settings->appendfilename : NULL;
 }
 
 static bool convert_rdb(struct server *server, int fd, struct error *error) {
@@ -41,20 +46,18 @@ static bool convert_rdb(struct server *server, int fd, struct error *error) {
     return converted;
 }
 
-bool import_from_redis(struct server *server, int64_t saved_ms, bool *imported, struct error *error) {
+bool import_from_redis(struct server *server, bool *imported, struct error *error) {
     const struct settings *settings = &server->settings;
     int directory = server->persistence.directory;
     const char *dir = settings->dir, *rdb = settings->dbfilename;
-    const char *log = is_newer(directory, settings->appenddirname, saved_ms)    ? settings->appenddirname
-                      : is_newer(directory, settings->appendfilename, saved_ms) ? settings->appendfilename
-                                                                                : NULL;
+    const char *log = find_redis_log(server);
     if (log)
         return fail(
             error,
             "%s/%s is Redis's append-only log, which Firn cannot read and which may be newer than "
             "%s. Run 'redis-cli SAVE' against that Redis, then: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
             dir, log, rdb, dir, rdb, dir);
-    if (!is_newer(directory, rdb, saved_ms)) return true;
+    if (!is_present(server, rdb)) return true;
     if (!settings->appendonly && settings->save.count == 0)
         return fail(error,
                     "%s holds Redis's data, and with save \"\" Firn writes nothing unasked. Move it away, or "
@@ -65,4 +68,14 @@ bool import_from_redis(struct server *server, int64_t saved_ms, bool *imported, 
     *imported = convert_rdb(server, fd, error);
     close(fd);
     return *imported;
+}
+
+void import_warn_of_unused_files(struct server *server) {
+    const char *dir = server->settings.dir, *rdb = server->settings.dbfilename;
+    const char *found = is_present(server, rdb) ? rdb : find_redis_log(server);
+    if (found)
+        log_warning(server,
+                    "Firn's own data has no keys, and Redis's %s is not used. To load Redis's last save, run "
+                    "'firn-snapshot build %s/%s -o %s/redis.fks', then SNAPSHOT RESTORE redis",
+                    found, dir, rdb, dir);
 }

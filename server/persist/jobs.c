@@ -27,7 +27,7 @@ struct job *jobs_add(struct server *server, enum job_kind kind, void (*start)(st
                         .start = start,
                         .directory = server->persistence.directory,
                         .segment = LOG_WRITER_CLOSED,
-                        .export.fd = -1};
+                        .scratch.fd = -1};
     list_append(&jobs->queued, &job->link);
     jobs->queued_count++;
     if (client && !client->is_closed) {
@@ -140,7 +140,7 @@ void job_finish(struct job *job) {
     base_destroy(job->base);
     frozen_release(job->snapshot);
     log_close(&job->segment);
-    draft_close(&job->export);
+    draft_close(&job->scratch);
     if (server->persistence.jobs.running == job) server->persistence.jobs.running = NULL;
     free(job);
     if (server->stopped) persistence_stop(server);

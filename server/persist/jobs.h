@@ -26,6 +26,7 @@ struct job {
     struct client *client; /* waits for the reply; NULL if none does, or no longer */
     struct file_name file;
     bool replies_at_instant; /* BGSAVE */
+    bool promises_log;       /* CONFIG SET appendonly yes */
     bool ends_server;        /* the save of a shutdown */
     atomic_bool cancelled;
 
@@ -44,7 +45,7 @@ struct job {
     struct log_writer segment;
     struct frozen *snapshot;
     struct base *base;
-    struct draft export;
+    struct draft scratch;
     uint64_t keys, bytes;
 };
 

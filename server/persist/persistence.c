@@ -37,6 +37,16 @@ void persistence_advance(struct server *server) {
     jobs_start_next(server);
 }
 
+bool persistence_base_is_in_place(const struct persistence *persistence) {
+    const struct restored *restored = &persistence->restored;
+    struct file_name name =
+        restored->sequence ? base_name(restored->sequence) : (struct file_name){DUMP_FILE};
+    uint64_t id;
+    struct error ignored;
+    return directory_snapshot_id(persistence->directory, name.text, &id, &ignored) &&
+           id == (restored->sequence ? restored->snapshot_id : persistence->dump_id);
+}
+
 static bool save_point_is_met(const struct server *server) {
     const struct persistence *persistence = &server->persistence;
     const struct save_points *save = &server->settings.save;
@@ -52,7 +62,7 @@ static bool log_needs_snapshot(const struct server *server) {
     const struct settings *settings = &server->settings;
     const struct journal *journal = &server->persistence.journal;
     if (!settings->appendonly) return false;
-    if (journal->broken || !journal_is_open(journal)) return true;
+    if (journal->broken || !journal_is_open(journal) || server->persistence.save_is_urgent) return true;
     uint64_t bytes = journal_bytes(journal);
     return settings->auto_aof_rewrite_percentage > 0 &&
            bytes > (uint64_t)settings->auto_aof_rewrite_min_size &&
@@ -71,8 +81,7 @@ void persistence_tick(struct server *server) {
     if (monotonic_us() >= persistence->retry_at_us &&
         (save_point_is_met(server) || log_needs_snapshot(server)))
         save_dump(server, NULL, &ignored);
-    else if (persistence->restored.sequence && !persistence->restored.is_separate &&
-             !persistence->jobs.running && !persistence->jobs.queued_count)
+    else if (persistence->owes_separation && !persistence->jobs.running && !persistence->jobs.queued_count)
         separate_restored(server, &ignored);
 }
 

@@ -22,8 +22,8 @@ struct persistence {
     struct restored {
         uint64_t sequence; /* 0 when that snapshot is dump.fks */
         uint64_t snapshot_id;
-        bool is_separate; /* from the name that it was restored under, or not worth another try */
     } restored;
+    bool owes_separation; /* the last restore's file is still shared with the name that it had */
 
     uint64_t saved_changes; /* those that dump.fks has */
     bool save_is_urgent;
@@ -64,6 +64,9 @@ static inline bool persistence_log_is_whole(const struct persistence *persistenc
     return journal_is_open(&persistence->journal) && !persistence->journal.broken &&
            !persistence->is_turning_log_on;
 }
+
+/* Whether the snapshot that recovery would start from is there: someone may have removed or replaced it. */
+bool persistence_base_is_in_place(const struct persistence *persistence);
 
 enum { LOG_FRAMING_BYTES = 128 }; /* more than a command's effects add to its own size */
 

@@ -9,7 +9,8 @@
  * A write between steps 3 and 4 goes to the old segment. It is gone after a crash and gone without one: it
  * simply came before the restore.
  *
- * A second job then separates the base from the name that it was restored under, by copying it. */
+ * A second job then separates the base from the name that it was restored under, by copying it. Any other job
+ * interrupts that one, which is tried again afterwards. */
 #include <fcntl.h>
 #include <inttypes.h>
 #include <unistd.h>
@@ -94,6 +95,7 @@ static void switch_data(struct job *job) {
     persistence->has_segments = true;
     persistence->base_bytes = job->snapshot->header.file_size;
     persistence->restored = (struct restored){.sequence = job->sequence, .snapshot_id = job->snapshot_id};
+    persistence->owes_separation = true;
     persistence->unfinished_id = 0;
     log_notice(server, "Restored %s: %s", job->file.text,
                quantity(frozen_totals(job->snapshot).keys, "key").text);
@@ -126,27 +128,37 @@ struct job *restore_snapshot(struct server *server, struct file_name file, struc
 }
 
 static bool separate(struct job *job) {
-    return base_file_separate(job->directory, job->sequence, job->snapshot_id, &job->cancelled, &job->error);
+    if (job->sequence)
+        return base_file_separate(job->directory, job->sequence, job->snapshot_id, &job->cancelled,
+                                  &job->error);
+    return !job->snapshot || base_file_separate_unnamed(job->directory, job->snapshot, &job->cancelled,
+                                                        &job->scratch, &job->error);
 }
 
+/* False for want of memory or descriptors. */
 static bool read_from_copy(struct job *job) {
-    struct frozen *file = keyspace_base_file(job->server->keys);
-    if (!file) return true; /* it has thawed meanwhile */
-    int fd = file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error);
-    return fd >= 0 && (frozen_switch_to_copy(file, fd) || fail(&job->error, "out of memory or descriptors"));
+    if (!job->snapshot || (!job->sequence && job->scratch.fd < 0)) return true;
+    int fd = job->sequence
+                 ? file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error)
+                 : fcntl(job->scratch.fd, F_DUPFD_CLOEXEC, 0);
+    return fd >= 0 && frozen_switch_to_copy(job->snapshot, fd);
 }
 
 static void after_separating(struct job *job) {
-    job->succeeded = job->succeeded && read_from_copy(job);
-    job->server->persistence.restored.is_separate = job->succeeded || !job->cancelled;
-    if (!job->succeeded && !job->cancelled)
-        log_warning(job->server,
-                    "The restored snapshot has no copy of its own, so it must not be written over: %s",
+    struct persistence *persistence = &job->server->persistence;
+    persistence->owes_separation = job->succeeded ? !read_from_copy(job) : job->cancelled;
+    if (!job->succeeded && !job->cancelled) {
+        log_warning(job->server, "The restored snapshot has no copy of its own, and must stay as it is: %s",
                     job->error.text);
+        /* If it is too late for that, the keys that have thawed can still be saved. */
+        persistence->save_is_urgent |= !persistence_base_is_in_place(persistence);
+    }
     job_finish(job);
 }
 
 static void start_separating(struct job *job) {
+    struct frozen *in_use = keyspace_base_file(job->server->keys);
+    job->snapshot = in_use ? frozen_retain(in_use) : NULL;
     job->sequence = job->server->persistence.restored.sequence;
     job->snapshot_id = job->server->persistence.restored.snapshot_id;
     job_continue(job, separate, after_separating);

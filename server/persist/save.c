@@ -112,6 +112,9 @@ static void finish_dump(struct job *job) {
     else
         note_failure(job);
     server->persistence.is_turning_log_on = false;
+    /* An earlier attempt may have failed, and turned the setting back, while this one waited. */
+    if (job->succeeded && job->promises_log && !persistence_log_is_whole(&server->persistence))
+        job->succeeded = fail(&job->error, "the write log was turned off again before it was in force");
     if (job->ends_server) shutdown_after_save(job);
     job_finish(job);
 }
@@ -139,7 +142,7 @@ static bool create_anchor_if_none(struct job *job) {
     if (!listed || has_any) return listed;
 
     uint64_t dump_id;
-    bool known = directory_dump_id(job->directory, &dump_id, &job->error);
+    bool known = directory_snapshot_id(job->directory, DUMP_FILE, &dump_id, &job->error);
     struct log_writer anchor = LOG_WRITER_CLOSED;
     bool created =
         known && log_create(&anchor, job->directory,

@@ -45,18 +45,10 @@ void shutdown_after_save(struct job *job) {
     job_reply_error(job, failure_reply);
 }
 
-/* Someone may have removed or replaced dump.fks while the server ran. */
-static bool base_is_in_place(const struct persistence *persistence) {
-    uint64_t id;
-    struct error ignored;
-    return persistence->restored.sequence ||
-           (directory_dump_id(persistence->directory, &id, &ignored) && id == persistence->dump_id);
-}
-
 static bool needs_save(const struct server *server) {
     const struct persistence *persistence = &server->persistence;
-    bool has_base = base_is_in_place(persistence);
-    bool is_saved = has_base && persistence->dump_id && persistence->changes == persistence->saved_changes &&
+    bool has_base = persistence_base_is_in_place(persistence);
+    bool is_saved = has_base && persistence->changes == persistence->saved_changes &&
                     !jobs_include(&persistence->jobs, JOB_RESTORE);
     return (server->settings.save.count > 0 && !is_saved) ||
            (server->settings.appendonly && !(has_base && persistence_log_is_whole(persistence)));

@@ -11,14 +11,21 @@ static void warn(void *context, const char *text) {
     log_warning((struct server *)context, "%s", text);
 }
 
+static uint64_t count_keys(const struct keyspace *keys) {
+    uint64_t count = 0;
+    for (unsigned db = 0; db < keys->used_databases; db++) count += keyspace_counts(keys, db).keys;
+    return count;
+}
+
 static bool load(struct server *server, struct recovery *recovery, struct error *error) {
     int directory = server->persistence.directory;
     if (!recover(directory, server->keys, recovery, error)) return false;
-    if (server->keys->used_databases > 0 || recovery->replayed_effects > 0 ||
-        recovery->first.origin == LOG_AFTER_RESTORE)
+    if (recovery->has_dump || recovery->replayed_effects > 0 || recovery->first.origin == LOG_AFTER_RESTORE) {
+        if (count_keys(server->keys) == 0) import_warn_of_unused_files(server);
         return true;
+    }
     bool imported = false;
-    if (import_from_redis(server, recovery->dump_instant_ms, &imported, error) && !imported) return true;
+    if (import_from_redis(server, &imported, error) && !imported) return true;
     log_close(&recovery->log);
     return imported && recover(directory, server->keys, recovery, error);
 }
@@ -32,6 +39,7 @@ static void adopt(struct server *server, struct recovery *recovery) {
     persistence->base_bytes = recovery->base_bytes;
     persistence->changes = recovery->replayed_effects + restored;
     persistence->last_save_ms = wall_ms();
+    persistence->owes_separation = restored;
     if (restored)
         persistence->restored = (struct restored){.sequence = recovery->first.sequence,
                                                   .snapshot_id = recovery->first.snapshot_id};
@@ -60,14 +68,12 @@ static void announce(struct server *server, const struct recovery *recovery) {
             "a crash loses no acknowledged write, and a power cut whatever the system had not yet written",
     };
     const struct settings *settings = &server->settings;
-    uint64_t keys = 0;
-    for (unsigned db = 0; db < server->keys->used_databases; db++)
-        keys += keyspace_counts(server->keys, db).keys;
     const char *source = recovery->first.origin == LOG_AFTER_RESTORE ? "the snapshot that was last restored"
                          : recovery->has_dump                        ? DUMP_FILE
                                                                      : "no snapshot";
-    log_notice(server, "Data lives in %s: %s, from %s and %s", settings->dir, quantity(keys, "key").text,
-               source, quantity(recovery->replayed_effects, "logged write").text);
+    log_notice(server, "Data lives in %s: %s, from %s and %s", settings->dir,
+               quantity(count_keys(server->keys), "key").text, source,
+               quantity(recovery->replayed_effects, "logged write").text);
     if (settings->appendonly)
         log_notice(server, "The write log is on: %s", log_risks[settings->appendfsync]);
     else if (settings->save.count > 0)

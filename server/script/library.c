@@ -36,9 +36,9 @@ static bool may_run(struct scripts *scripts, const struct call *call, struct err
     if (!command_accepts_count(call->command->spec, call->argc))
         return fail(refusal, "ERR Wrong number of args calling Redis command from script");
     if (flags & COMMAND_NO_SCRIPT) return fail(refusal, "ERR This Redis command is not allowed from script");
-    if (!(flags & COMMAND_WRITES)) return true;
-    if (scripts->run.is_read_only)
+    if (scripts->run.is_read_only && (flags & (COMMAND_WRITES | COMMAND_PUBLISHES)))
         return fail(refusal, "ERR Write commands are not allowed from read-only scripts.");
+    if (!(flags & COMMAND_WRITES)) return true;
 
     if (call->keys != server->keys) return fail(refusal, READ_ONLY_VIEW);
     /* Once it has written it is let through, so as not to be left half done. */

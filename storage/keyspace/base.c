@@ -65,6 +65,7 @@ void keyspace_install_base(struct keyspace *keys, struct base *base) {
     }
     base_destroy(keys->base);
     keys->base = base;
+    keys->read_value_offset = 0;
     for (size_t i = 0; i < base->file->header.table_count; i++) {
         keys->databases[base->layers[i].db].layer = &base->layers[i];
         keys->used_databases = MAX(keys->used_databases, base->layers[i].db + 1);
@@ -113,4 +114,10 @@ void base_remove_key(struct keyspace *keys, struct layer *layer, const struct fr
     }
     keys->base->remaining--;
     if (--layer->remaining == 0) base_remove_layer(keys, layer);
+}
+
+void base_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record) {
+    keyspace_notify(keys, &(struct effect){.kind = EFFECT_EXPIRED, .db = layer->db, .entry = record->entry});
+    keys->expired_keys++;
+    base_remove_key(keys, layer, record);
 }

@@ -51,6 +51,7 @@ void keyspace_remove_node(struct keyspace *keys, unsigned db, uint32_t node, enu
 void keyspace_discard(struct keyspace *keys, unsigned db);
 
 void base_remove_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
+void base_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
 void base_remove_layer(struct keyspace *keys, struct layer *layer);
 void base_abandon_partial(struct base *base);
 

@@ -105,13 +105,25 @@ static ALWAYS_INLINE void note_use(struct keyspace *keys, const struct table *li
         node->access = is_new ? access_when_new(keys) : access_when_counted(keys, node->access);
 }
 
+/* The last outlying value is kept, so that reading one in ranges does not load it for each. */
+static inline enum status load_value(struct keyspace *keys, struct frozen_record *record) {
+    if (LIKELY(record->entry.value.data != NULL)) return STATUS_OK;
+    if (keys->read_value_offset == record->offset) {
+        record->entry.value.data = keys->read_value.data;
+        return STATUS_OK;
+    }
+    enum status status = frozen_load_value(keys->base->file->fd, record, &keys->read_value);
+    keys->read_value_offset = status == STATUS_OK ? record->offset : 0;
+    return status;
+}
+
 static NEVER_INLINE enum status get_by_search(struct keyspace *keys, unsigned db, struct slice key,
                                               struct entry *entry) {
     struct found found;
     enum status status = find_unexpired(keys, db, key, &keys->read_head, &found);
     if (status != STATUS_OK) return status;
     if (found.layer)
-        status = frozen_load_value(keys->base->file->fd, &found.record, &keys->read_value);
+        status = load_value(keys, &found.record);
     else
         note_use(keys, keys->databases[db].live, found.place.node, false);
     *entry = found.record.entry;
@@ -256,7 +268,7 @@ static enum status find_for_change(struct keyspace *keys, unsigned db, struct sl
         note_use(keys, keys->databases[db].live, *node, false);
         return STATUS_OK;
     }
-    status = frozen_load_value(keys->base->file->fd, &found.record, &keys->read_value);
+    status = load_value(keys, &found.record);
     if (status != STATUS_OK) return status;
     struct table *live = keyspace_live_table(keys, db);
     *node = live ? table_put(live, table_find(live, key), &found.record.entry) : 0;

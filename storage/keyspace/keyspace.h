@@ -19,7 +19,8 @@ struct layer {
     struct region gone; /* a bit for each ordinal */
     uint64_t remaining, with_deadline;
     int128 deadline_sum;
-    unsigned db; /* where it is now, which SWAPDB can make another than the table's own */
+    uint64_t first_slot; /* no remaining key has an earlier one */
+    unsigned db;         /* where it is now, which SWAPDB can make another than the table's own */
 };
 
 struct database {
@@ -58,6 +59,7 @@ struct keyspace {
     struct list garbage; /* flushed tables that are still to be freed */
     struct random random;
     struct buffer read_head, read_value, write_head; /* scratch space for frozen records */
+    uint64_t read_value_offset;                      /* of the record whose value that is, or 0 */
 
     struct upkeep_position {
         unsigned turn, table_db, expiry_db;

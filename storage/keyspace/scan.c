@@ -68,6 +68,31 @@ static enum status key_at(struct keyspace *keys, const struct database *database
     return database->layer ? frozen_key_at(keys, database->layer, place - live_count, key) : STATUS_MISSING;
 }
 
+/* The next two are for when nearly every key has expired or gone, and any will do. They reclaim what they
+ * pass over, so that no later call passes over it again. */
+
+static enum status last_live_key(struct keyspace *keys, unsigned db, struct slice *key) {
+    for (const struct table *live = keys->databases[db].live; live && live->count > 0;) {
+        if (live_key_at(keys, live, live->count, key) == STATUS_OK) return STATUS_OK;
+        keyspace_remove_node(keys, db, live->count, EFFECT_EXPIRED);
+    }
+    return STATUS_MISSING;
+}
+
+static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, struct slice *key) {
+    for (; layer->remaining > 0 && layer->first_slot < layer->table->slots; layer->first_slot++) {
+        struct frozen_record record;
+        enum status status =
+            frozen_at_slot(keys->base->file, layer->table, layer->first_slot, &keys->read_head, &record);
+        if (status == STATUS_MISSING || (status == STATUS_OK && !layer_has(layer, record.ordinal))) continue;
+        if (status != STATUS_OK) return status;
+        *key = record.entry.key;
+        if (!deadline_has_passed(record.entry.deadline, keys->now_ms)) return STATUS_OK;
+        base_expire_key(keys, layer, &record);
+    }
+    return STATUS_MISSING;
+}
+
 enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct slice *key) {
     const struct database *database = &keys->databases[db];
     uint64_t places =
@@ -75,8 +100,7 @@ enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct slice
     enum status status = STATUS_MISSING;
     for (size_t tries = 0; places > 0 && tries < RANDOM_KEY_TRIES && status == STATUS_MISSING; tries++)
         status = key_at(keys, database, random_below(&keys->random, places), key);
-    /* Nearly every key has expired or gone. Any will do, and a live one is the quickest to find. */
-    for (uint64_t place = 0; place < places && status == STATUS_MISSING; place++)
-        status = key_at(keys, database, place, key);
-    return status;
+    if (status == STATUS_MISSING) status = last_live_key(keys, db, key);
+    return status == STATUS_MISSING && database->layer ? first_frozen_key(keys, database->layer, key)
+                                                       : status;
 }

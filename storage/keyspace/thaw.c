@@ -91,10 +91,7 @@ static enum status visit(struct keyspace *keys, const struct frozen_record *reco
     struct layer *layer = holder_of(base, record);
     if (!layer) return STATUS_OK;
     if (deadline_has_passed(record->entry.deadline, keys->now_ms)) {
-        keyspace_notify(keys,
-                        &(struct effect){.kind = EFFECT_EXPIRED, .db = layer->db, .entry = record->entry});
-        keys->expired_keys++;
-        base_remove_key(keys, layer, record);
+        base_expire_key(keys, layer, record);
         return STATUS_OK;
     }
     if (keys->thaw) return stage(keys, layer, record, step);

@@ -4,8 +4,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "storage/frozen/frozen.h"
 #include "storage/log/directory.h"
+
+#define MOST_UNSYNCED_BYTES (8 * MIB)
 
 static bool is_unchanged(int fd, const struct stat *before) {
     struct stat now;
@@ -14,11 +15,13 @@ static bool is_unchanged(int fd, const struct stat *before) {
 }
 
 /* Through a file_writer and not sendfile, whose small writes would leave the copy cached on small pages. */
-static bool copy_contents(int from, int to, const struct stat *status, const atomic_bool *cancelled,
-                          struct error *error) {
+static bool copy_contents(int from, int to, const atomic_bool *cancelled, struct error *error) {
+    struct stat before;
+    if (fstat(from, &before) != 0) return fail_errno(error, "cannot copy a snapshot");
+
     struct file_writer out = {.fd = to};
     bool going = true;
-    for (uint64_t size = (uint64_t)status->st_size; going && file_writer_offset(&out) < size;) {
+    for (uint64_t size = (uint64_t)before.st_size; going && file_writer_offset(&out) < size;) {
         size_t piece = MIN(size - file_writer_offset(&out), FILE_WRITE_GRAIN);
         if (cancelled && *cancelled) {
             going = fail(error, "cancelled");
@@ -27,23 +30,24 @@ static bool copy_contents(int from, int to, const struct stat *status, const ato
             out.buffer.length += piece;
             file_writer_spill(&out);
             going = file_writer_check(&out, error);
+            /* Keep pace with the disk, since the sync at the end cannot be cancelled. */
+            if (out.flushed > MOST_UNSYNCED_BYTES)
+                sync_file_range(to, 0, (off_t)(out.flushed - MOST_UNSYNCED_BYTES),
+                                SYNC_FILE_RANGE_WAIT_BEFORE);
         } else {
             going = fail_errno(error, "cannot read");
         }
     }
     going = going && file_writer_flush(&out, error);
     buffer_release(&out.buffer);
-    if (!is_unchanged(from, status)) return fail(error, "a snapshot changed while it was being copied");
+    if (!is_unchanged(from, &before)) return fail(error, "a snapshot changed while it was being copied");
     return going || fail(error, "cannot copy a snapshot: %s", error->text);
 }
 
 static bool copy_to_base(int directory, int from, uint64_t sequence, const atomic_bool *cancelled,
                          struct error *error) {
-    struct stat status;
     struct draft draft;
-    if (fstat(from, &status) != 0) return fail_errno(error, "cannot copy a snapshot");
-    bool copied = draft_open(&draft, directory, error) &&
-                  copy_contents(from, draft.fd, &status, cancelled, error) &&
+    bool copied = draft_open(&draft, directory, error) && copy_contents(from, draft.fd, cancelled, error) &&
                   draft_publish(&draft, base_name(sequence).text, error);
     draft_close(&draft);
     return copied;
@@ -63,19 +67,33 @@ bool base_file_add(int directory, const char *name, uint64_t sequence, struct er
     return added;
 }
 
+static bool has_links(int fd, nlink_t count) {
+    struct stat status;
+    return fstat(fd, &status) == 0 && status.st_nlink == count;
+}
+
+static bool is_intact(int fd, uint64_t snapshot_id, struct error *error) {
+    struct frozen_header header;
+    return (frozen_read_header(fd, "", &header, error) && header.id == snapshot_id) ||
+           fail(error, "it has been overwritten");
+}
+
 bool base_file_separate(int directory, uint64_t sequence, uint64_t snapshot_id, const atomic_bool *cancelled,
                         struct error *error) {
-    struct file_name base = base_name(sequence);
-    int fd = file_open_regular(directory, base.text, O_NOFOLLOW, error);
+    int fd = file_open_regular(directory, base_name(sequence).text, O_NOFOLLOW, error);
     if (fd < 0) return false;
-    struct stat status;
-    struct frozen_header header;
-    bool separate = fstat(fd, &status) == 0 && status.st_nlink == 1;
-    if (!separate) {
-        bool intact = frozen_read_header(fd, base.text, &header, error) && header.id == snapshot_id;
-        separate = intact ? copy_to_base(directory, fd, sequence, cancelled, error)
-                          : fail(error, "%s has been overwritten", base.text);
-    }
+    bool separate = is_intact(fd, snapshot_id, error) &&
+                    (has_links(fd, 1) || copy_to_base(directory, fd, sequence, cancelled, error));
     close(fd);
     return separate;
+}
+
+bool base_file_separate_unnamed(int directory, const struct frozen *file, const atomic_bool *cancelled,
+                                struct draft *copy, struct error *error) {
+    copy->fd = -1;
+    if (has_links(file->fd, 0)) return true;
+    bool copied = is_intact(file->fd, file->header.id, error) && draft_open_scratch(copy, directory, error) &&
+                  copy_contents(file->fd, copy->fd, cancelled, error);
+    if (!copied) draft_close(copy);
+    return copied;
 }

@@ -3,9 +3,8 @@
 #pragma once
 
 #include <stdatomic.h>
-#include <stdint.h>
 
-#include "base/error.h"
+#include "storage/frozen/frozen.h"
 
 /* Makes the snapshot `name` a base: by a hard link, or failing that by a copy. */
 bool base_file_add(int directory, const char *name, uint64_t sequence, struct error *error);
@@ -13,3 +12,8 @@ bool base_file_add(int directory, const char *name, uint64_t sequence, struct er
 /* Replaces a base that is a hard link with a copy, which writing to the other name can no longer harm. */
 bool base_file_separate(int directory, uint64_t sequence, uint64_t snapshot_id, const atomic_bool *cancelled,
                         struct error *error);
+
+/* The same for a base that a checkpoint has removed while keys are still read from it. The copy has no name,
+ * and the caller closes it; its descriptor is -1 if none was needed. */
+bool base_file_separate_unnamed(int directory, const struct frozen *file, const atomic_bool *cancelled,
+                                struct draft *copy, struct error *error);

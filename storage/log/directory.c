@@ -68,10 +68,10 @@ int directory_open(const char *path, struct error *error) {
     return -1;
 }
 
-bool directory_dump_id(int directory, uint64_t *id, struct error *error) {
+bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct error *error) {
     struct frozen_header header = {0};
-    int fd = file_open_regular(directory, DUMP_FILE, 0, error);
-    bool known = fd < 0 ? errno == ENOENT : frozen_read_header(fd, DUMP_FILE, &header, error);
+    int fd = file_open_regular(directory, name, 0, error);
+    bool known = fd < 0 ? errno == ENOENT : frozen_read_header(fd, name, &header, error);
     if (fd >= 0) close(fd);
     *id = header.id;
     return known;

@@ -24,8 +24,8 @@ struct file_name base_name(uint64_t sequence);
 /* Opens the directory, checks that it can be written, and locks it until the descriptor closes. */
 int directory_open(const char *path, struct error *error);
 
-/* The id of the dump.fks that is there now; 0 if there is none. */
-bool directory_dump_id(int directory, uint64_t *id, struct error *error);
+/* The id of the snapshot that has this file name now; 0 if none has. */
+bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct error *error);
 
 /* Appends the segments' numbers to `sequences` as uint64_t, in ascending order. */
 bool directory_list_segments(int directory, struct buffer *sequences, struct error *error);

@@ -57,11 +57,13 @@ static bool find_frame(int directory, const uint64_t *sequences, size_t count, e
 /* Sets *start to the index of the segment to replay from, or to `count` if there is none. */
 static bool find_start(int directory, const uint64_t *sequences, size_t count, struct recovery *recovery,
                        size_t *start, struct error *error) {
+    bool had_dump = false;
     for (*start = count; (*start)-- > 0;) {
         struct segment_file segment;
         if (!segment_open(&segment, directory, sequences[*start], error)) return false;
         struct log_header header = segment.reader.header;
         segment_close(&segment);
+        had_dump |= header.snapshot_id != 0;
         if (header.origin != LOG_AFTER_RESTORE && header.snapshot_id != recovery->dump_id) continue;
         recovery->first = header;
         return true;
@@ -76,7 +78,7 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
                     segment_name(orphan).text, recovery->has_dump ? "is not the one here" : "is missing");
     static const char replaced[] = DUMP_FILE " is not the one that was last saved here; starting from it";
     static const char removed[] = DUMP_FILE " has been removed; starting empty";
-    if (count > 0) recovery->warn(recovery->context, recovery->has_dump ? replaced : removed);
+    if (had_dump) recovery->warn(recovery->context, recovery->has_dump ? replaced : removed);
     return true;
 }
 
@@ -185,7 +187,6 @@ static bool open_dump(int directory, struct frozen **dump, struct recovery *reco
     if (!*dump) return false;
     recovery->has_dump = true;
     recovery->dump_id = (*dump)->header.id;
-    recovery->dump_instant_ms = (*dump)->header.instant_ms;
     return true;
 }
 

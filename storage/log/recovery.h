@@ -16,7 +16,6 @@ struct recovery {
 
     bool has_dump;
     uint64_t dump_id, base_bytes;
-    int64_t dump_instant_ms;
     struct log_header first; /* of the segment that recovery started from; its sequence is 0 if none */
     struct log_writer log;   /* the last segment, ready for appending; closed if none. The caller's. */
     uint64_t log_bytes, replayed_effects;

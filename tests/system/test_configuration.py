@@ -16,6 +16,12 @@ def setting(client, name):
     return pairs(client("CONFIG", "GET", name))[name.encode()].decode()
 
 
+def test_misplaced_words_are_explained():
+    assert run("--port", "1", "--help").stdout.startswith("Usage")
+    assert "path of a Unix socket" in run("--ping").stderr
+    assert "configuration file comes first" in run("--save", "1", "1", "a.conf").stderr
+
+
 def test_help_and_version():
     assert "--maxmemory-policy noeviction" in run("--help").stdout
     assert re.match(r"firn-server \d+\.\d+\.\d+", run("--version").stdout)

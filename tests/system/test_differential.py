@@ -42,6 +42,7 @@ CONFIG SET nosuch 1|SLOWLOG GET x|SCRIPT EXISTS V|SCRIPT KILL|EVALSHA V 0|EVAL L
 EVAL L 1 K V|EVAL L 1 K V|EVAL_RO L 1 K V
 """.strip().replace("\n", "|").split("|")
 SLOTS["L"] = [
+    "return redis.call('publish',KEYS[1],ARGV[1])",
     "return redis.call('set',KEYS[1],ARGV[1])", "return redis.call('get',KEYS[1])", "return {KEYS,ARGV}",
     "return redis.call('incrby',KEYS[1],ARGV[1])", "return redis.pcall('incr',KEYS[1])", "return nosuch",
     "return {1,2.9,'x',true,false,{ok='A'},{err='B c'},nil,3}", "return redis.error_reply('x')", "x = 1",

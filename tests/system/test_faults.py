@@ -1,8 +1,10 @@
 """The server on a disk that fails, with tests/faults/faulty_disk.c standing in for it."""
 
 import itertools
+import resource
 import shutil
 import threading
+from pathlib import Path
 
 import pytest
 from harness import SANITIZED, Error, wait_until
@@ -174,6 +176,46 @@ def test_a_slow_disk_slows_the_snapshot_and_memory_stays_bounded(faulty):
     wait_until(lambda: reader.number("rdb_bgsave_in_progress") == 0)
     assert reader("SNAPSHOT", "USE", "dump") == "OK"
     assert set(reader.pipeline(("GETRANGE", f"k{i}", -1, -1) for i in range(count))) == {b"a"}
+
+
+def test_a_save_that_interrupts_the_copy_of_a_restored_file_does_not_end_it(faulty):
+    server = faulty("--thaw", "no").start()
+    client = server.client()
+    client.fill(5000, "v" * 1000)
+    assert client("SNAPSHOT", "CREATE", "s") == "OK"
+    server.switch.write_text("slow")
+    assert client.pipeline([("SNAPSHOT", "RESTORE", "s"), ("SAVE",)]) == ["OK"] * 2
+    server.switch.unlink()
+    maps, inode = Path(f"/proc/{server.process.pid}/maps"), (server.dir / "s.fks").stat().st_ino
+    wait_until(lambda: f" {inode} " not in maps.read_text())
+    (server.dir / "s.fks").write_bytes(b"written over")
+    assert client.pipeline([("GET", "k7"), ("SAVE",)]) == [b"v" * 1000, "OK"]
+
+
+def test_keys_that_have_thawed_outlive_an_overwritten_base(faulty):
+    server = faulty("--save", "", "--appendonly", "yes").start()
+    client, *others = (server.client() for _ in range(4))
+    client.pipeline([("SET", "a", 1), ("SNAPSHOT", "CREATE", "s")])
+    server.switch.write_text("slow")
+    for other in others:  # the copy waits while any other job does
+        other.write(b"SNAPSHOT CREATE delay\r\n" * 1000)
+    wait_until(lambda: client.number("snapshot_jobs") == 3)
+    assert client("SNAPSHOT", "RESTORE", "s") == "OK"
+    wait_until(lambda: client.number("thaw_keys_remaining") == 0)
+    (server.dir / "s.fks").write_bytes(b"written over")
+    client("CLIENT", "KILL", "TYPE", "normal")
+    server.switch.unlink()
+    wait_until(lambda: client.number("rdb_saves") == 1)
+    assert "overwritten" in server.log and server.crash_and_restart()("GET", "a") == b"1"
+
+
+def test_appendonly_yes_says_ok_only_if_the_log_is_on(start):
+    server = start("--save", "", limits={resource.RLIMIT_FSIZE: 4 << 20})
+    first, second = server.client(), server.client()
+    first.fill(10000, "v" * 1000)
+    first.write(b"CONFIG SET appendonly yes\r\nFLUSHALL\r\n")
+    acknowledged = second("CONFIG", "SET", "appendonly", "yes") == "OK"
+    assert acknowledged == (second.number("aof_enabled") == 1)
 
 
 def test_a_restore_copies_where_it_cannot_link(faulty):

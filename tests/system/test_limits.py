@@ -189,6 +189,17 @@ def test_an_endless_pipeline_starves_no_one(capped):
     assert counts[0] < counts[-1]
 
 
+def test_a_short_pipeline_of_slow_commands_starves_no_one(capped):
+    server = capped()
+    hog, polite = server.client(), server.client()
+    slow = hog("SCRIPT", "LOAD", "redis.call('SET', 'started', 1) if redis.call('EXISTS', 'heard') == 1 then "
+                                 "return 1 end for i = 1, 3e6 do end return 0")
+    hog.write(b"EVALSHA %s 0\r\n" % slow * 500)
+    wait_until(lambda: polite("EXISTS", "started"))
+    polite("SET", "heard", 1)
+    assert [hog.read() for _ in range(500)][-1] == 1
+
+
 @needs_plain_build
 def test_ten_thousand_idle_connections_cost_under_2_kb_each(capped):
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -2,6 +2,7 @@ import os
 import shutil
 import threading
 import time
+from pathlib import Path
 
 import pytest
 from harness import ROOT, Error, flip_byte, pairs, tool, wait_until
@@ -19,6 +20,7 @@ def test_create_list_info_get_drop(server, client):
     assert client("SNAPSHOT", "DROP", "empty") == "OK"
     for subcommand in ("INFO", "DROP", "USE", "RESTORE"):
         assert client("SNAPSHOT", subcommand, "empty") == "ERR no such snapshot 'empty'"
+    assert "without .fks" in client("SNAPSHOT", "RESTORE", "dump.fks")
     assert "cannot be dropped" in client("SNAPSHOT", "DROP", "dump")
     assert {(server.dir / name).stat().st_mode & 0o777 for name in server.files()} == {0o600}
 
@@ -156,6 +158,33 @@ def test_a_shutdown_notices_that_the_snapshot_has_been_taken_away(start, flags):
     (server.dir / "dump.fks").unlink()
     server.stop()
     assert server.start().client()("GET", "a") == b"1"
+
+
+def test_a_shutdown_notices_that_the_restored_base_has_been_taken_away(start):
+    server = start("--save", "", "--appendonly", "yes")
+    client = server.client()
+    client.pipeline([("SET", "a", 1), ("SNAPSHOT", "CREATE", "s"), ("SNAPSHOT", "RESTORE", "s")])
+    wait_until(lambda: (server.dir / "s.fks").stat().st_nlink == 1 and client.number("snapshot_jobs") == 0)
+    next(server.dir.glob("*.base")).unlink()
+    server.stop()
+    assert server.start().client()("GET", "a") == b"1"
+
+
+def test_a_large_frozen_value_is_loaded_once_for_many_ranges(start):
+    server = start("--thaw", "no")
+    client, size = server.client(), 4 << 20
+    for letter in "ab":
+        client.pipeline([("SET", "big", letter * size), ("SNAPSHOT", "CREATE", letter), ("FLUSHALL",)])
+
+    def bytes_read():
+        return int(Path(f"/proc/{server.process.pid}/task/{server.process.pid}/io").read_text().split()[1])
+
+    for letter in "ab":
+        assert client("SNAPSHOT", "RESTORE", letter) == "OK"
+        before = bytes_read()
+        assert client("TOUCH", "big", "big") == 2 and bytes_read() - before < size
+        ranges = [("MULTI",), *[("GETRANGE", "big", at, at) for at in range(50)], ("EXEC",)]
+        assert client.pipeline(ranges)[-1] == [letter.encode()] * 50 and bytes_read() - before < 2 * size
 
 
 def test_the_log_is_replaced_as_it_grows(start):

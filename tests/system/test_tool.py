@@ -98,14 +98,22 @@ def test_columns_are_never_guessed(build):
     assert "the input has no keys" in build("")
 
 
-def test_an_empty_snapshot_does_not_hide_a_later_rdb(server, build):
+def test_an_rdb_is_imported_once_and_otherwise_named(server, build):
     server.stop()
     build("a,1")
     tool("export", build.out, "-o", server.dir / "dump.rdb")
     client = server.start().client()
-    assert (client("GET", "a"), client("FLUSHALL")) == (b"1", "OK")
+    assert (client("GET", "a"), client("FLUSHALL")) == (b"1", "OK") and "warning" not in server.log
     server.stop()
-    assert server.start().client()("DBSIZE") == 0
+    (server.dir / "dump.rdb").touch()
+    client = server.start().client()
+    assert client("DBSIZE") == 0
+    tool(*server.log.split("run 'firn-snapshot ")[1].split("'")[0].split())
+    assert client.pipeline([("SNAPSHOT", "RESTORE", "redis"), ("GET", "a")]) == ["OK", b"1"]
+
+
+def test_a_log_is_not_mistaken_for_a_damaged_snapshot(server):
+    assert b"is a write log" in tool("info", next(server.dir.glob("*.log")), status=2).stderr
 
 
 def test_records_that_straddle_reads(build):

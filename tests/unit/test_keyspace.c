@@ -127,6 +127,29 @@ static void expired_keys_leave_a_file_that_is_not_thawed(void **state) {
     keyspace_destroy(keys);
 }
 
+static void a_random_key_reclaims_the_expired_ones_that_it_passes(void **state) {
+    enum { KEYS = 2000 };
+    static struct model model;
+    struct random random = random_from_seed(18);
+    struct keyspace *keys = model_start(&model, 19);
+    struct slice key;
+    for (uint64_t i = 0; i < KEYS; i++) put(keys, i, 1, model.now_ms + (i == 7 ? 2000 : 1000));
+    assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
+    restore(keys, *state, "s.fks");
+    for (uint64_t i = KEYS / 2; i < KEYS; i++) put(keys, i, 1, model.now_ms + 1000);
+
+    keyspace_set_time(keys, model.now_ms + 1001);
+    for (size_t i = 0; i < 5; i++) {
+        assert_int_equal(keyspace_random_key(keys, 0, &key), STATUS_OK);
+        ASSERT_SLICE(key, numbered(&(struct name){0}, 7));
+    }
+    keyspace_set_time(keys, model.now_ms + 2001);
+    assert_int_equal(keyspace_random_key(keys, 0, &key), STATUS_MISSING);
+    assert_int_equal(keyspace_counts(keys, 0).keys, 0);
+    assert_int_equal(keys->expired_keys, KEYS);
+    keyspace_destroy(keys);
+}
+
 static void a_stalled_reader_stops_the_walk_and_then_the_writers(void **state) {
     enum { KEYS = 400, VALUE_BYTES = 100000 };
     static struct model model;
@@ -150,6 +173,7 @@ int run_keyspace_tests(void) {
         TEST_WITH_SCRATCH(a_scan_misses_nothing_through_resizes_and_a_thaw),
         cmocka_unit_test(rare_deadlines_are_reclaimed_in_proportional_work),
         TEST_WITH_SCRATCH(expired_keys_leave_a_file_that_is_not_thawed),
+        TEST_WITH_SCRATCH(a_random_key_reclaims_the_expired_ones_that_it_passes),
         cmocka_unit_test(a_stalled_reader_stops_the_walk_and_then_the_writers),
     };
     return cmocka_run_group_tests(keyspace, NULL, NULL);

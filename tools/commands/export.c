@@ -52,7 +52,7 @@ static void add_csv(struct export *export, unsigned db, const struct entry *entr
 static void end_csv(struct export *export) {
     if (export->defused)
         fprintf(stderr,
-                "firn-snapshot: put an apostrophe before %s that a spreadsheet would run; "
+                "firn-snapshot: an apostrophe was put before %s that a spreadsheet would run; "
                 "--raw gives the exact bytes\n",
                 quantity(export->defused, "cell").text);
 }

@@ -9,6 +9,7 @@
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "storage/log/reader.h"
+#include "tools/files.h"
 #include "tools/progress.h"
 #include "tools/tool.h"
 
@@ -107,10 +108,8 @@ enum outcome run_verify(const struct options *options, struct error *error) {
     const char *path = options->operands[0];
     int fd = file_open_regular(AT_FDCWD, path, 0, error);
     if (fd < 0) return OUTCOME_ERROR;
-    char magic[sizeof LOG_MAGIC] = "";
-    file_read_at(fd, magic, strlen(LOG_MAGIC), 0);
     struct error fault;
-    bool sound = (strcmp(magic, LOG_MAGIC) == 0 ? verify_log : verify_snapshot)(fd, path, &fault);
+    bool sound = (is_log_file(fd) ? verify_log : verify_snapshot)(fd, path, &fault);
     if (!sound) fprintf(stderr, "firn-snapshot: %s\n", fault.text);
     close(fd);
     return sound ? OUTCOME_YES : OUTCOME_NO;

@@ -1,3 +1,4 @@
+/* Writes JSON Lines. */
 #pragma once
 
 #include "base/buffer.h"
