@@ -6,6 +6,7 @@
 
 #include "server/commands/call.h"
 #include "server/memory.h"
+#include "server/net/ring.h"
 #include "server/script/scripts.h"
 
 static void number(struct buffer *out, const char *name, uint64_t value) {
@@ -42,7 +43,8 @@ static void server_section(struct server *server, struct buffer *out) {
     buffer_printf(out, "os:%s %s %s\r\n", system.sysname, system.release, system.machine);
     number(out, "arch_bits", sizeof(void *) * 8);
     text(out, "multiplexing_api", "epoll");
-    number(out, "io_uring_active", server->network.ring != NULL);
+    number(out, "io_uring_active", server->network.ring && !ring_uses_aio(server->network.ring));
+    number(out, "linux_aio_active", server->network.ring && ring_uses_aio(server->network.ring));
     signed_number(out, "process_id", getpid());
     text(out, "run_id", server->run_id);
     signed_number(out, "tcp_port", server->settings.port ? server->settings.port : server->settings.tls_port);

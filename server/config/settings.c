@@ -41,6 +41,8 @@ const struct setting setting_rows[] = {
      .help = "whether clients need a certificate"},
     {"io-uring", FIELD(flag, io_uring), .initial = "yes", .fixed = true,
      .help = "batch socket calls through io_uring where the system allows it"},
+    {"linux-aio", FIELD(flag, linux_aio), .initial = "yes", .fixed = true,
+     .help = "or else through Linux AIO"},
 
     {"maxclients", NUMBER(integer, maxclients, 1, INT_MAX), .initial = "10000",
      .help = "most connections at once"},

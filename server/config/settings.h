@@ -27,7 +27,7 @@ struct output_limit {
 struct settings {
     int64_t port, tcp_backlog, tcp_keepalive, timeout, unixsocketperm, maxclients;
     char bind[SETTING_TEXT_SIZE], unixsocket[SETTING_TEXT_SIZE];
-    bool protected_mode, io_uring;
+    bool protected_mode, io_uring, linux_aio;
     char requirepass[MAX_PASSWORD_BYTES + 1]; /* padded with zeros */
 
     int64_t tls_port, tls_auth_clients;

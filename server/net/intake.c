@@ -171,7 +171,7 @@ static void receive_for_group(struct server *server, struct batch *batch, struct
         count += client->is_readable && !client->tls && !client->sends_much && client->unread.length == 0 &&
                  client_wants_input(client);
     }
-    if (count < 2) return;
+    if (count < ring_least_batch(server->network.ring)) return;
     ring_transfer_all(&server->network.ring, RING_RECEIVE, reads, count);
     for (size_t i = 0; i < count; i++) {
         clients[i]->is_readable = false;

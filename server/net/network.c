@@ -24,7 +24,7 @@ bool network_start(struct server *server, struct error *error) {
     network->batches[0] = batch_create();
     network->batches[1] = batch_create();
     if (!network->batches[0] || !network->batches[1]) return fail_memory(error);
-    if (settings->io_uring) network->ring = ring_create();
+    network->ring = ring_create(settings->io_uring, settings->linux_aio);
     if (settings->tls_port && !(network->tls = tls_context_create(settings, error))) return false;
     return listeners_start(server, error);
 }

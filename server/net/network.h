@@ -27,7 +27,7 @@ struct network {
     uint64_t last_client_id;
 
     struct batch *batches[2]; /* the second serves clients from inside a busy script */
-    struct ring *ring;        /* NULL without io_uring */
+    struct ring *ring;        /* NULL when socket calls are not batched */
     struct ssl_ctx_st *tls;
     struct listeners listeners;
 };

@@ -96,13 +96,21 @@ static void after_send(struct client *client, ssize_t sent) {
 }
 
 static void send_together(struct network *network, struct client **clients, size_t count) {
+    size_t open = 0;
+    for (size_t i = 0; i < count; i++) /* a later client's limits may have closed an earlier one */
+        if (!clients[i]->is_closed) clients[open++] = clients[i];
+
     struct ring_transfer sends[RING_CAPACITY];
-    if (count == 1) after_send(clients[0], transport_write(clients[0], unsent(clients[0])));
-    if (count <= 1) return;
-    for (size_t i = 0; i < count; i++)
-        sends[i] = (struct ring_transfer){clients[i]->is_closed ? -1 : clients[i]->fd, unsent(clients[i]), 0};
-    ring_transfer_all(&network->ring, RING_SEND, sends, count);
-    for (size_t i = 0; i < count; i++) after_send(clients[i], transport_outcome(sends[i].result));
+    if (!network->ring || open < ring_least_batch(network->ring)) {
+        for (size_t i = 0; i < open; i++)
+            if (!clients[i]->is_closed)
+                after_send(clients[i], transport_write(clients[i], unsent(clients[i])));
+        return;
+    }
+    for (size_t i = 0; i < open; i++)
+        sends[i] = (struct ring_transfer){clients[i]->fd, unsent(clients[i]), 0};
+    ring_transfer_all(&network->ring, RING_SEND, sends, open);
+    for (size_t i = 0; i < open; i++) after_send(clients[i], transport_outcome(sends[i].result));
 }
 
 void outflow_flush(struct server *server) {

@@ -1,28 +1,61 @@
 #include "server/net/ring.h"
 
+#include <libaio.h>
 #include <liburing.h>
 #include <stdlib.h>
 
 #include "base/macros.h"
 
 struct ring {
+    io_context_t aio; /* NULL when `uring` is the one in use */
     struct io_uring uring;
 };
 
-struct ring *ring_create(void) {
-    struct ring *ring = malloc(sizeof *ring);
+struct ring *ring_create(bool may_use_uring, bool may_use_aio) {
+    struct ring *ring = calloc(1, sizeof *ring);
+    if (!ring) return NULL;
     /* SUBMIT_ALL also rules out kernels before 5.18, some of which ignore MSG_DONTWAIT here. */
-    if (ring && io_uring_queue_init(RING_CAPACITY, &ring->uring, IORING_SETUP_SUBMIT_ALL) == 0) return ring;
+    if (may_use_uring && io_uring_queue_init(RING_CAPACITY, &ring->uring, IORING_SETUP_SUBMIT_ALL) == 0)
+        return ring;
+    if (may_use_aio && io_setup(RING_CAPACITY, &ring->aio) == 0) return ring;
     free(ring);
     return NULL;
 }
 
 void ring_destroy(struct ring *ring) {
-    if (ring) io_uring_queue_exit(&ring->uring);
+    if (ring && ring->aio)
+        io_destroy(ring->aio);
+    else if (ring)
+        io_uring_queue_exit(&ring->uring);
     free(ring);
 }
 
-static bool collect(struct io_uring *uring, int submitted) {
+bool ring_uses_aio(const struct ring *ring) {
+    return ring->aio != NULL;
+}
+
+size_t ring_least_batch(const struct ring *ring) {
+    return ring->aio ? 3 : 2; /* AIO takes a second call for the results */
+}
+
+static void *writable(struct slice bytes) {
+    return (void *)(uintptr_t)bytes.data;
+}
+
+static bool transfer_by_uring(struct io_uring *uring, enum ring_direction direction,
+                              struct ring_transfer *transfers, size_t count) {
+    for (struct ring_transfer *transfer = transfers; transfer < transfers + count; transfer++) {
+        struct io_uring_sqe *request = io_uring_get_sqe(uring);
+        size_t length = MIN(transfer->bytes.length, INT32_MAX);
+        if (direction == RING_SEND)
+            io_uring_prep_send(request, transfer->fd, transfer->bytes.data, length,
+                               MSG_DONTWAIT | MSG_NOSIGNAL);
+        else
+            io_uring_prep_recv(request, transfer->fd, writable(transfer->bytes), length, MSG_DONTWAIT);
+        io_uring_sqe_set_data(request, transfer);
+    }
+
+    int submitted = io_uring_submit(uring);
     for (int finished = 0; finished < submitted;) {
         struct io_uring_cqe *completion;
         int result = io_uring_wait_cqe(uring, &completion);
@@ -32,26 +65,40 @@ static bool collect(struct io_uring *uring, int submitted) {
         io_uring_cqe_seen(uring, completion);
         finished++;
     }
-    return true;
+    return submitted == (int)count;
+}
+
+/* AIO was made for disks. On a socket it simply does the read or write before io_submit returns. */
+static bool transfer_by_aio(io_context_t aio, enum ring_direction direction, struct ring_transfer *transfers,
+                            size_t count) {
+    struct iocb requests[RING_CAPACITY], *listed[RING_CAPACITY];
+    for (size_t i = 0; i < count; i++) {
+        (direction == RING_SEND ? io_prep_pwrite
+                                : io_prep_pread)(&requests[i], transfers[i].fd, writable(transfers[i].bytes),
+                                                 MIN(transfers[i].bytes.length, INT32_MAX), 0);
+        requests[i].data = &transfers[i];
+        listed[i] = &requests[i];
+    }
+
+    int submitted = io_submit(aio, (long)count, listed);
+    for (int left = submitted; left > 0;) {
+        struct io_event events[RING_CAPACITY];
+        int finished = io_getevents(aio, left, left, events, NULL);
+        if (finished == -EINTR) continue;
+        if (finished < 0) return false;
+        for (int i = 0; i < finished; i++)
+            ((struct ring_transfer *)events[i].data)->result = (ssize_t)events[i].res;
+        left -= finished;
+    }
+    return submitted == (int)count;
 }
 
 void ring_transfer_all(struct ring **ring, enum ring_direction direction, struct ring_transfer *transfers,
                        size_t count) {
-    struct io_uring *uring = &(*ring)->uring;
-    for (struct ring_transfer *transfer = transfers; transfer < transfers + count; transfer++) {
-        struct io_uring_sqe *request = io_uring_get_sqe(uring);
-        size_t length = MIN(transfer->bytes.length, INT32_MAX);
-        if (direction == RING_SEND)
-            io_uring_prep_send(request, transfer->fd, transfer->bytes.data, length,
-                               MSG_DONTWAIT | MSG_NOSIGNAL);
-        else
-            io_uring_prep_recv(request, transfer->fd, (void *)(uintptr_t)transfer->bytes.data, length,
-                               MSG_DONTWAIT);
-        io_uring_sqe_set_data(request, transfer);
-        transfer->result = -EAGAIN;
-    }
-    int submitted = io_uring_submit(uring);
-    if (collect(uring, submitted) && submitted == (int)count) return;
+    for (size_t i = 0; i < count; i++) transfers[i].result = -EAGAIN;
+    if ((*ring)->aio ? transfer_by_aio((*ring)->aio, direction, transfers, count)
+                     : transfer_by_uring(&(*ring)->uring, direction, transfers, count))
+        return;
     ring_destroy(*ring);
     *ring = NULL;
 }

@@ -1,7 +1,8 @@
-/* Many sends or receives in one system call, through io_uring.
+/* Many sends or receives in one system call: through io_uring, or where that is forbidden, as in Docker,
+ * through Linux's older AIO.
  *
- * Each is told not to wait, so all have finished when the call returns, and no buffer is ever on loan to the
- * kernel. That makes this nothing more than a faster loop of send() or recv(). */
+ * The sockets never wait, so all transfers have finished when the call returns, and no buffer is ever on loan
+ * to the kernel. That makes this nothing more than a faster loop of send() or recv(). SIGPIPE is ignored. */
 #pragma once
 
 #include <sys/types.h>
@@ -18,11 +19,16 @@ struct ring_transfer {
 
 enum ring_direction { RING_SEND, RING_RECEIVE };
 
-/* NULL where io_uring is missing or forbidden, as it is in Docker. */
-struct ring *ring_create(void);
+/* NULL if the system allows none of those that may be used. */
+struct ring *ring_create(bool may_use_uring, bool may_use_aio);
 void ring_destroy(struct ring *ring);
 
-/* At most RING_CAPACITY. If the ring fails, it is destroyed and *ring becomes NULL; the transfers that it
- * did not make report -EAGAIN. */
+bool ring_uses_aio(const struct ring *ring);
+
+/* The fewest transfers for which the ring saves system calls. */
+size_t ring_least_batch(const struct ring *ring);
+
+/* At most RING_CAPACITY, on open sockets. If the ring fails, it is destroyed and *ring becomes NULL; the
+ * transfers that it did not make report -EAGAIN. */
 void ring_transfer_all(struct ring **ring, enum ring_direction direction, struct ring_transfer *transfers,
                        size_t count);

@@ -100,12 +100,16 @@ static void print_rows(const struct baseline *baselines, const uint64_t *keys) {
 
 void compare_with_alternatives(const struct scratch *scratch, struct random *random) {
     enum { SPACING = UNIVERSE / KEYS / 2 };
-    uint64_t *keys = malloc(KEYS * sizeof *keys);
+    uint64_t *keys = calloc(KEYS, sizeof *keys);
     REQUIRE(keys);
     folder = scratch;
     draws = random;
-    for (size_t i = 0; i < KEYS; i++)
-        keys[i * 7919 % KEYS] = 2 * (1 + i * SPACING + random_below(random, SPACING));
+    for (size_t i = 0; i < KEYS;
+         i++) { /* shuffled as they are made, so that no structure is helped by order */
+        size_t place = random_below(random, i + 1);
+        keys[i] = keys[place];
+        keys[place] = 2 * (1 + i * SPACING + random_below(random, SPACING));
+    }
     puts("@alternatives\n| structure | lookup | keys | build, ns a key | hit, ns | miss, ns | bytes a key "
          "|\n|---|---|--:|--:|--:|--:|--:|");
     print_rows(real_tables, keys);

@@ -46,8 +46,9 @@ def filled(stack: ExitStack, contenders: list[Contender], keys: int, **plan: int
     return servers
 
 
-def without_ring() -> Contender:
-    return Contender("Firn", f"{BUILD}/firn-server --io-uring no")
+def with_other_socket_calls() -> dict[str, Contender]:
+    return {way: Contender("Firn", f"{BUILD}/firn-server --io-uring no --linux-aio {aio}")
+            for way, aio in (("through AIO", "yes"), ("with plain calls", "no"))}
 
 
 def frozen(servers: list[Contender]) -> Samples:
@@ -78,10 +79,11 @@ def serving(contenders: list[Contender]) -> Samples:
                           ("Zipf keys", MIXED | {"zipf": 1}), ("GET, all misses", {"absent": 1})]:
             yield from in_turn(servers, "traffic", row, keys=KEYS, **plan)
 
-        with without_ring() as plain:
-            plain.fill(KEYS)
-            yield from in_turn([plain, *servers[1:]], "traffic", "no pipeline, Firn without io_uring", keys=KEYS,
-                               **UNPIPELINED)
+        for way, contender in with_other_socket_calls().items():
+            with contender as firn:
+                firn.fill(KEYS)
+                yield from in_turn([firn, *servers[1:]], "traffic", f"no pipeline, Firn {way}", keys=KEYS,
+                                   **UNPIPELINED)
         yield from frozen(servers)
         logging = [server for server in servers if server.is_like_redis]
         for server in logging:
@@ -183,7 +185,7 @@ def plain_benchmark(contenders: list[Contender]) -> Samples:
 
 
 def system_calls(contenders: list[Contender]) -> Samples:
-    for row, contender in [("as configured", c) for c in contenders] + [("without io_uring", without_ring())]:
+    for row, contender in [("as configured", c) for c in contenders] + [*with_other_socket_calls().items()]:
         with contender as server, tempfile.NamedTemporaryFile("r") as counts:
             server.fill(1000)
             tracer = subprocess.Popen(["strace", "-qfc", "-o", counts.name, "-p", str(server.process.pid)])

@@ -1,0 +1,59 @@
+"""Requests from many connections in one turn, through each way of making socket calls."""
+
+import signal
+import socket
+import struct
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from harness import wait_until
+
+WAYS = {"io_uring": (), "aio": ("--io-uring", "no"), "plain": ("--io-uring", "no", "--linux-aio", "no")}
+
+
+@contextmanager
+def paused(server):
+    """What is sent meanwhile is all ready in the same turn."""
+    server.process.send_signal(signal.SIGSTOP)
+    wait_until(lambda: Path(f"/proc/{server.process.pid}/stat").read_text().split()[2] == "T")
+    try:
+        yield
+    finally:
+        server.process.send_signal(signal.SIGCONT)
+
+
+def reset(client):
+    client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    client.close()
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_each_connection_gets_its_own_replies(start, way):
+    server = start(*WAYS[way])
+    admin, *clients = (server.client() for _ in range(151))
+    active = {name for name in ("io_uring_active", "linux_aio_active") if admin.number(name)}
+    if way != "plain" and not active:
+        pytest.skip("this system allows neither interface")
+    assert (way == "io_uring" or "io_uring_active" not in active) and (way != "plain" or not active)
+
+    values = [b"%d." % i * (1 + i % 7 * 500) for i in range(len(clients))]
+    assert {client("PING") for client in clients} == {"PONG"}
+    with paused(server):
+        for i, client in enumerate(clients):
+            client.send("SET", i, values[i])
+    assert {client.read() for client in clients} == {"OK"}
+
+    # Some ask for more than their sockets hold, some vanish, and one is closed by a later request.
+    doomed = clients[1]("CLIENT", "ID")
+    with paused(server):
+        for i, client in enumerate(clients):
+            client.send("MGET", *[i] * (600 if i % 25 == 5 else 1))
+        for client in clients[::10]:
+            reset(client)
+        admin.send("CLIENT", "KILL", "ID", doomed)
+    assert admin.read() == 1
+    for i, client in enumerate(clients):
+        if i % 10 and i != 1:
+            assert client.read() == [values[i]] * (600 if i % 25 == 5 else 1)
+    assert {name for name in active if admin.number(name)} == active
