@@ -106,7 +106,8 @@ def main(seconds, seed=1):
     print(f"{sum(t.batches for t in tenants) * 152:,} commands, {kills} kills; since the last, "
           f"{totals['evicted_keys']} keys evicted, {totals['expired_keys']} expired, {totals['rdb_saves']} saves; "
           f"resident memory {middle / 1e6:.1f} MB, then {end / 1e6:.1f} MB")
-    assert kills and int(totals["evicted_keys"]) and int(totals["expired_keys"]), "the run was too short"
+    has_settled = len(samples) >= 100  # memory takes some seconds to fill again after the last kill
+    assert has_settled and kills and int(totals["evicted_keys"]) and int(totals["expired_keys"]), "run it for longer"
     assert end < middle * 1.1, "resident memory is still growing"
 
 
