@@ -73,9 +73,11 @@ static bool transfer_by_aio(io_context_t aio, enum ring_direction direction, str
                             size_t count) {
     struct iocb requests[RING_CAPACITY], *listed[RING_CAPACITY];
     for (size_t i = 0; i < count; i++) {
-        (direction == RING_SEND ? io_prep_pwrite
-                                : io_prep_pread)(&requests[i], transfers[i].fd, writable(transfers[i].bytes),
-                                                 MIN(transfers[i].bytes.length, INT32_MAX), 0);
+        size_t length = MIN(transfers[i].bytes.length, INT32_MAX);
+        if (direction == RING_SEND)
+            io_prep_pwrite(&requests[i], transfers[i].fd, writable(transfers[i].bytes), length, 0);
+        else
+            io_prep_pread(&requests[i], transfers[i].fd, writable(transfers[i].bytes), length, 0);
         requests[i].data = &transfers[i];
         listed[i] = &requests[i];
     }

@@ -2,7 +2,8 @@
  * through Linux's older AIO.
  *
  * The sockets never wait, so all transfers have finished when the call returns, and no buffer is ever on loan
- * to the kernel. That makes this nothing more than a faster loop of send() or recv(). SIGPIPE is ignored. */
+ * to the kernel. That makes this nothing more than a faster loop of send() or recv(). The process must ignore
+ * SIGPIPE. */
 #pragma once
 
 #include <sys/types.h>
