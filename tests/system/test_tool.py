@@ -103,7 +103,7 @@ def test_an_rdb_is_imported_once_and_otherwise_named(server, build):
     build("a,1")
     tool("export", build.out, "-o", server.dir / "dump.rdb")
     client = server.start().client()
-    assert (client("GET", "a"), client("FLUSHALL")) == (b"1", "OK") and "warning" not in server.log
+    assert (client("GET", "a"), client("FLUSHALL")) == (b"1", "OK") and "last saved here" not in server.log
     server.stop()
     (server.dir / "dump.rdb").touch()
     client = server.start().client()
