@@ -29,6 +29,7 @@ add_test(NAME integration COMMAND integration-tests $<TARGET_FILE:firn-server>)
 # The real server, on a disk that the system tests can break.
 add_executable(firn-server-faulty ../server/main.c faults/faulty_disk.c)
 target_link_libraries(firn-server-faulty firn_server)
-wrap_calls(firn-server-faulty openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate)
+wrap_calls(firn-server-faulty openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate
+  sync_file_range)
 
 add_subdirectory(bench)

@@ -14,6 +14,17 @@ static bool is_unchanged(int fd, const struct stat *before) {
            memcmp(&now.st_mtim, &before->st_mtim, sizeof now.st_mtim) == 0;
 }
 
+/* The sync at the end cannot be cancelled, so little may be left for it. A failed write is reported only
+ * once, to whichever call waits for it first: that sync would not hear of one that is met here. */
+static bool keep_pace_with_disk(const struct file_writer *out, struct error *error) {
+    if (out->flushed <= MOST_UNSYNCED_BYTES ||
+        sync_file_range(out->fd, 0, (off_t)(out->flushed - MOST_UNSYNCED_BYTES),
+                        SYNC_FILE_RANGE_WAIT_BEFORE) == 0)
+        return true;
+    bool is_unavailable = errno == ENOSYS || errno == EPERM || errno == EINVAL || errno == EOPNOTSUPP;
+    return is_unavailable || fail_errno(error, "cannot write");
+}
+
 /* Through a file_writer and not sendfile, whose small writes would leave the copy cached on small pages. */
 static bool copy_contents(int from, int to, const atomic_bool *cancelled, struct error *error) {
     struct stat before;
@@ -29,11 +40,7 @@ static bool copy_contents(int from, int to, const atomic_bool *cancelled, struct
                    file_read_at(from, buffer_end(&out.buffer), piece, file_writer_offset(&out))) {
             out.buffer.length += piece;
             file_writer_spill(&out);
-            going = file_writer_check(&out, error);
-            /* Keep pace with the disk, since the sync at the end cannot be cancelled. */
-            if (out.flushed > MOST_UNSYNCED_BYTES)
-                sync_file_range(to, 0, (off_t)(out.flushed - MOST_UNSYNCED_BYTES),
-                                SYNC_FILE_RANGE_WAIT_BEFORE);
+            going = file_writer_check(&out, error) && keep_pace_with_disk(&out, error);
         } else {
             going = fail_errno(error, "cannot read");
         }

@@ -144,3 +144,10 @@ WRAP(int, ftruncate, (int fd, off_t size)) {
 WRAP(int, fallocate, (int fd, int mode, off_t offset, off_t length)) {
     return fails("fallocate", true) ? -1 : __real_fallocate(fd, mode, offset, length);
 }
+
+/* Only a call that waits can learn of a failed write. */
+WRAP(int, sync_file_range, (int fd, off_t offset, off_t length, unsigned flags)) {
+    return (flags & SYNC_FILE_RANGE_WAIT_BEFORE) && fails("sync_file_range", true)
+               ? -1
+               : __real_sync_file_range(fd, offset, length, flags);
+}

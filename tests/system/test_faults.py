@@ -192,6 +192,17 @@ def test_a_save_that_interrupts_the_copy_of_a_restored_file_does_not_end_it(faul
     assert client.pipeline([("GET", "k7"), ("SAVE",)]) == [b"v" * 1000, "OK"]
 
 
+def test_a_copy_that_the_disk_lost_does_not_replace_the_base(faulty):
+    server = faulty().start()
+    client = server.client()
+    client.pipeline([("SET", "a", "v" * (12 << 20)), ("SNAPSHOT", "CREATE", "s")])
+    server.switch.write_text("sync_file_range")
+    assert client("SNAPSHOT", "RESTORE", "s") == "OK"
+    snapshot = server.dir / "s.fks"
+    wait_until(lambda: "no copy of its own" in server.log or snapshot.stat().st_nlink == 1)
+    assert next(server.dir.glob("*.base")).samefile(snapshot) and "Input/output error" in server.log
+
+
 def test_keys_that_have_thawed_outlive_an_overwritten_base(faulty):
     server = faulty("--save", "", "--appendonly", "yes").start()
     client, *others = (server.client() for _ in range(4))
