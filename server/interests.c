@@ -16,7 +16,9 @@ static size_t cost_of(struct slice name) {
 }
 
 void interests_init(struct interests *all, struct random *random) {
-    *all = (struct interests){.by_name.random = random, .by_pair.random = random};
+    *all = (struct interests){0};
+    name_map_init(&all->by_name, random);
+    name_map_init(&all->by_pair, random);
     list_init(&all->topics);
 }
 

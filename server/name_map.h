@@ -3,12 +3,13 @@
 
 #include "storage/live/table.h"
 
-/* Needs only `random` to be set. */
+/* Must not move once initialized. */
 struct name_map {
-    struct random *random;
-    struct table *table;
+    struct store store;
+    struct table *table; /* NULL until first used */
 };
 
+void name_map_init(struct name_map *map, struct random *random);
 void name_map_deinit(struct name_map *map);
 
 /* NULL for a name that is absent. */

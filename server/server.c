@@ -25,7 +25,7 @@ void server_apply_settings(struct server *server) {
     server->keys->eviction = (struct eviction_settings){
         (enum eviction_policy)settings->maxmemory_policy, (unsigned)settings->maxmemory_samples,
         (unsigned)settings->lfu_log_factor, (unsigned)settings->lfu_decay_time};
-    server->keys->frugal = settings->maxmemory > 0;
+    server->keys->store.heap.frugal = settings->maxmemory > 0;
     server->memory_is_full &= settings->maxmemory > 0;
     server->upkeep_is_due = true;
 

@@ -5,8 +5,6 @@
 #include <string.h>
 #include <sys/mman.h>
 
-/* A multiple of every page size that Linux uses. */
-#define MAPPING_GRAIN (64 * KIB)
 #define SMALLEST_ON_HUGE_PAGES (4 * HUGE_PAGE_BYTES)
 
 void *pages_map(size_t size) {

@@ -7,6 +7,7 @@
 #include "base/macros.h"
 
 #define PAGE_BYTES (4 * KIB)
+#define MAPPING_GRAIN (64 * KIB) /* a multiple of every page size that Linux uses */
 #define HUGE_PAGE_BYTES (2 * MIB)
 
 struct region {

@@ -44,7 +44,7 @@ struct scripts *scripts_create(struct server *server) {
     struct scripts *scripts = calloc(1, sizeof *scripts);
     if (!scripts) return NULL;
     scripts->server = server;
-    scripts->cache.by_digest.random = &server->random;
+    name_map_init(&scripts->cache.by_digest, &server->random);
     list_init(&scripts->cache.evaluated);
     list_init(&scripts->cache.loaded);
     client_init(&scripts->client, server);

@@ -44,7 +44,7 @@ struct base *keyspace_prepare_base(const struct keyspace *keys, struct frozen *f
 
 void base_abandon_partial(struct base *base) {
     if (!base->partial.table) return;
-    heap_free(&base->partial.table->heap, base->partial.staged);
+    heap_free(&base->partial.table->store->heap, base->partial.staged);
     base->walk.offset = base->partial.record.offset;
     base->partial.table = NULL;
 }

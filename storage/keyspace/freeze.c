@@ -48,6 +48,7 @@ struct freeze {
     struct entry_sink sink; /* the reader's */
 
     /* The owner's. */
+    struct keyspace *keys;
     struct source *sources;
     size_t source_count, walking;
     struct chunk *filling;
@@ -131,7 +132,7 @@ static size_t save(struct source *source, uint32_t node, bool changing) {
                                 .lender = source,
                                 .pinned = node_block(table_node(source->table, node)),
                                 .pinned_record = record};
-        heap_pin(&source->table->heap, chunk->pinned);
+        heap_pin(&source->table->store->heap, chunk->pinned);
         enqueue(freeze, chunk);
         return size;
     }
@@ -150,7 +151,7 @@ static void save_before_change(struct capture *capture, uint32_t node) {
 static void recycle(struct freeze *freeze, struct list *chunks, size_t most_spare) {
     while (!list_is_empty(chunks)) {
         struct chunk *chunk = CONTAINER_OF(list_pop(chunks), struct chunk, link);
-        if (chunk->lender) heap_unpin(&chunk->lender->table->heap, chunk->pinned);
+        if (chunk->lender) heap_unpin(&chunk->lender->table->store->heap, chunk->pinned);
         if (chunk->lender || freeze->spare_count >= most_spare) {
             free(chunk);
         } else {
@@ -225,6 +226,7 @@ static bool capture_base(struct freeze *freeze, const struct base *base) {
 struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), void *context) {
     struct freeze *freeze = calloc(1, sizeof *freeze);
     if (!freeze) return NULL;
+    freeze->keys = keys;
     freeze->instant_ms = keys->now_ms;
     freeze->wake = wake;
     freeze->wake_context = context;
@@ -245,10 +247,8 @@ void freeze_end(struct freeze *freeze) {
     recycle(freeze, &freeze->spent, 0);
     recycle(freeze, &freeze->spare, 0);
     free(freeze->filling);
-    for (size_t i = 0; i < freeze->source_count; i++) {
-        freeze->sources[i].table->capture = NULL;
-        region_release(&freeze->sources[i].settled);
-    }
+    store_end_capture(&freeze->keys->store);
+    for (size_t i = 0; i < freeze->source_count; i++) region_release(&freeze->sources[i].settled);
     for (size_t i = 0; freeze->base_file && i < freeze->base_file->header.table_count; i++)
         region_release(&freeze->frozen_sources[i].gone);
     frozen_release(freeze->base_file);

@@ -40,7 +40,6 @@ bool keyspace_add_live_table(struct keyspace *keys, unsigned db);
 /* The database's live table, made if need be. NULL when memory has run out. */
 static inline struct table *keyspace_live_table(struct keyspace *keys, unsigned db) {
     if (UNLIKELY(!keys->databases[db].live) && !keyspace_add_live_table(keys, db)) return NULL;
-    keys->databases[db].live->heap.frugal = keys->frugal;
     return keys->databases[db].live;
 }
 

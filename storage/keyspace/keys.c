@@ -245,7 +245,7 @@ enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct 
             commit_pair(keys, db, &(struct entry){.key = pairs[2 * i], .value = pairs[2 * i + 1]},
                         &staged[i]);
         else
-            heap_free(&live->heap, staged[i].block);
+            heap_free(&live->store->heap, staged[i].block);
     }
     free(staged);
     return status;

@@ -3,9 +3,6 @@
 
 #include "storage/keyspace/internal.h"
 
-/* A table this small is freed on the spot, so flushes in quick succession cannot pile garbage up. */
-#define QUICK_TO_FREE (256 * KIB)
-
 struct keyspace *keyspace_create(unsigned databases, struct random random) {
     struct keyspace *keys = calloc(1, sizeof *keys);
     if (!keys) return NULL;
@@ -18,16 +15,14 @@ struct keyspace *keyspace_create(unsigned databases, struct random random) {
     keys->random = random;
     keys->epoch = random_next(&keys->random); /* a hint for a keyspace that was at this address must miss */
     keys->eviction = EVICTION_DEFAULTS;
-    list_init(&keys->garbage);
+    store_init(&keys->store, &keys->random);
     return keys;
 }
 
 void keyspace_destroy(struct keyspace *keys) {
     if (!keys) return;
     base_destroy(keys->base);
-    for (unsigned db = 0; db < keys->used_databases; db++) table_destroy(keys->databases[db].live);
-    while (!list_is_empty(&keys->garbage))
-        table_destroy(CONTAINER_OF(list_pop(&keys->garbage), struct table, link));
+    store_deinit(&keys->store);
     buffer_release(&keys->read_head);
     buffer_release(&keys->read_value);
     buffer_release(&keys->write_head);
@@ -41,7 +36,7 @@ void keyspace_set_time(struct keyspace *keys, int64_t now_ms) {
 }
 
 bool keyspace_add_live_table(struct keyspace *keys, unsigned db) {
-    keys->databases[db].live = table_create(&keys->random);
+    keys->databases[db].live = table_create(&keys->store);
     if (!keys->databases[db].live) return false;
     keys->used_databases = MAX(keys->used_databases, db + 1);
     keys->epoch++;
@@ -54,10 +49,7 @@ void keyspace_discard(struct keyspace *keys, unsigned db) {
     struct table *table = database->live;
     if (!table) return;
     if (keys->base && keys->base->partial.table == table) base_abandon_partial(keys->base);
-    if (!table->capture && table->heap.touched + table->nodes.size + table->slots.heads.size < QUICK_TO_FREE)
-        table_destroy(table);
-    else
-        list_append(&keys->garbage, &table->link);
+    store_discard(table);
     database->live = NULL;
     keys->epoch++;
 }
@@ -112,11 +104,9 @@ static size_t memory_of(const struct keyspace *keys, size_t (*of_table)(const st
 }
 
 size_t keyspace_memory(const struct keyspace *keys) {
-    size_t bytes = memory_of(keys, table_memory);
-    LIST_FOR_EACH (link, &keys->garbage) bytes += table_memory(CONTAINER_OF(link, struct table, link));
-    return bytes;
+    return store_memory(&keys->store) + memory_of(keys, table_memory);
 }
 
 size_t keyspace_memory_reserved(const struct keyspace *keys) {
-    return memory_of(keys, table_memory_reserved);
+    return store_memory_reserved(&keys->store) + memory_of(keys, table_memory_reserved);
 }

@@ -46,7 +46,6 @@ struct keyspace {
     uint16_t access_stamp;
     struct eviction_settings eviction;
     bool thaw;                   /* upkeep moves frozen keys into the live tables */
-    bool frugal;                 /* memory is limited: see struct heap */
     const struct key_hint *hint; /* optional: used if it is for the very key being looked up */
     void (*observer)(void *context, const struct effect *effect);
     void *observer_context;
@@ -55,8 +54,8 @@ struct keyspace {
     unsigned database_count;
     unsigned used_databases; /* those from here on are empty */
     struct base *base;
-    uint64_t epoch;      /* changes when a database gets another table or layer */
-    struct list garbage; /* flushed tables that are still to be freed */
+    uint64_t epoch; /* changes when a database gets another table or layer */
+    struct store store;
     struct random random;
     struct buffer read_head, read_value, write_head; /* scratch space for frozen records */
     uint64_t read_value_offset;                      /* of the record whose value that is, or 0 */

@@ -33,7 +33,7 @@ static struct layer *holder_of(struct base *base, const struct frozen_record *re
 }
 
 static struct place locate_staged(const struct table *table, heap_ref staged) {
-    return table_locate(table, record_key(heap_address(&table->heap, staged)));
+    return table_locate(table, record_key(heap_address(&table->store->heap, staged)));
 }
 
 /* A key that was frozen is not live, so its chain need not be searched. */
@@ -70,8 +70,8 @@ static enum status continue_partial(struct keyspace *keys) {
         return STATUS_OK;
     }
     size_t length = record->entry.value.length, piece = MIN(length - partial->copied, FROZEN_VALUE_PIECE);
-    char *to = heap_address(&partial->table->heap, partial->staged) + record_header_size(&record->entry) +
-               record->entry.key.length + partial->copied;
+    char *to = heap_address(&partial->table->store->heap, partial->staged) +
+               record_header_size(&record->entry) + record->entry.key.length + partial->copied;
     if (!file_read_at(base->file->fd, to, piece, record->offset + record->head_size + partial->copied))
         return STATUS_DAMAGED;
     partial->check = frozen_value_check(partial->check, (struct slice){to, piece});

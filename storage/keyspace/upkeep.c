@@ -41,19 +41,6 @@ bool expiry_step(struct keyspace *keys) {
     return false;
 }
 
-static bool garbage_step(struct keyspace *keys) {
-    LIST_FOR_EACH (link, &keys->garbage) {
-        struct table *table = CONTAINER_OF(link, struct table, link);
-        if (table->capture) continue; /* a snapshot is still reading it */
-        if (!table_dismantle_step(table)) {
-            list_remove(link);
-            table_destroy(table);
-        }
-        return true;
-    }
-    return false;
-}
-
 static bool step_in_any_table(struct keyspace *keys, bool (*step)(struct table *table)) {
     for (unsigned tried = 0; tried < keys->used_databases; tried++) {
         keys->upkeep.table_db = (keys->upkeep.table_db + 1) % keys->used_databases;
@@ -68,12 +55,12 @@ static bool table_step(struct keyspace *keys) {
 }
 
 bool keyspace_reclaim_step(struct keyspace *keys) {
-    return garbage_step(keys) || step_in_any_table(keys, table_reclaim_step);
+    return store_reclaim_step(&keys->store);
 }
 
 bool keyspace_upkeep(struct keyspace *keys, bool may_remove) {
-    static bool (*const steps[])(struct keyspace *) = {expiry_step, table_step, thaw_step, garbage_step,
-                                                       ageing_step};
+    static bool (*const steps[])(struct keyspace *) = {expiry_step, table_step, thaw_step,
+                                                       keyspace_reclaim_step, ageing_step};
     for (size_t tried = 0; tried < COUNT_OF(steps); tried++) {
         bool (*step)(struct keyspace *) = steps[keys->upkeep.turn++ % COUNT_OF(steps)];
         if ((may_remove || step != expiry_step) && step(keys)) return true;

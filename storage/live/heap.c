@@ -6,12 +6,15 @@
 
 #include "storage/live/poison.h"
 
-#define SEGMENT_BYTES HUGE_PAGE_BYTES
 #define MAX_SEGMENTS (1U << (HEAP_REF_BITS - HEAP_OFFSET_BITS))
 #define UNMAPPED_PER_STEP (4 * MIB)
 
-/* A huge page is resident as a whole, so a class gets them only once one more is a small part of it. */
-enum { SEGMENTS_BEFORE_HUGE_PAGES = 4 };
+#define NONE_EMPTY UINT32_MAX
+
+void heap_init(struct heap *heap) {
+    *heap = (struct heap){.first_empty = NONE_EMPTY};
+    pool_init(&heap->pool);
+}
 
 static bool is_large(const struct segment *segment) {
     return segment->block_size > HEAP_LARGEST_SHARED;
@@ -28,7 +31,7 @@ static struct heap_class *class_of(struct heap *heap, const struct segment *segm
 }
 
 static bool has_room(const struct segment *segment) {
-    return segment->first_hole != 0 || segment->top + segment->block_size <= SEGMENT_BYTES;
+    return segment->first_hole != 0 || segment->top + segment->block_size <= segment->size;
 }
 
 static size_t live_bytes(const struct segment *segment) {
@@ -77,36 +80,36 @@ static void return_number(struct heap *heap, uint32_t number) {
     heap->first_unused = number;
 }
 
-static uint32_t map_segment(struct heap *heap, size_t block_size, size_t span) {
+/* Takes over the pages, which may be none. Zero when memory has run out. */
+static uint32_t add_segment(struct heap *heap, struct page_run pages, size_t size, size_t block_size) {
+    if (!pages.base) return 0;
     uint32_t number = take_number(heap);
-    if (!number) return 0;
-    heap->segments[number] = (struct segment){.base = pages_map(span), .block_size = (uint32_t)block_size};
-    if (heap->segments[number].base) return number;
-    return_number(heap, number);
-    return 0;
+    if (number)
+        heap->segments[number] =
+            (struct segment){.pages = pages, .size = (uint32_t)size, .block_size = (uint32_t)block_size};
+    else
+        pool_give_back(&heap->pool, pages, 0, size);
+    return number;
 }
 
 static void unmap_shared(struct heap *heap, uint32_t number) {
     struct segment *segment = &heap->segments[number];
-    class_of(heap, segment)->segments--;
+    class_of(heap, segment)->grains -= (uint32_t)(segment->size / MAPPING_GRAIN);
     heap->touched -= segment->top;
-    unpoison(segment->base, segment->top);
-    pages_unmap(segment->base, SEGMENT_BYTES);
+    unpoison(segment->pages.base, segment->top);
+    pool_give_back(&heap->pool, segment->pages, 0, segment->size);
     return_number(heap, number);
 }
 
-/* Unmaps the tail of a large block, whose `top` counts what is still mapped. True once it is all gone. */
-static bool unmap_large_step(struct segment *segment) {
-    size_t kept = (segment->top - 1) / UNMAPPED_PER_STEP * UNMAPPED_PER_STEP;
-    pages_unmap(segment->base + kept, segment->top - kept);
-    segment->top = (uint32_t)kept;
-    return kept == 0;
-}
-
+/* Gives back the tail of the large block that was freed last. */
 static void bury_step(struct heap *heap) {
     uint32_t number = heap->first_dying;
-    if (!unmap_large_step(&heap->segments[number])) return;
-    heap->first_dying = heap->segments[number].next;
+    struct segment *segment = &heap->segments[number];
+    size_t kept = (segment->size - 1) / UNMAPPED_PER_STEP * UNMAPPED_PER_STEP;
+    pool_give_back(&heap->pool, segment->pages, kept, segment->size);
+    segment->size = (uint32_t)kept;
+    if (kept > 0) return;
+    heap->first_dying = segment->next;
     return_number(heap, number);
 }
 
@@ -114,9 +117,8 @@ static heap_ref allocate_large(struct heap *heap, size_t block_size) {
     /* Frees must keep pace with allocations even when the server never has a moment to spare. */
     for (size_t freed = 0; heap->first_dying && freed < 2 * block_size; freed += UNMAPPED_PER_STEP)
         bury_step(heap);
-    uint32_t number = map_segment(heap, block_size, block_size);
+    uint32_t number = add_segment(heap, pool_take(&heap->pool, block_size), block_size, block_size);
     if (!number) return 0;
-    heap->segments[number].top = (uint32_t)block_size;
     heap->segments[number].live = 1;
     heap->used += block_size;
     heap->touched += block_size;
@@ -144,12 +146,22 @@ void heap_unpin(struct heap *heap, heap_ref large_block) {
     bury_if_unused(heap, (uint32_t)(large_block >> HEAP_OFFSET_BITS));
 }
 
+static struct page_run map_huge_page(const struct heap *heap) {
+    char *base = pages_map(HUGE_PAGE_BYTES);
+    if (base) madvise(base, HUGE_PAGE_BYTES, heap->frugal ? MADV_NOHUGEPAGE : MADV_HUGEPAGE);
+    return (struct page_run){.base = base};
+}
+
+/* A class grows by a quarter at a time. So a rare size takes little address space, and a huge page, which is
+ * resident as a whole, comes only once it is a small part of its class. */
 static uint32_t open_segment(struct heap *heap, size_t block_size) {
-    uint32_t number = map_segment(heap, block_size, SEGMENT_BYTES);
+    struct heap_class *class = &heap->classes[class_index(block_size)];
+    size_t blocks = MAX(class->grains * MAPPING_GRAIN / 4 / block_size, 1);
+    size_t size = MIN(round_up(blocks * block_size, MAPPING_GRAIN), HUGE_PAGE_BYTES);
+    struct page_run pages = size == HUGE_PAGE_BYTES ? map_huge_page(heap) : pool_take(&heap->pool, size);
+    uint32_t number = add_segment(heap, pages, size, block_size);
     if (!number) return 0;
-    struct segment *segment = &heap->segments[number];
-    bool huge = class_of(heap, segment)->segments++ >= SEGMENTS_BEFORE_HUGE_PAGES && !heap->frugal;
-    madvise(segment->base, SEGMENT_BYTES, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+    class->grains += (uint32_t)(size / MAPPING_GRAIN);
     list_segment(heap, number);
     return number;
 }
@@ -165,16 +177,17 @@ heap_ref heap_allocate(struct heap *heap, size_t size) {
     uint32_t offset;
     if (segment->first_hole) {
         offset = segment->first_hole - 1;
-        unpoison(segment->base + offset, block_size);
-        memcpy(&segment->first_hole, segment->base + offset, sizeof segment->first_hole);
-        prefetch(segment->base + segment->first_hole);
+        unpoison(segment->pages.base + offset, block_size);
+        memcpy(&segment->first_hole, segment->pages.base + offset, sizeof segment->first_hole);
+        prefetch(segment->pages.base + segment->first_hole);
     } else {
         offset = segment->top;
-        unpoison(segment->base + offset, block_size);
+        unpoison(segment->pages.base + offset, block_size);
         segment->top += (uint32_t)block_size;
         heap->touched += block_size;
         /* Now that all of it is resident, the kernel may merge it into a huge page at its leisure. */
-        if (UNLIKELY(!has_room(segment))) madvise(segment->base, SEGMENT_BYTES, MADV_HUGEPAGE);
+        if (UNLIKELY(!has_room(segment)) && segment->size == HUGE_PAGE_BYTES)
+            madvise(segment->pages.base, HUGE_PAGE_BYTES, MADV_HUGEPAGE);
     }
     if (!has_room(segment)) unlist_segment(heap, segment);
     segment->live++;
@@ -193,7 +206,7 @@ void heap_free(struct heap *heap, heap_ref block) {
     char *address = heap_address(heap, block);
     memcpy(address, &segment->first_hole, sizeof segment->first_hole);
     poison(address, segment->block_size);
-    segment->first_hole = (uint32_t)(address - segment->base) + 1;
+    segment->first_hole = (uint32_t)(address - segment->pages.base) + 1;
     heap->used -= segment->block_size;
     if (--segment->live > 0) return;
 
@@ -201,7 +214,7 @@ void heap_free(struct heap *heap, heap_ref block) {
     if (segment->draining)
         unmap_shared(heap, number);
     else
-        heap->has_empty = true;
+        heap->first_empty = MIN(heap->first_empty, number);
 }
 
 bool heap_trim(struct heap *heap) {
@@ -210,19 +223,20 @@ bool heap_trim(struct heap *heap) {
         bury_step(heap);
         return true;
     }
-    for (uint32_t number = 1; heap->has_empty && number < heap->segment_count; number++) {
+    while (heap->first_empty < heap->segment_count) {
+        uint32_t number = heap->first_empty++;
         struct segment *segment = &heap->segments[number];
-        if (!segment->base || segment->live > 0 || is_large(segment)) continue;
+        if (!segment->pages.base || segment->live > 0 || is_large(segment)) continue;
         if (!segment->draining) unlist_segment(heap, segment);
         unmap_shared(heap, number);
         return true;
     }
-    heap->has_empty = false;
+    heap->first_empty = NONE_EMPTY;
     return false;
 }
 
 static bool can_drain(const struct segment *segment) {
-    return segment->base && !is_large(segment) && !segment->draining && segment->first_hole != 0;
+    return segment->pages.base && !is_large(segment) && !segment->draining && segment->first_hole != 0;
 }
 
 static void drain(struct heap *heap, struct segment *segment) {
@@ -252,7 +266,7 @@ static size_t drain_into_holes(struct heap *heap) {
 /* A class with under a segment's worth of holes sheds them only by moving to a fresh segment. Both copies
  * are resident until the pass ends, so one pass takes on only so much. */
 static size_t drain_into_fresh_segments(struct heap *heap) {
-    size_t budget = heap_hole_allowance(heap), moving = 0, drained = 0;
+    size_t budget = heap_hole_allowance(heap->used), moving = 0, drained = 0;
     for (uint32_t number = 1; number < heap->segment_count && moving <= budget; number++) {
         struct segment *segment = &heap->segments[number];
         if (!can_drain(segment) || segment->top - live_bytes(segment) < MAX(segment->top / 8, 2 * PAGE_BYTES))
@@ -281,23 +295,12 @@ void heap_end_compaction(struct heap *heap) {
     }
 }
 
-bool heap_dismantle_step(struct heap *heap) {
-    for (; heap->segment_count > 1; heap->segment_count--) {
-        uint32_t number = heap->segment_count - 1;
-        struct segment *segment = &heap->segments[number];
-        if (!segment->base) continue;
-        if (!is_large(segment))
-            unmap_shared(heap, number);
-        else if (unmap_large_step(segment))
-            segment->base = NULL;
-        return true;
-    }
-    return false;
-}
-
 void heap_deinit(struct heap *heap) {
-    while (heap_dismantle_step(heap)) {
+    for (uint32_t number = 1; number < heap->segment_count; number++) {
+        const struct segment *segment = &heap->segments[number];
+        if (!segment->pages.base) continue;
+        unpoison(segment->pages.base, segment->top);
+        pool_give_back(&heap->pool, segment->pages, 0, segment->size);
     }
     free(heap->segments);
-    *heap = (struct heap){0};
 }

@@ -1,8 +1,9 @@
-/* The allocator for one table's records.
+/* The allocator for live tables' records.
  *
- * A segment is a 2 MiB mapping that holds blocks of one size, with no header on any of them. Sizes are four
+ * A segment is a run of pages that holds blocks of one size, with no header on any of them. Sizes are four
  * bytes apart up to 128, then sixteen to each doubling: little is wasted, and a value that grows by appends
- * moves only O(log n) times. A large block is a segment to itself.
+ * moves only O(log n) times. A size's segments grow with its use, up to one huge page. A large block is a
+ * segment to itself.
  *
  * Scattered frees leave holes. A compaction marks some segments as draining; the owner of the blocks then
  * moves each one that lies in such a segment, and the emptied segments go back to the system. */
@@ -10,7 +11,7 @@
 
 #include <stdint.h>
 
-#include "storage/region.h"
+#include "storage/live/pool.h"
 
 /* A segment's number, then an offset in units of HEAP_GRAIN. Zero is no block. */
 typedef uint64_t heap_ref;
@@ -25,7 +26,8 @@ enum {
 #define HEAP_LARGEST_SHARED (256 * KIB)
 
 struct segment {
-    char *base; /* NULL while the number is unused */
+    struct page_run pages; /* none while the number is unused */
+    uint32_t size;         /* of those that it still has */
     uint32_t block_size;
     uint32_t top;            /* no block above this offset was ever handed out */
     uint32_t live;           /* blocks in use */
@@ -34,25 +36,25 @@ struct segment {
     bool draining, pinned;
 };
 
-/* All zeros is an empty heap. */
+/* Must not move once initialized. */
 struct heap {
     struct segment *segments;
     uint32_t segment_count, segment_capacity;
     uint32_t first_unused, first_dying;
     struct heap_class {
-        uint32_t first_with_room, segments;
+        uint32_t first_with_room;
+        uint32_t grains; /* the size of all its segments, in units of MAPPING_GRAIN */
     } classes[HEAP_CLASSES];
+    struct pool pool;
     size_t used;          /* bytes in live blocks */
     size_t touched;       /* those, and the holes between them */
     size_t settled_holes; /* what the last compaction could not win back */
-    bool has_empty;       /* heap_trim may find something */
+    uint32_t first_empty; /* no shared segment with a lower number is empty */
     bool frugal;          /* never make memory resident before it is needed */
 };
 
+void heap_init(struct heap *heap);
 void heap_deinit(struct heap *heap);
-
-/* One bounded step of heap_deinit. False when nothing is left. */
-bool heap_dismantle_step(struct heap *heap);
 
 /* The size of the block that a request for `size` bytes gets. */
 static inline size_t heap_block_size(size_t size) {
@@ -69,7 +71,7 @@ static inline struct segment *heap_segment(const struct heap *heap, heap_ref blo
 }
 
 static inline char *heap_address(const struct heap *heap, heap_ref block) {
-    return heap_segment(heap, block)->base + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
+    return heap_segment(heap, block)->pages.base + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
 }
 
 /* Keeps a large block's bytes as they are, even once it is freed, so that another thread can read them. */
@@ -85,16 +87,23 @@ static inline bool heap_can_reuse(const struct heap *heap, heap_ref block, size_
     return segment->block_size == heap_block_size(size) && !segment->pinned;
 }
 
+/* The same for a large block alone, but more leniently, since its copy would be slow. */
+static inline bool heap_can_keep_large(const struct heap *heap, heap_ref block, size_t size) {
+    const struct segment *segment = heap_segment(heap, block);
+    return size > HEAP_LARGEST_SHARED && size <= segment->block_size &&
+           segment->block_size - size <= size / 8 && !segment->pinned;
+}
+
 /* Gives a bounded amount of empty memory back to the system. False when there was none. */
 bool heap_trim(struct heap *heap);
 
-/* Holes up to this size are left alone. */
-static inline size_t heap_hole_allowance(const struct heap *heap) {
-    return heap->used / 32 + MIN(heap->used, 128 * KIB);
+/* Among blocks of `used` bytes, holes up to this size are left alone. */
+static inline size_t heap_hole_allowance(size_t used) {
+    return used / 32 + MIN(used, 128 * KIB);
 }
 
 static inline bool heap_wants_compaction(const struct heap *heap) {
-    return heap->touched - heap->used > heap->settled_holes + heap_hole_allowance(heap) + 16 * KIB;
+    return heap->touched - heap->used > heap->settled_holes + heap_hole_allowance(heap->used) + 16 * KIB;
 }
 
 /* False when no segment is worth draining, in which case no compaction has begun. */

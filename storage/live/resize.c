@@ -19,7 +19,7 @@ static bool slots_init(struct table *table, struct slots *slots, size_t count) {
      * merges small ones. */
     if (count > table->slots.count) region_prefer_huge_pages(&slots->heads);
     slots->count = count;
-    hash_draw(&slots->hash, table->random);
+    hash_draw(&slots->hash, table->store->random);
     table->hash_draws++;
     return true;
 }

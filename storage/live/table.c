@@ -2,24 +2,30 @@
 
 #include <stdlib.h>
 
-#include "storage/live/nodes.h"
 #include "storage/live/resize.h"
 
 _Static_assert(sizeof(struct node) == 12, "bytes per key depend on it");
 
-struct table *table_create(struct random *random) {
+/* The node array's size for `count` keys: in steps of an eighth at first, later of one huge page. */
+static size_t node_bytes_for(size_t count) {
+    enum { FEWEST_NODES = 32 };
+    size_t bytes = (count + 1) * sizeof(struct node);
+    if (bytes >= 4 * HUGE_PAGE_BYTES) return round_up(bytes, HUGE_PAGE_BYTES);
+    return MAX(bytes + bytes / 8, FEWEST_NODES * sizeof(struct node));
+}
+
+struct table *table_create(struct store *store) {
     struct table *table = calloc(1, sizeof *table);
     if (!table) return NULL;
-    table->random = random;
-    list_init(&table->link);
+    table->store = store;
+    list_append(&store->tables, &table->link);
     if (resize_init(table) && region_resize(&table->nodes, node_bytes_for(0))) return table;
     table_destroy(table);
     return NULL;
 }
 
 void table_destroy(struct table *table) {
-    if (!table) return;
-    heap_deinit(&table->heap);
+    list_remove(&table->link);
     deadlines_deinit(&table->deadlines);
     region_release(&table->nodes);
     region_release(&table->slots.heads);
@@ -32,8 +38,8 @@ static bool shrink_step(struct region *region) {
 }
 
 bool table_dismantle_step(struct table *table) {
-    return heap_dismantle_step(&table->heap) || shrink_step(&table->nodes) ||
-           shrink_step(&table->slots.heads) || shrink_step(&table->next_slots.heads);
+    return shrink_step(&table->nodes) || shrink_step(&table->slots.heads) ||
+           shrink_step(&table->next_slots.heads);
 }
 
 bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines) {
@@ -57,11 +63,16 @@ static void before_change(struct table *table, uint32_t number) {
     capture->save(capture, number);
 }
 
+static inline size_t block_bytes(const struct table *table, uint32_t number) {
+    return heap_segment(&table->store->heap, node_block(table_node(table, number)))->block_size;
+}
+
 static inline void forget_deadline(struct table *table, uint32_t number) {
     struct node *node = table_node(table, number);
     if (LIKELY(!node->has_deadline)) return;
     node->has_deadline = false;
     table->with_deadline--;
+    table->record_bytes_with_deadline -= block_bytes(table, number);
     table->deadline_sum -= table_entry(table, number).deadline;
 }
 
@@ -69,21 +80,24 @@ static void note_deadline(struct table *table, uint32_t number, int64_t deadline
     if (LIKELY(deadline == NO_DEADLINE)) return;
     table_node(table, number)->has_deadline = true;
     table->with_deadline++;
+    table->record_bytes_with_deadline += block_bytes(table, number);
     table->deadline_sum += deadline;
     deadlines_note(&table->deadlines, number, deadline);
 }
 
 heap_ref table_stage(struct table *table, const struct entry *entry) {
-    heap_ref block = heap_allocate(&table->heap, record_size(entry));
-    if (LIKELY(block)) record_write(heap_address(&table->heap, block), entry);
+    heap_ref block = heap_allocate(&table->store->heap, record_size(entry));
+    if (LIKELY(block)) record_write(heap_address(&table->store->heap, block), entry);
     return block;
 }
 
 static void replace_record(struct table *table, uint32_t number, heap_ref staged) {
     struct node *node = table_node(table, number);
     forget_deadline(table, number);
-    heap_free(&table->heap, node_block(node));
+    table->record_bytes -= block_bytes(table, number);
+    heap_free(&table->store->heap, node_block(node));
     node_set_block(node, staged);
+    table->record_bytes += block_bytes(table, number);
     note_deadline(table, number, table_entry(table, number).deadline);
 }
 
@@ -98,6 +112,7 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
     node_set_block(&node, staged);
     *table_node(table, number) = node;
     *place.head = number;
+    table->record_bytes += block_bytes(table, number);
     note_deadline(table, number, table_entry(table, number).deadline);
     resize_after_change(table, place.chain_length + 1U);
     return number;
@@ -106,7 +121,8 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
 bool table_replace(struct table *table, uint32_t node, const struct entry *entry) {
     if (entry->deadline != NO_DEADLINE && !table_reserve(table, 0, true)) return false;
     before_change(table, node); /* this may pin the record, so it comes before the test below */
-    if (LIKELY(heap_can_reuse(&table->heap, node_block(table_node(table, node)), record_size(entry)))) {
+    if (LIKELY(
+            heap_can_reuse(&table->store->heap, node_block(table_node(table, node)), record_size(entry)))) {
         forget_deadline(table, node);
         record_write(table_record(table, node), entry);
         note_deadline(table, node, entry->deadline);
@@ -131,7 +147,7 @@ static char *reshape(struct table *table, uint32_t number, size_t length, int64_
     struct entry old = table_entry(table, number), new = {old.key, {NULL, length}, deadline};
 
     if (record_header_size(&new) == record_header_size(&old) &&
-        heap_can_reuse(&table->heap, node_block(table_node(table, number)), record_size(&new))) {
+        heap_can_reuse(&table->store->heap, node_block(table_node(table, number)), record_size(&new))) {
         forget_deadline(table, number);
         char *value = record_write_around_key(table_record(table, number), &new) + new.key.length;
         note_deadline(table, number, deadline);
@@ -139,7 +155,7 @@ static char *reshape(struct table *table, uint32_t number, size_t length, int64_
     }
     heap_ref staged = table_stage(table, &new);
     if (!staged) return NULL;
-    char *value = heap_address(&table->heap, staged) + record_header_size(&new) + new.key.length;
+    char *value = heap_address(&table->store->heap, staged) + record_header_size(&new) + new.key.length;
     store_bytes(value, old.value.data, old.value.length);
     replace_record(table, number, staged);
     return value;
@@ -179,15 +195,65 @@ static void prefetch_last_nodes(const struct table *table) {
     prefetch(table_locate(table, record_key(table_record(table, table->count - 2))).head);
 }
 
-void table_remove(struct table *table, struct place place) {
+/* Returns the node's record, which the caller now owns. */
+static heap_ref remove_node(struct table *table, struct place place) {
     struct node *node = table_node(table, place.node);
+    heap_ref block = node_block(node);
     before_change(table, place.node);
     forget_deadline(table, place.node);
-    heap_free(&table->heap, node_block(node));
+    table->record_bytes -= block_bytes(table, place.node);
     *link_to(table, place.head, place.node) = node->next;
     if (place.node != table->count) move_node_down(table, table->count, place.node);
     table->count--;
     if (table->capture) table->capture->pending = MIN(table->capture->pending, table->count);
     prefetch_last_nodes(table);
     resize_after_change(table, 0);
+    return block;
+}
+
+void table_remove(struct table *table, struct place place) {
+    heap_free(&table->store->heap, remove_node(table, place));
+}
+
+heap_ref table_take_as(struct table *table, struct place place, struct slice key) {
+    before_change(table, place.node); /* this may pin the record, so it comes before the test below */
+    struct entry entry = table_entry(table, place.node);
+    entry.key = key;
+    if (!heap_can_keep_large(&table->store->heap, node_block(table_node(table, place.node)),
+                             record_size(&entry))) {
+        heap_ref staged = table_stage(table, &entry);
+        if (staged) table_remove(table, place);
+        return staged;
+    }
+    heap_ref block = remove_node(table, place);
+    char *record = heap_address(&table->store->heap, block);
+    char *value = record + record_header_size(&entry) + key.length;
+    if (value != entry.value.data) memmove(value, entry.value.data, entry.value.length);
+    store_bytes(record_write_around_key(record, &entry), key.data, key.length);
+    return block;
+}
+
+static bool trim_nodes(struct table *table) {
+    size_t size = table->nodes.size, needed = node_bytes_for(table->count);
+    if (size <= needed + MIN(needed / 2, HUGE_PAGE_BYTES)) return false;
+    deadlines_shrink(&table->deadlines, table->count + 1);
+    return region_resize(&table->nodes,
+                         size > needed + 2 * HUGE_PAGE_BYTES ? size - 2 * HUGE_PAGE_BYTES : needed);
+}
+
+bool table_upkeep(struct table *table) {
+    if (!table_is_resizing(table)) return trim_nodes(table);
+    resize_step(table);
+    return true;
+}
+
+size_t table_memory(const struct table *table) {
+    return sizeof *table + table->count * sizeof(struct node) + table->slots.heads.size +
+           table->next_slots.heads.size + table->deadlines.runs.size;
+}
+
+size_t table_memory_reserved(const struct table *table) {
+    size_t nodes = table->count * sizeof(struct node);
+    return sizeof *table + nodes + MIN(nodes / 8, HUGE_PAGE_BYTES) + resize_memory_reserved(table) +
+           table->deadlines.runs.size;
 }

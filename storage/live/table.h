@@ -5,14 +5,14 @@
  * throughout, whatever happens to the slots meanwhile. SCAN, snapshots and compaction all rely on this.
  *
  * A node number is good until the next removal. A `struct place` is good until the next change. An entry's
- * bytes are good until that entry is changed or removed, or table_upkeep runs. */
+ * bytes are good until that entry is changed or removed, or store_reclaim_step runs. */
 #pragma once
 
 #include "base/list.h"
 #include "storage/hash.h"
 #include "storage/live/deadlines.h"
-#include "storage/live/heap.h"
 #include "storage/live/record.h"
+#include "storage/live/store.h"
 
 enum {
     TABLE_MIN_SLOTS = 16,
@@ -46,6 +46,7 @@ struct capture {
 };
 
 struct table {
+    struct store *store;
     struct region nodes;
     uint32_t count;
     uint64_t layout; /* changes whenever some key's chain does */
@@ -58,16 +59,14 @@ struct table {
     size_t warmed_bytes; /* of next_slots */
     unsigned slots_owed; /* resize work that changes have earned and not yet done */
 
-    struct heap heap;
-    uint32_t compacting; /* the next node that compaction looks at, or 0 */
+    size_t record_bytes, record_bytes_with_deadline;
 
     struct deadlines deadlines;
     uint32_t with_deadline;
     int128 deadline_sum;
 
-    struct random *random;
     uint64_t resizes, hash_draws, keys_moved;
-    struct list link; /* the owner's */
+    struct list link; /* the store's */
 };
 
 /* Where a key is, or would go. */
@@ -78,12 +77,13 @@ struct place {
     uint8_t tag;
 };
 
-/* `random` must outlive the table. */
-struct table *table_create(struct random *random);
-void table_destroy(struct table *table);
+/* The table lasts until store_discard or store_deinit. */
+struct table *table_create(struct store *store);
 
-/* One bounded step towards table_destroy, after which nothing else may be called. False when done. */
+/* For the store, which sees to the records: a bounded step of shrinking a table's arrays, which is false when
+ * they are small; and its end. */
 bool table_dismantle_step(struct table *table);
+void table_destroy(struct table *table);
 
 static inline struct node *table_node(const struct table *table, uint32_t number) {
     return (struct node *)table->nodes.data + number;
@@ -99,7 +99,7 @@ static inline void node_set_block(struct node *node, heap_ref block) {
 }
 
 static inline char *table_record(const struct table *table, uint32_t number) {
-    return heap_address(&table->heap, node_block(table_node(table, number)));
+    return heap_address(&table->store->heap, node_block(table_node(table, number)));
 }
 
 static inline struct entry table_entry(const struct table *table, uint32_t number) {
@@ -154,6 +154,10 @@ bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice
 bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline);
 void table_remove(struct table *table, struct place place);
 
+/* Removes an entry and returns it staged under `key`, for any table of the store. A large record stays in its
+ * block if it can. Zero, with nothing removed, when memory has run out. */
+heap_ref table_take_as(struct table *table, struct place place, struct slice key);
+
 /* The number of slots, counting a resize under way as done. */
 static inline size_t table_slot_count(const struct table *table) {
     return table->next_slots.count ? table->next_slots.count : table->slots.count;
@@ -163,15 +167,12 @@ static inline bool table_is_resizing(const struct table *table) {
     return table->next_slots.count != 0;
 }
 
-/* One bounded step of resizing, or of giving memory back. False when there was nothing to do. */
+/* One bounded step of resizing the slots, or of shrinking the nodes. False when there was nothing to do. */
 bool table_upkeep(struct table *table);
 
-/* The part of table_upkeep that gives memory back. */
-bool table_reclaim_step(struct table *table);
-
-/* Bytes in use now. */
+/* Bytes in use now, apart from the records, which the store counts. */
 size_t table_memory(const struct table *table);
 
-/* The bytes that a memory limit should allow for. It rises smoothly with the keys, paying in advance for
- * the next doubling and for the holes that compaction tolerates. */
+/* What a memory limit should allow for that. It rises smoothly with the keys, paying in advance for the next
+ * doubling. */
 size_t table_memory_reserved(const struct table *table);

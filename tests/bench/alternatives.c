@@ -12,13 +12,15 @@ static const struct scratch *folder;
 static struct random *draws;
 
 static void *live_build(const uint64_t *keys, size_t count, uint64_t universe, size_t *bytes) {
-    struct table *table = table_create(draws);
+    static struct store store;
+    store_init(&store, draws);
+    struct table *table = table_create(&store);
     for (size_t i = 0; i < count; i++)
         REQUIRE(table_put(table, table_find(table, bytes_of(&keys[i])),
                           &(struct entry){.key = bytes_of(&keys[i]), .value = SLICE("")}));
     while (table_upkeep(table)) {
     }
-    *bytes = table_memory(table);
+    *bytes = table_memory(table) + store_memory(&store);
     return table;
 }
 
@@ -27,7 +29,7 @@ static bool live_has(void *table, uint64_t key) {
 }
 
 static void live_destroy(void *table) {
-    table_destroy(table);
+    store_deinit(((struct table *)table)->store);
 }
 
 static void *frozen_build(const uint64_t *keys, size_t count, uint64_t universe, size_t *bytes) {

@@ -41,13 +41,15 @@ static void print_chains(struct table *table) {
 
 static void measure_chains(struct random *random) {
     enum { SLOTS = 1 << 22 };
-    struct resizing run = {.table = table_create(random)};
+    struct store store;
+    store_init(&store, random);
+    struct resizing run = {.table = table_create(&store)};
     puts("@chains\n| α | 1 + α | length of a stored key's chain | longest chain |\n|--:|--:|--:|--:|");
     for (uint64_t quarters = 4; quarters > 0; quarters--) {
         resize_to(&run, SLOTS / 4 * quarters);
         print_chains(run.table);
     }
-    table_destroy(run.table);
+    store_deinit(&store);
 }
 
 static void print_moves(const char *workload, struct resizing *run, uint64_t *moved_before) {
@@ -60,7 +62,9 @@ static void print_moves(const char *workload, struct resizing *run, uint64_t *mo
 
 static void measure_moves(struct random *random) {
     enum { MANY = 5000000, FEW = 4096, SWINGS = 10000 };
-    struct resizing run = {.table = table_create(random)};
+    struct store store;
+    store_init(&store, random);
+    struct resizing run = {.table = table_create(&store)};
     uint64_t moved = 0;
     puts("@moves\n| rule | workload | keys moved per operation | most in one operation |\n|---|---|--:|--:|");
     resize_to(&run, MANY);
@@ -74,7 +78,7 @@ static void measure_moves(struct random *random) {
     printf("| grow by one slot | grow to 4,096 keys | %.2f | all |\n", moves_when_growing_by_one(FEW));
     printf("| halve at half full | one key comes and goes at 4,096 | %.2f | all |\n",
            moves_when_shrinking_at_half(FEW, SWINGS));
-    table_destroy(run.table);
+    store_deinit(&store);
 }
 
 struct frozen *freeze_keys(const struct scratch *scratch, struct random *random, const uint64_t *keys,

@@ -2,6 +2,7 @@
 
 struct fixture {
     struct random random;
+    struct store store;
     struct table *table;
     uint64_t most_moved; /* by one operation */
 };
@@ -10,13 +11,14 @@ static int set_up(void **state) {
     struct fixture *f = calloc(1, sizeof *f);
     REQUIRE(f);
     f->random = random_from_seed(3);
-    f->table = table_create(&f->random);
+    store_init(&f->store, &f->random);
+    f->table = table_create(&f->store);
     *state = f;
     return f->table == NULL;
 }
 
 static int tear_down(void **state) {
-    table_destroy(((struct fixture *)*state)->table);
+    store_deinit(&((struct fixture *)*state)->store);
     free(*state);
     return 0;
 }
@@ -47,7 +49,7 @@ static void resize_to(struct fixture *f, uint32_t count) {
 }
 
 static void settle(struct fixture *f) {
-    while (table_upkeep(f->table)) {
+    while (table_upkeep(f->table) || store_reclaim_step(&f->store)) {
     }
 }
 
@@ -134,7 +136,7 @@ static void it_agrees_with_an_array(void **state) {
             erase(f, number);
             model[number].data = NULL;
         }
-        if (step % 97 == 0) table_upkeep(f->table);
+        if (step % 97 == 0 && !table_upkeep(f->table)) store_reclaim_step(&f->store);
     }
     assert_in_range(f->table->resizes, 15, 100);
 }
@@ -143,11 +145,11 @@ static void scattered_deletes_give_memory_back(void **state) {
     enum { KEYS = 150000 };
     struct fixture *f = *state;
     for (uint64_t i = 0; i < KEYS; i++) put(f, i, SLICE("0123456789abcdef0123456789abcdef"));
-    size_t full = f->table->heap.touched + f->table->nodes.size;
+    size_t full = f->store.heap.touched + f->table->nodes.size;
     for (uint64_t i = 0; i < KEYS; i++)
         if (i % 10) erase(f, i);
     settle(f);
-    assert_in_range(f->table->heap.touched + f->table->nodes.size, 1, full / 7);
+    assert_in_range(f->store.heap.touched + f->table->nodes.size, 1, full / 7);
     for (uint64_t i = 0; i < KEYS; i += 10)
         ASSERT_SLICE(table_entry(f->table, find(f, i).node).value, SLICE("0123456789abcdef0123456789abcdef"));
 }
@@ -165,6 +167,55 @@ static void appending_copies_a_bounded_multiple(void **state) {
     ASSERT_SLICE(slice_after(table_entry(f->table, 1).value, length - 12), SLICE("890123456789"));
 }
 
+static void small_tables_with_many_sizes_take_little_address_space(void **state) {
+    static const char bytes[4000];
+    struct fixture *f = *state;
+    for (size_t tables = 0; tables < 100; tables++) {
+        f->table = table_create(&f->store);
+        REQUIRE(f->table);
+        for (size_t length = 0; length < sizeof bytes; length += 50)
+            put(f, length, (struct slice){bytes, length});
+    }
+    size_t mapped = 0;
+    for (size_t i = 0; i < HEAP_CLASSES; i++) mapped += f->store.heap.classes[i].grains * MAPPING_GRAIN;
+    assert_in_range(mapped, f->store.heap.used, f->store.heap.used * 3 / 2);
+}
+
+static size_t count_mappings(void) {
+    FILE *maps = fopen("/proc/self/maps", "re");
+    REQUIRE(maps);
+    size_t lines = 0;
+    for (int c; (c = getc(maps)) != EOF;) lines += c == '\n';
+    fclose(maps);
+    return lines;
+}
+
+/* The blocks are never touched, so they take no memory. */
+static void large_blocks_share_mappings_even_with_gaps_between_them(void **state) {
+    enum { BLOCKS = 20000 };
+    static heap_ref blocks[BLOCKS];
+    struct heap *heap = &((struct fixture *)*state)->store.heap;
+    size_t before = count_mappings();
+    for (size_t i = 0; i < BLOCKS; i++) assert_true(blocks[i] = heap_allocate(heap, 300 * KIB));
+    size_t mapped = heap->pool.mapped_bytes;
+    for (size_t i = 0; i < BLOCKS; i += 2) heap_free(heap, blocks[i]);
+    assert_in_range(count_mappings(), 1, before + BLOCKS / 100);
+    for (size_t i = 0; i < BLOCKS; i += 2) assert_true(blocks[i] = heap_allocate(heap, 300 * KIB));
+    assert_in_range(heap->pool.mapped_bytes, 1, mapped);
+    for (size_t i = 0; i < BLOCKS; i++) heap_free(heap, blocks[i]);
+    assert_int_equal(heap->pool.mapped_bytes, 0);
+}
+
+static void a_discarded_table_gives_all_its_memory_back(void **state) {
+    struct fixture *f = *state;
+    resize_to(f, 50000);
+    store_discard(f->table);
+    assert_int_equal(store_memory_reserved(&f->store), 0);
+    while (store_reclaim_step(&f->store)) {
+    }
+    assert_int_equal(store_memory(&f->store) + f->store.heap.touched + f->store.heap.pool.mapped_bytes, 0);
+}
+
 int run_table_tests(void) {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
     const struct CMUnitTest table[] = {
@@ -176,6 +227,9 @@ int run_table_tests(void) {
         TEST(it_agrees_with_an_array),
         TEST(scattered_deletes_give_memory_back),
         TEST(appending_copies_a_bounded_multiple),
+        TEST(small_tables_with_many_sizes_take_little_address_space),
+        TEST(large_blocks_share_mappings_even_with_gaps_between_them),
+        TEST(a_discarded_table_gives_all_its_memory_back),
     };
     return cmocka_run_group_tests(table, NULL, NULL);
 }
