@@ -5,7 +5,10 @@
 
 #include "base/bytes.h"
 
-enum { MOST_GRAINS = 4096 }; /* in an arena: 256 MiB */
+enum {
+    MOST_GRAINS = 4096, /* in an arena: 256 MiB */
+    FEW_ARENAS = 512,
+};
 
 #define NO_GRAIN SIZE_MAX
 
@@ -49,6 +52,7 @@ static struct arena *add_arena(struct pool *pool, size_t grains) {
     madvise(base, grains * MAPPING_GRAIN, MADV_NOHUGEPAGE);
     *arena = (struct arena){.base = base, .grains = grains, .longest_gap = grains};
     list_append(&pool->arenas, &arena->link);
+    pool->arena_count++;
     pool->mapped_bytes += grains * MAPPING_GRAIN;
     return arena;
 }
@@ -67,9 +71,11 @@ struct page_run pool_take(struct pool *pool, size_t size) {
         size_t first = find_gap(arena, wanted);
         if (first != NO_GRAIN) return take_grains(arena, first, wanted);
     }
-    /* Growing by an eighth keeps the arenas few, and wastes little of a limited address space. */
+    /* While arenas are few each holds one run, so that a limited address space comes back with the run. Later
+     * ones grow the pool by an eighth. */
     size_t runs = MIN(grains_for(pool->mapped_bytes / 8), MOST_GRAINS) / wanted;
-    struct arena *arena = runs > 1 ? add_arena(pool, runs * wanted) : NULL;
+    bool shares = pool->arena_count >= FEW_ARENAS && runs > 1;
+    struct arena *arena = shares ? add_arena(pool, runs * wanted) : NULL;
     if (!arena) arena = add_arena(pool, wanted);
     return arena ? take_grains(arena, 0, wanted) : (struct page_run){0};
 }
@@ -89,6 +95,7 @@ void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t 
         madvise(start, count * MAPPING_GRAIN, MADV_DONTNEED);
         return;
     }
+    pool->arena_count--;
     pool->mapped_bytes -= arena->grains * MAPPING_GRAIN;
     pages_unmap(arena->base, arena->grains * MAPPING_GRAIN);
     list_remove(&arena->link);

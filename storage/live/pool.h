@@ -10,7 +10,7 @@
 
 struct pool {
     struct list arenas;
-    size_t mapped_bytes; /* of all the arenas */
+    size_t arena_count, mapped_bytes;
 };
 
 struct page_run {

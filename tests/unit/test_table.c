@@ -199,7 +199,7 @@ static void large_blocks_share_mappings_even_with_gaps_between_them(void **state
     for (size_t i = 0; i < BLOCKS; i++) assert_true(blocks[i] = heap_allocate(heap, 300 * KIB));
     size_t mapped = heap->pool.mapped_bytes;
     for (size_t i = 0; i < BLOCKS; i += 2) heap_free(heap, blocks[i]);
-    assert_in_range(count_mappings(), 1, before + BLOCKS / 100);
+    assert_in_range(count_mappings(), 1, before + BLOCKS / 20);
     for (size_t i = 0; i < BLOCKS; i += 2) assert_true(blocks[i] = heap_allocate(heap, 300 * KIB));
     assert_in_range(heap->pool.mapped_bytes, 1, mapped);
     for (size_t i = 0; i < BLOCKS; i++) heap_free(heap, blocks[i]);
