@@ -16,6 +16,7 @@ enum {
 struct entry {
     struct slice key, value;
     int64_t deadline; /* the last Unix millisecond at which the key exists, or NO_DEADLINE */
+    uint16_t use;     /* see use.h; only on the way into or out of a file */
 };
 
 static inline bool deadline_has_passed(int64_t deadline, int64_t now_ms) {

@@ -104,7 +104,7 @@ static void run_get(struct call *call) {
     struct frozen_record record;
     enum status status =
         table ? frozen_find(file, table, call->argv[3], &catalog->head, &record) : STATUS_MISSING;
-    if (status == STATUS_OK) status = frozen_load_value(file->fd, &record, &catalog->value);
+    if (status == STATUS_OK) status = frozen_load_value(file->fd, &file->header, &record, &catalog->value);
     if (status == STATUS_OK)
         client_reply_value(call->client, record.entry.value);
     else if (status == STATUS_MISSING)
@@ -117,7 +117,7 @@ static void run_use(struct call *call) {
     struct error error;
     struct frozen *file = open_named(call);
     if (!file) return;
-    struct keyspace *view = keyspace_create_view(call->keys->database_count, file, &error);
+    struct keyspace *view = keyspace_create_view(call->server->keys, file, &error);
     if (!view) {
         call_error(call, "ERR %s", error.text);
         return;

@@ -184,15 +184,15 @@ static void run_getrange(struct call *call) {
     int64_t first, last;
     struct entry entry;
     if (!call_parse_integer(call, call->argv[2], &first) || !call_parse_integer(call, call->argv[3], &last) ||
-        !call_read(call, call->argv[1], &entry))
+        !call_read_peek(call, call->argv[1], &entry))
         return;
     int64_t length = (int64_t)entry.value.length;
     bool backward = first < 0 && last < 0 && first > last;
     first = MAX(first < 0 ? first + length : first, 0);
     last = MIN(MAX(last < 0 ? last + length : last, 0), length - 1);
-    client_reply_value(call->client, backward || first > last ? SLICE("")
-                                                              : (struct slice){entry.value.data + first,
-                                                                               (size_t)(last - first + 1)});
+    size_t count = backward || first > last ? 0 : (size_t)(last - first + 1);
+    enum status status = keyspace_get_part(call->keys, call->db, call->argv[1], (size_t)first, count, &entry);
+    if (call_settle_lookup(call, status, &entry)) client_reply_value(call->client, entry.value);
 }
 
 /* Makes the key if need be, and replies with the new length. */

@@ -41,6 +41,8 @@ struct builder *builder_create(const struct builder_options *options, struct err
         return NULL;
     }
     builder->options = *options;
+    builder->header.version = FROZEN_VERSION;
+    builder->header.log_sequence = options->log_sequence;
     builder->header.id = options->id ? options->id : random_identity(options->random);
     builder->header.salt = random_identity(options->random);
     builder->header.instant_ms = options->instant_ms;
@@ -80,6 +82,17 @@ static struct part *part_of(struct builder *builder, unsigned db) {
     return builder->parts[db] = part;
 }
 
+static void append_outlying(struct builder *builder, struct slice value) {
+    uint64_t offset = file_writer_offset(&builder->out);
+    file_writer_append(&builder->out, value);
+    for (size_t at = 0; at < value.length; at += FROZEN_VALUE_PIECE) {
+        struct slice piece = {value.data + at, MIN(FROZEN_VALUE_PIECE, value.length - at)};
+        char check[FROZEN_PIECE_CHECK_BYTES];
+        store_le(check, frozen_piece_check(piece, builder->header.salt, offset + at), sizeof check);
+        file_writer_append(&builder->out, (struct slice){check, sizeof check});
+    }
+}
+
 bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error) {
     if (db >= MAX_DATABASES)
         return fail(error, "database %u is past the last one, %d", db, MAX_DATABASES - 1);
@@ -96,7 +109,7 @@ bool builder_add(struct builder *builder, unsigned db, const struct entry *entry
                                    .offset = file_writer_offset(&builder->out)};
     frozen_head_append(&builder->out.buffer, &record, builder->header.salt);
     file_writer_spill(&builder->out);
-    if (frozen_value_is_outlying(entry->value.length)) file_writer_append(&builder->out, entry->value);
+    if (frozen_value_is_outlying(entry->value.length)) append_outlying(builder, entry->value);
     if (entry->deadline != NO_DEADLINE) {
         table->earliest_deadline =
             table->with_deadline++ ? MIN(table->earliest_deadline, entry->deadline) : entry->deadline;

@@ -14,8 +14,9 @@ enum on_duplicate { DUPLICATE_FAILS, DUPLICATE_KEEP_FIRST, DUPLICATE_KEEP_LAST }
 struct builder_options {
     int directory; /* borrowed, like the pointers */
     struct random *random;
-    uint64_t id;        /* 0 to draw one */
-    int64_t instant_ms; /* the time that the snapshot's clock is stopped at */
+    uint64_t id;           /* 0 to draw one */
+    int64_t instant_ms;    /* the time that the snapshot's clock is stopped at */
+    uint64_t log_sequence; /* see struct frozen_header */
     enum on_duplicate on_duplicate;
     const atomic_bool *cancelled; /* may be NULL */
 };

@@ -5,13 +5,15 @@
 enum {
     MAGIC_BYTES = sizeof FROZEN_MAGIC - 1,
     HEADER_CHECK_AT = FROZEN_HEADER_BYTES - 8,
-    LENGTHS_AT = FROZEN_CHECK_BYTES + 1 + 2 + 4, /* after the check, type, database and ordinal */
+    USE_AT = FROZEN_CHECK_BYTES + 1 + 2 + 4, /* after the check, type, database and ordinal */
+    USE_BYTES = 2,                           /* which version 1 lacks */
+    VERSION_1_VALUE_CHECK_BYTES = 8,
 };
 
 void frozen_header_encode(char *bytes, const struct frozen_header *header) {
     memset(bytes, 0, FROZEN_HEADER_BYTES);
     char *at = store_bytes(bytes, FROZEN_MAGIC, MAGIC_BYTES);
-    at = store_le(at, FROZEN_VERSION, 4);
+    at = store_le(at, header->version, 4);
     at = store_le(at, header->table_count, 4);
     at = store_le(at, header->id, 8);
     at = store_le(at, header->salt, 8);
@@ -19,7 +21,9 @@ void frozen_header_encode(char *bytes, const struct frozen_header *header) {
     at = store_le(at, (uint64_t)header->build_ms, 8);
     at = store_le(at, header->records_end, 8);
     at = store_le(at, header->descriptors_offset, 8);
-    store_le(at, header->file_size, 8);
+    at = store_le(at, header->file_size, 8);
+    at = store_le(at, 0, 8); /* features */
+    store_le(at, header->log_sequence, 8);
     store_le(bytes + HEADER_CHECK_AT, checksum(bytes, HEADER_CHECK_AT, 0), 8);
 }
 
@@ -33,6 +37,7 @@ bool frozen_header_decode(const char *bytes, struct frozen_header *header, struc
     if (version > FROZEN_VERSION)
         return fail(error, "has format version %u, newer than this Firn's %d: upgrade Firn to read it",
                     version, FROZEN_VERSION);
+    header->version = version;
     header->table_count = (uint32_t)take_le(&at, 4);
     header->id = take_le(&at, 8);
     header->salt = take_le(&at, 8);
@@ -41,6 +46,8 @@ bool frozen_header_decode(const char *bytes, struct frozen_header *header, struc
     header->records_end = take_le(&at, 8);
     header->descriptors_offset = take_le(&at, 8);
     header->file_size = take_le(&at, 8);
+    uint64_t features = take_le(&at, 8);
+    header->log_sequence = take_le(&at, 8);
 
     uint64_t tail_bytes = header->table_count * FROZEN_DESCRIPTOR_BYTES + FROZEN_HEADER_BYTES;
     bool sound = load_le(bytes + HEADER_CHECK_AT, 8) == checksum(bytes, HEADER_CHECK_AT, 0) && version > 0 &&
@@ -49,7 +56,8 @@ bool frozen_header_decode(const char *bytes, struct frozen_header *header, struc
                  header->records_end <= header->descriptors_offset &&
                  header->descriptors_offset >> 8 * FROZEN_OFFSET_BYTES == 0 &&
                  header->file_size == header->descriptors_offset + tail_bytes;
-    return sound || fail(error, "is damaged in its header");
+    if (!sound) return fail(error, "is damaged in its header");
+    return features == 0 || fail(error, "has features that this Firn lacks: upgrade Firn to read it");
 }
 
 void frozen_table_encode(char *bytes, const struct frozen_table *table, uint64_t salt) {
@@ -89,42 +97,42 @@ bool frozen_line_is_sound(const char *line, uint64_t salt, uint64_t offset) {
     return load_le(line, FROZEN_CHECK_BYTES) == leading_check(line, FROZEN_LINE_BYTES, salt, offset);
 }
 
-uint64_t frozen_value_check(uint64_t so_far, struct slice pieces) {
-    for (size_t at = 0; at < pieces.length; at += FROZEN_VALUE_PIECE)
-        so_far = checksum(pieces.data + at, MIN(FROZEN_VALUE_PIECE, pieces.length - at), so_far);
-    return so_far;
+uint64_t frozen_piece_check(struct slice piece, uint64_t salt, uint64_t offset) {
+    return checksum(piece.data, piece.length, salt + offset);
 }
 
 void frozen_head_append(struct buffer *out, const struct frozen_record *record, uint64_t salt) {
     const struct entry *entry = &record->entry;
     bool outlying = frozen_value_is_outlying(entry->value.length),
          has_deadline = entry->deadline != NO_DEADLINE;
-    if (!buffer_reserve(out, FROZEN_RECORD_PREFIX_MAX + 8 + entry->key.length +
-                                 (outlying ? 8 : entry->value.length)))
-        return;
+    struct slice value = outlying ? SLICE("") : entry->value;
+    if (!buffer_reserve(out, FROZEN_RECORD_PREFIX_MAX + 8 + entry->key.length + value.length)) return;
 
     char *head = buffer_end(out), *at = store_le(head + FROZEN_CHECK_BYTES, FROZEN_TYPE_STRING, 1);
     at = store_le(at, record->db, 2);
     at = store_le(at, record->ordinal, 4);
+    at = store_le(at, entry->use, USE_BYTES);
     at = store_varint(at, entry->key.length << 1 | has_deadline);
     at = store_varint(at, entry->value.length);
     if (has_deadline) at = store_le(at, (uint64_t)entry->deadline, 8);
     at = store_bytes(at, entry->key.data, entry->key.length);
-    at = outlying ? store_le(at, frozen_value_check(0, entry->value), 8)
-                  : store_bytes(at, entry->value.data, entry->value.length);
+    at = store_bytes(at, value.data, value.length);
     store_le(head, leading_check(head, (size_t)(at - head), salt, record->offset), FROZEN_CHECK_BYTES);
     buffer_extend_to(out, at);
 }
 
-size_t frozen_head_size(struct slice prefix) {
-    if (prefix.length <= LENGTHS_AT || prefix.data[FROZEN_CHECK_BYTES] != FROZEN_TYPE_STRING) return 0;
-    const char *at = prefix.data + LENGTHS_AT, *end = prefix.data + prefix.length;
+size_t frozen_head_size(struct slice prefix, const struct frozen_header *header) {
+    bool is_version_1 = header->version == 1;
+    size_t lengths_at = is_version_1 ? USE_AT : USE_AT + USE_BYTES;
+    if (prefix.length <= lengths_at || prefix.data[FROZEN_CHECK_BYTES] != FROZEN_TYPE_STRING) return 0;
+    const char *at = prefix.data + lengths_at, *end = prefix.data + prefix.length;
     uint64_t key_field, value_length;
     if (!take_varint(&at, end, &key_field) || !take_varint(&at, end, &value_length) ||
         key_field >> 1 > MAX_STRING_BYTES || value_length > MAX_STRING_BYTES)
         return 0;
-    return (size_t)(at - prefix.data) + (key_field & 1) * 8 + (key_field >> 1) +
-           (frozen_value_is_outlying(value_length) ? 8 : value_length);
+    size_t size = (size_t)(at - prefix.data) + (key_field & 1) * 8 + (key_field >> 1);
+    if (LIKELY(!frozen_value_is_outlying(value_length))) return size + value_length;
+    return is_version_1 ? size + VERSION_1_VALUE_CHECK_BYTES : size;
 }
 
 bool frozen_head_decode(struct slice head, const struct frozen_header *header, struct frozen_record *record) {
@@ -135,13 +143,21 @@ bool frozen_head_decode(struct slice head, const struct frozen_header *header, s
     at++; /* the type, like the lengths, was vetted by frozen_head_size */
     record->db = (unsigned)take_le(&at, 2);
     record->ordinal = (uint32_t)take_le(&at, 4);
+    uint16_t use = header->version == 1 ? 0 : (uint16_t)take_le(&at, USE_BYTES);
     uint64_t key_field = take_trusted_varint(&at), value_length = take_trusted_varint(&at);
     int64_t deadline = key_field & 1 ? (int64_t)take_le(&at, 8) : NO_DEADLINE;
     const char *after_key = at + (key_field >> 1);
-    bool outlying = frozen_value_is_outlying(value_length);
-    record->entry =
-        (struct entry){{at, key_field >> 1}, {outlying ? NULL : after_key, value_length}, deadline};
-    record->value_check = outlying ? load_le(after_key, 8) : 0;
+    record->entry = (struct entry){{at, key_field >> 1}, {after_key, value_length}, deadline, use};
     record->head_size = head.length;
-    return deadline >= 0 && record->db < MAX_DATABASES && frozen_record_end(record) <= header->records_end;
+    record->end = record->offset + head.length;
+    record->value_check = 0;
+    if (UNLIKELY(frozen_value_is_outlying(value_length))) {
+        record->entry.value.data = NULL;
+        record->end += value_length;
+        if (header->version == 1)
+            record->value_check = load_le(after_key, VERSION_1_VALUE_CHECK_BYTES);
+        else
+            record->end += frozen_checks_size(value_length);
+    }
+    return deadline >= 0 && record->db < MAX_DATABASES && record->end <= header->records_end;
 }

@@ -12,14 +12,15 @@
 
 #define FROZEN_MAGIC "FIRNFKS\n"
 #define FROZEN_MAX_KEYS ((uint64_t)1 << 31) /* in one database */
-#define FROZEN_VALUE_PIECE (256 * KIB)      /* an outlying value is checksummed in pieces of this size */
+#define FROZEN_VALUE_PIECE (64 * KIB)       /* each piece of an outlying value has a checksum */
 
 enum {
-    FROZEN_VERSION = 1,
+    FROZEN_VERSION = 2, /* the one that is written */
     FROZEN_HEADER_BYTES = 128,
     FROZEN_TYPE_STRING = 1,
-    FROZEN_INLINE_VALUE_MAX = 4096, /* a longer value is outlying: it has its own checksum */
-    FROZEN_RECORD_PREFIX_MAX = 11 + 2 * VARINT_MAX_BYTES,
+    FROZEN_INLINE_VALUE_MAX = 4096, /* a longer value is outlying: it follows the head */
+    FROZEN_PIECE_CHECK_BYTES = 8,
+    FROZEN_RECORD_PREFIX_MAX = 13 + 2 * VARINT_MAX_BYTES,
 
     FROZEN_LINE_BYTES = 64,
     FROZEN_CHECK_BYTES = 4,
@@ -36,11 +37,12 @@ enum {
 };
 
 struct frozen_header {
-    uint32_t table_count;
+    uint32_t version, table_count;
     uint64_t id;   /* names this state of the data, for the write log to refer to */
     uint64_t salt; /* seeds every other checksum in the file */
     int64_t instant_ms, build_ms;
     uint64_t records_end, descriptors_offset, file_size;
+    uint64_t log_sequence; /* of a log segment that should be there to follow it, or 0 */
 };
 
 /* One database's descriptor. It has as many buckets as keys. */
@@ -64,18 +66,18 @@ struct frozen_record {
     unsigned db;
     uint32_t ordinal;   /* counts the database's records in file order */
     struct entry entry; /* an outlying value's `data` is NULL until it is loaded */
-    uint64_t offset;
-    size_t head_size; /* everything but an outlying value, which follows */
-    uint64_t value_check;
+    uint64_t offset, end;
+    size_t head_size;     /* everything but an outlying value and its checksums, which follow */
+    uint64_t value_check; /* in version 1 */
 };
 
 static inline bool frozen_value_is_outlying(size_t length) {
     return length > FROZEN_INLINE_VALUE_MAX;
 }
 
-static inline uint64_t frozen_record_end(const struct frozen_record *record) {
-    size_t length = record->entry.value.length;
-    return record->offset + record->head_size + (frozen_value_is_outlying(length) ? length : 0);
+/* The bytes of checksums for this many bytes of an outlying value. */
+static inline size_t frozen_checks_size(size_t length) {
+    return round_up(length, FROZEN_VALUE_PIECE) / FROZEN_VALUE_PIECE * FROZEN_PIECE_CHECK_BYTES;
 }
 
 static inline uint64_t frozen_slots_offset(const struct frozen_table *table) {
@@ -110,10 +112,10 @@ void frozen_head_append(struct buffer *out, const struct frozen_record *record, 
 
 /* The size that a head claims to have, from its first FROZEN_RECORD_PREFIX_MAX bytes or as many as there
  * are; 0 if they are no head. Nothing is verified yet. */
-size_t frozen_head_size(struct slice prefix);
+size_t frozen_head_size(struct slice prefix, const struct frozen_header *header);
 
 /* Verifies a whole head and fills in `record`, whose `offset` is given. The record borrows from `head`. */
 bool frozen_head_decode(struct slice head, const struct frozen_header *header, struct frozen_record *record);
 
-/* Folds the next whole pieces of an outlying value into its checksum, which starts at zero. */
-uint64_t frozen_value_check(uint64_t so_far, struct slice pieces);
+/* The checksum of the piece of an outlying value that lies at `offset`. */
+uint64_t frozen_piece_check(struct slice piece, uint64_t salt, uint64_t offset);

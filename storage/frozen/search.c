@@ -80,7 +80,7 @@ static enum status read_record(struct frozen *file, const struct frozen_table *t
     buffer_rewind(scratch, 0);
     if (!buffer_reserve(scratch, USUAL_HEAD_BYTES)) return STATUS_NO_MEMORY;
     if (!mapping_read(&file->mapping, scratch->data, USUAL_HEAD_BYTES, offset)) return STATUS_DAMAGED;
-    size_t size = frozen_head_size((struct slice){scratch->data, USUAL_HEAD_BYTES});
+    size_t size = frozen_head_size((struct slice){scratch->data, USUAL_HEAD_BYTES}, &file->header);
     if (size == 0 || offset + size > file->header.records_end) return STATUS_DAMAGED;
     if (size > USUAL_HEAD_BYTES) {
         if (!buffer_reserve(scratch, size)) return STATUS_NO_MEMORY;
@@ -117,16 +117,4 @@ enum status frozen_at_slot(struct frozen *file, const struct frozen_table *table
     frozen_search_slot(file, &search);
     return search.status == STATUS_OK ? read_record(file, table, search.position, scratch, record)
                                       : search.status;
-}
-
-enum status frozen_load_value(int fd, struct frozen_record *record, struct buffer *scratch) {
-    struct slice *value = &record->entry.value;
-    if (LIKELY(value->data != NULL)) return STATUS_OK;
-    buffer_rewind(scratch, 0);
-    if (!buffer_reserve(scratch, value->length)) return STATUS_NO_MEMORY;
-    if (!file_read_at(fd, scratch->data, value->length, record->offset + record->head_size) ||
-        frozen_value_check(0, (struct slice){scratch->data, value->length}) != record->value_check)
-        return STATUS_DAMAGED;
-    value->data = scratch->data;
-    return STATUS_OK;
 }

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "storage/frozen/frozen.h"
+#include "storage/frozen/value.h"
 
 /* A lookup in stages. Each says what the next will read, so that many lookups can prefetch together. */
 struct frozen_search {
@@ -36,6 +37,3 @@ enum status frozen_at_slot(struct frozen *file, const struct frozen_table *table
 /* How many slots a bucket has: the square of its number of keys. */
 enum status frozen_bucket_width(struct frozen *file, const struct frozen_table *table, uint64_t bucket,
                                 uint64_t *width);
-
-/* Reads a record's value into `scratch` if it is outlying. Any thread may call it. */
-enum status frozen_load_value(int fd, struct frozen_record *record, struct buffer *scratch);

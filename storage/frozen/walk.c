@@ -21,12 +21,12 @@ enum status frozen_walk_next(struct frozen_walk *walk, struct frozen_record *rec
     enum status status =
         file_window_peek(&walk->window, walk->offset, MIN(left, FROZEN_RECORD_PREFIX_MAX), &bytes);
     if (status != STATUS_OK) return status;
-    size_t size = frozen_head_size(bytes);
+    size_t size = frozen_head_size(bytes, walk->header);
     if (size == 0 || size > left) return STATUS_DAMAGED;
     status = file_window_peek(&walk->window, walk->offset, size, &bytes);
     if (status != STATUS_OK) return status;
     if (!frozen_head_decode(bytes, walk->header, record)) return STATUS_DAMAGED;
-    walk->offset = frozen_record_end(record);
+    walk->offset = record->end;
     return STATUS_OK;
 }
 

@@ -20,7 +20,7 @@ void frozen_walk_stop(struct frozen_walk *walk);
 enum status frozen_walk_next(struct frozen_walk *walk, struct frozen_record *record);
 
 static inline enum status frozen_walk_load_value(struct frozen_walk *walk, struct frozen_record *record) {
-    return frozen_load_value(walk->window.fd, record, &walk->value);
+    return frozen_load_value(walk->window.fd, walk->header, record, &walk->value);
 }
 
 /* Words a failed read of the file `name`, at an offset or with 0 at an unknown one. Returns false. */

@@ -65,7 +65,6 @@ void keyspace_install_base(struct keyspace *keys, struct base *base) {
     }
     base_destroy(keys->base);
     keys->base = base;
-    keys->read_value_offset = 0;
     for (size_t i = 0; i < base->file->header.table_count; i++) {
         keys->databases[base->layers[i].db].layer = &base->layers[i];
         keys->used_databases = MAX(keys->used_databases, base->layers[i].db + 1);
@@ -73,8 +72,8 @@ void keyspace_install_base(struct keyspace *keys, struct base *base) {
     keys->epoch++;
 }
 
-struct keyspace *keyspace_create_view(unsigned databases, struct frozen *file, struct error *error) {
-    struct keyspace *view = keyspace_create(databases, random_from_system());
+struct keyspace *keyspace_create_view(struct keyspace *keys, struct frozen *file, struct error *error) {
+    struct keyspace *view = keyspace_create(keys->database_count, random_from_system());
     if (!view) {
         error_set(error, ENOMEM, "cannot open %s", file->name);
         return NULL;
@@ -84,6 +83,7 @@ struct keyspace *keyspace_create_view(unsigned databases, struct frozen *file, s
         keyspace_destroy(view);
         return NULL;
     }
+    view->reading = keys->reading;
     keyspace_install_base(view, base);
     keyspace_set_time(view, file->header.instant_ms);
     return view;

@@ -9,8 +9,7 @@ struct partial_thaw {
     struct table *table; /* NULL when there is none */
     heap_ref staged;
     struct frozen_record record;
-    size_t copied;
-    uint64_t check;
+    struct value_reader value;
 };
 
 /* The frozen file under the live tables, and the walk that thaws its keys and reclaims its expired ones. */

@@ -105,22 +105,22 @@ static ALWAYS_INLINE void note_use(struct keyspace *keys, const struct table *li
         node->access = is_new ? access_when_new(keys) : access_when_counted(keys, node->access);
 }
 
-/* The last outlying value is kept, so that reading one in ranges does not load it for each. */
+static enum status load_part(struct keyspace *keys, struct frozen_record *record, size_t start,
+                             size_t length) {
+    const struct frozen *file = keys->base->file;
+    return frozen_load_part(file->fd, &file->header, record, start, length, keys->reading,
+                            &record->entry.value);
+}
+
 static inline enum status load_value(struct keyspace *keys, struct frozen_record *record) {
-    if (LIKELY(record->entry.value.data != NULL)) return STATUS_OK;
-    if (keys->read_value_offset == record->offset) {
-        record->entry.value.data = keys->read_value.data;
-        return STATUS_OK;
-    }
-    enum status status = frozen_load_value(keys->base->file->fd, record, &keys->read_value);
-    keys->read_value_offset = status == STATUS_OK ? record->offset : 0;
-    return status;
+    return LIKELY(record->entry.value.data) ? STATUS_OK
+                                            : load_part(keys, record, 0, record->entry.value.length);
 }
 
 static NEVER_INLINE enum status get_by_search(struct keyspace *keys, unsigned db, struct slice key,
                                               struct entry *entry) {
     struct found found;
-    enum status status = find_unexpired(keys, db, key, &keys->read_head, &found);
+    enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
     if (status != STATUS_OK) return status;
     if (found.layer)
         status = load_value(keys, &found.record);
@@ -138,10 +138,28 @@ enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, s
     return STATUS_OK;
 }
 
+enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, size_t start,
+                              size_t length, struct entry *entry) {
+    struct found found;
+    enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
+    if (status != STATUS_OK) return status;
+    struct slice *value = &found.record.entry.value;
+    start = MIN(start, value->length);
+    length = MIN(length, value->length - start);
+    if (found.layer) {
+        status = load_part(keys, &found.record, start, length);
+    } else {
+        note_use(keys, keys->databases[db].live, found.place.node, false);
+        *value = (struct slice){value->data + start, length};
+    }
+    *entry = found.record.entry;
+    return status;
+}
+
 enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry,
                           uint16_t *access) {
     struct found found;
-    enum status status = find_unexpired(keys, db, key, &keys->read_head, &found);
+    enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
     if (status != STATUS_OK) return status;
     *entry = found.record.entry;
     if (access)

@@ -15,6 +15,7 @@ struct keyspace *keyspace_create(unsigned databases, struct random random) {
     keys->random = random;
     keys->epoch = random_next(&keys->random); /* a hint for a keyspace that was at this address must miss */
     keys->eviction = EVICTION_DEFAULTS;
+    keys->reading = &keys->own_reading;
     store_init(&keys->store, &keys->random);
     return keys;
 }
@@ -23,8 +24,7 @@ void keyspace_destroy(struct keyspace *keys) {
     if (!keys) return;
     base_destroy(keys->base);
     store_deinit(&keys->store);
-    buffer_release(&keys->read_head);
-    buffer_release(&keys->read_value);
+    frozen_scratch_trim(&keys->own_reading, 0);
     buffer_release(&keys->write_head);
     free(keys->databases);
     free(keys);

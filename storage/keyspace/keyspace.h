@@ -57,8 +57,9 @@ struct keyspace {
     uint64_t epoch; /* changes when a database gets another table or layer */
     struct store store;
     struct random random;
-    struct buffer read_head, read_value, write_head; /* scratch space for frozen records */
-    uint64_t read_value_offset;                      /* of the record whose value that is, or 0 */
+    struct frozen_scratch *reading; /* `own_reading`, or in a view the live keyspace's */
+    struct frozen_scratch own_reading;
+    struct buffer write_head; /* a frozen record that is being replaced */
 
     struct upkeep_position {
         unsigned turn, table_db, expiry_db;
@@ -80,8 +81,9 @@ struct base *keyspace_prepare_base(const struct keyspace *keys, struct frozen *f
 void keyspace_install_base(struct keyspace *keys, struct base *base);
 void base_destroy(struct base *base);
 
-/* A keyspace for reading a snapshot as it was. Its time must be left alone. */
-struct keyspace *keyspace_create_view(unsigned databases, struct frozen *file, struct error *error);
+/* A keyspace for reading a snapshot as it was. Its time must be left alone. It borrows the scratch space of
+ * `keys`, so a read of either ends the life of an entry from the other. */
+struct keyspace *keyspace_create_view(struct keyspace *keys, struct frozen *file, struct error *error);
 
 /* The file that some keys are still read from, or NULL. */
 struct frozen *keyspace_base_file(const struct keyspace *keys);
@@ -90,6 +92,10 @@ struct frozen *keyspace_base_file(const struct keyspace *keys);
  * missing leaves *entry as it was. */
 
 enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
+
+/* The same, but with only those of the value's bytes from `start` on, and at most `length` of them. */
+enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, size_t start,
+                              size_t length, struct entry *entry);
 
 /* Does not count as a use of the key, and gives the value's length but perhaps not its bytes. `access`,
  * unless NULL, gets what eviction knows of the key. */

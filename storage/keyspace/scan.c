@@ -11,7 +11,7 @@ enum { POSITION_BITS = 36, GENERATION_SHIFT = POSITION_BITS + 1, RANDOM_KEY_TRIE
 static enum status frozen_key_at(struct keyspace *keys, const struct layer *layer, uint64_t slot,
                                  struct slice *key) {
     struct frozen_record record;
-    enum status status = frozen_at_slot(keys->base->file, layer->table, slot, &keys->read_head, &record);
+    enum status status = frozen_at_slot(keys->base->file, layer->table, slot, &keys->reading->head, &record);
     if (status != STATUS_OK) return status;
     *key = record.entry.key;
     return layer_has(layer, record.ordinal) && !deadline_has_passed(record.entry.deadline, keys->now_ms)
@@ -83,7 +83,7 @@ static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, 
     for (; layer->remaining > 0 && layer->first_slot < layer->table->slots; layer->first_slot++) {
         struct frozen_record record;
         enum status status =
-            frozen_at_slot(keys->base->file, layer->table, layer->first_slot, &keys->read_head, &record);
+            frozen_at_slot(keys->base->file, layer->table, layer->first_slot, &keys->reading->head, &record);
         if (status == STATUS_MISSING || (status == STATUS_OK && !layer_has(layer, record.ordinal))) continue;
         if (status != STATUS_OK) return status;
         *key = record.entry.key;

@@ -50,7 +50,9 @@ static enum status stage(struct keyspace *keys, struct layer *layer, const struc
     heap_ref staged = table_stage(table, &record->entry);
     if (!staged) return STATUS_NO_MEMORY;
     if (!record->entry.value.data) {
-        keys->base->partial = (struct partial_thaw){.table = table, .staged = staged, .record = *record};
+        const struct frozen *file = keys->base->file;
+        keys->base->partial = (struct partial_thaw){table, staged, *record,
+                                                    value_reader_start(file->fd, &file->header, record)};
         return STATUS_OK;
     }
     struct arrival *arrival = &step->arrivals[step->count++];
@@ -69,16 +71,11 @@ static enum status continue_partial(struct keyspace *keys) {
         base_abandon_partial(base);
         return STATUS_OK;
     }
-    size_t length = record->entry.value.length, piece = MIN(length - partial->copied, FROZEN_VALUE_PIECE);
-    char *to = heap_address(&partial->table->store->heap, partial->staged) +
-               record_header_size(&record->entry) + record->entry.key.length + partial->copied;
-    if (!file_read_at(base->file->fd, to, piece, record->offset + record->head_size + partial->copied))
-        return STATUS_DAMAGED;
-    partial->check = frozen_value_check(partial->check, (struct slice){to, piece});
-    partial->copied += piece;
-    if (partial->copied < length) return STATUS_OK;
+    struct value_reader *value = &partial->value;
+    char *to = table_staged_value(partial->table, partial->staged) + value->done;
+    enum status status = value_reader_next(value, to, MIN(value->length - value->done, FROZEN_VALUE_STEP));
+    if (status != STATUS_OK || value->done < value->length) return status;
 
-    if (partial->check != record->value_check) return STATUS_DAMAGED;
     if (!table_reserve(partial->table, 1, record->entry.deadline != NO_DEADLINE)) return STATUS_NO_MEMORY;
     admit(keys, partial->table, locate_staged(partial->table, partial->staged), partial->staged);
     base_remove_key(keys, layer, record);

@@ -70,8 +70,6 @@ bool keyspace_upkeep(struct keyspace *keys, bool may_remove) {
 }
 
 void keyspace_trim_scratch(struct keyspace *keys) {
-    buffer_reset(&keys->read_head, KEPT_SCRATCH_BYTES);
-    buffer_reset(&keys->read_value, KEPT_SCRATCH_BYTES);
-    keys->read_value_offset = 0;
+    frozen_scratch_trim(keys->reading, KEPT_SCRATCH_BYTES);
     buffer_reset(&keys->write_head, KEPT_SCRATCH_BYTES);
 }

@@ -155,7 +155,7 @@ static char *reshape(struct table *table, uint32_t number, size_t length, int64_
     }
     heap_ref staged = table_stage(table, &new);
     if (!staged) return NULL;
-    char *value = heap_address(&table->store->heap, staged) + record_header_size(&new) + new.key.length;
+    char *value = table_staged_value(table, staged);
     store_bytes(value, old.value.data, old.value.length);
     replace_record(table, number, staged);
     return value;

@@ -149,6 +149,11 @@ bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines);
 heap_ref table_stage(struct table *table, const struct entry *entry);
 uint32_t table_commit(struct table *table, struct place place, heap_ref staged);
 
+static inline char *table_staged_value(const struct table *table, heap_ref staged) {
+    char *record = heap_address(&table->store->heap, staged);
+    return record + (record_read(record).value.data - record);
+}
+
 /* Writes `bytes` at `offset` in a value, filling any gap with zeros. False when memory has run out. */
 bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice bytes);
 bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline);

@@ -8,6 +8,7 @@
 
 #include "base/number.h"
 #include "storage/rdb/format.h"
+#include "storage/use.h"
 
 enum { LZF_BEST_RATIO = 88, SKIPPED_AT_ONCE = 64 * KIB }; /* three bytes can stand for 264 */
 
@@ -187,7 +188,6 @@ static const char *shape_of_metadata(uint64_t opcode) {
     case RDB_OP_SLOT_INFO: return "lll";
     case RDB_OP_FUNCTION: return "s";
     case RDB_OP_MODULE_AUX: return "lllm";
-    case RDB_OP_IDLE: return "l";
     case RDB_OP_AUX: return "ss";
     case RDB_OP_RESIZE_DB: return "ll";
     default: return NULL;
@@ -202,14 +202,16 @@ struct load {
     uint64_t db;
     bool has_deadline;
     int64_t deadline;
+    uint16_t use;
     struct buffer key, scratch;
 };
 
 static bool load_key(struct load *load, uint64_t code, struct error *error) {
     struct reader *reader = &load->reader;
     bool expired = load->has_deadline && load->deadline < MAX(load->now_ms, 1);
-    struct entry entry = {.deadline = load->has_deadline ? load->deadline : NO_DEADLINE};
+    struct entry entry = {.deadline = load->has_deadline ? load->deadline : NO_DEADLINE, .use = load->use};
     load->has_deadline = false;
+    load->use = USE_UNKNOWN;
     load->summary->expired += expired;
     if (code != RDB_TYPE_STRING) {
         const struct other_type *other = other_type_of(code);
@@ -236,7 +238,10 @@ static bool load_body(struct load *load, struct error *error) {
             skip_shape(reader, shape_of_metadata(code));
             load->summary->others[RDB_FUNCTION] += code == RDB_OP_FUNCTION;
         } else if (code == RDB_OP_FREQUENCY) {
-            skip_bytes(reader, 1);
+            load->use = use_for_frequency((uint8_t)read_le(reader, 1));
+        } else if (code == RDB_OP_IDLE) {
+            uint64_t seconds = read_length(reader);
+            load->use = use_for_idle_time((int64_t)MIN(seconds, INT32_MAX) * 1000);
         } else if (code == RDB_OP_SELECT_DB) {
             load->db = read_length(reader);
         } else if (code == RDB_OP_DEADLINE_MS || code == RDB_OP_DEADLINE_SECONDS) {

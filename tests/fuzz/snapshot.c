@@ -21,15 +21,15 @@ static void seal(char *file, size_t size) {
     if (!frozen_header_decode(file, &header, &error)) return;
     seal_tables(file, size, &header);
     struct frozen_record record = {.offset = FROZEN_HEADER_BYTES};
-    for (; record.offset < MIN(size, header.records_end); record.offset = frozen_record_end(&record)) {
+    for (; record.offset < MIN(size, header.records_end); record.offset = record.end) {
         char *head = file + record.offset;
-        size_t length = frozen_head_size((struct slice){head, size - record.offset});
+        size_t length = frozen_head_size((struct slice){head, size - record.offset}, &header);
         if (length == 0 || length > size - record.offset) break;
         store_le(
             head,
             checksum_at(head + FROZEN_CHECK_BYTES, length - FROZEN_CHECK_BYTES, header.salt, record.offset),
             FROZEN_CHECK_BYTES);
-        frozen_head_decode((struct slice){head, length}, &header, &record);
+        if (!frozen_head_decode((struct slice){head, length}, &header, &record)) break;
     }
 }
 
@@ -45,6 +45,7 @@ static void exercise(struct keyspace *keys, unsigned db) {
     for (size_t turn = 0; keyspace_scan(keys, db, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;
          turn++) {
         if (keyspace_get(keys, db, buffer_slice(&key), &entry) == STATUS_OK) touch(entry.value);
+        if (keyspace_get_part(keys, db, buffer_slice(&key), turn, 9, &entry) == STATUS_OK) touch(entry.value);
         if (turn % 5 == 1) keyspace_delete(keys, db, buffer_slice(&key));
         if (turn % 5 == 3) keyspace_patch(keys, db, buffer_slice(&key), 1, SLICE("x"));
     }
@@ -59,7 +60,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     buffer_append(&bytes, (struct slice){(const char *)data, size});
     seal(bytes.data, size);
     struct frozen *file = frozen_open(memory_file(buffer_slice(&bytes)), "fuzz", &error);
-    struct keyspace *keys = file ? keyspace_create_view(16, file, &error) : NULL;
+    struct keyspace *live = keyspace_create(16, random_from_seed(1));
+    struct keyspace *keys = file ? keyspace_create_view(live, file, &error) : NULL;
     for (int pass = 0; keys && pass < 2; pass++) {
         for (unsigned db = 0; db < keys->used_databases; db++) exercise(keys, db);
         keyspace_set_time(keys, 1800000000000);
@@ -68,6 +70,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         }
     }
     keyspace_destroy(keys);
+    keyspace_destroy(live);
     frozen_release(file);
     buffer_release(&bytes);
     return 0;

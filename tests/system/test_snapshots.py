@@ -170,7 +170,7 @@ def test_a_shutdown_notices_that_the_restored_base_has_been_taken_away(start):
     assert server.start().client()("GET", "a") == b"1"
 
 
-def test_a_large_frozen_value_is_loaded_once_for_many_ranges(start):
+def test_a_range_of_a_large_frozen_value_reads_little_of_it(start):
     server = start("--thaw", "no")
     client, size = server.client(), 4 << 20
     for letter in "ab":
@@ -184,7 +184,7 @@ def test_a_large_frozen_value_is_loaded_once_for_many_ranges(start):
         before = bytes_read()
         assert client("TOUCH", "big", "big") == 2 and bytes_read() - before < size
         ranges = [("MULTI",), *[("GETRANGE", "big", at, at) for at in range(50)], ("EXEC",)]
-        assert client.pipeline(ranges)[-1] == [letter.encode()] * 50 and bytes_read() - before < 2 * size
+        assert client.pipeline(ranges)[-1] == [letter.encode()] * 50 and bytes_read() - before < size / 20
 
 
 def test_the_log_is_replaced_as_it_grows(start):
@@ -259,8 +259,8 @@ def test_a_second_server_and_a_newer_format_are_refused_by_name(server, make_ser
     server.stop()
     for path in list(server.dir.iterdir()):
         original = path.read_bytes()
-        path.write_bytes(original[:8] + b"\x02" + original[9:])
-        assert f"{path.name} has format version 2, newer" in server.refusal()
+        path.write_bytes(original[:8] + b"\x03" + original[9:])
+        assert f"{path.name} has format version 3, newer" in server.refusal()
         path.write_bytes(original)
 
 

@@ -49,7 +49,7 @@ static enum status look_up(struct frozen *file, unsigned db, struct slice key, s
     struct frozen_record record;
     const struct frozen_table *table = frozen_table_of(file, db);
     enum status status = table ? frozen_find(file, table, key, &head, &record) : STATUS_MISSING;
-    if (status == STATUS_OK) status = frozen_load_value(file->fd, &record, &value);
+    if (status == STATUS_OK) status = frozen_load_value(file->fd, &file->header, &record, &value);
     if (status == STATUS_OK) {
         ASSERT_SLICE(record.entry.value, expected);
         assert_int_equal(record.entry.deadline, expected.length);
@@ -173,6 +173,39 @@ static void a_file_cut_or_overwritten_while_mapped_gives_errors(void **state) {
     frozen_release(other);
 }
 
+static void a_part_of_a_value_needs_only_its_own_pieces(void **state) {
+    enum { PIECES = 70, LENGTH = PIECES * FROZEN_VALUE_PIECE - 5, BAD_PIECE = 66 };
+    static char bytes[LENGTH];
+    const struct scratch *scratch = *state;
+    struct random random = random_from_seed(9);
+    for (size_t i = 0; i < LENGTH; i++) bytes[i] = (char)random_next(&random);
+    struct builder *builder = start(scratch, &random, DUPLICATE_FAILS);
+    add(builder, 0, SLICE("k"), (struct slice){bytes, LENGTH});
+    struct frozen *file = finish(scratch, builder);
+    assert_int_equal(look_up(file, 0, SLICE("k"), (struct slice){bytes, LENGTH}), STATUS_OK);
+
+    struct frozen_scratch space = {0};
+    struct frozen_record record;
+    assert_int_equal(frozen_find(file, file->tables, SLICE("k"), &space.head, &record), STATUS_OK);
+    int fd = openat(scratch->fd, "t.fks", O_RDWR);
+    size_t bad = BAD_PIECE * FROZEN_VALUE_PIECE;
+    assert_true(file_write_at(fd, &(char){(char)~bytes[bad]}, 1, record.offset + record.head_size + bad));
+    assert_int_equal(look_up(file, 0, SLICE("k"), SLICE("")), STATUS_DAMAGED);
+    for (size_t i = 0; i < 2000; i++) {
+        size_t from = random_below(&random, LENGTH), wanted = 1 + random_below(&random, 99999);
+        size_t length = MIN(wanted, LENGTH - from);
+        bool meets_damage = from < bad + FROZEN_VALUE_PIECE && from + length > bad;
+        struct slice part;
+        assert_int_equal(frozen_load_part(file->fd, &file->header, &record, from, length, &space, &part),
+                         meets_damage ? STATUS_DAMAGED : STATUS_OK);
+        if (!meets_damage) ASSERT_SLICE(part, ((struct slice){bytes + from, length}));
+        assert_in_range(space.value.length, 0, 3 * FROZEN_VALUE_PIECE);
+    }
+    frozen_scratch_trim(&space, 0);
+    close(fd);
+    frozen_release(file);
+}
+
 /* A sparse file stands in for four gigabytes of earlier records. */
 static void offsets_pass_four_gigabytes(void **state) {
     const struct scratch *scratch = *state;
@@ -181,7 +214,8 @@ static void offsets_pass_four_gigabytes(void **state) {
     frozen_head_append(&head, &record, 9);
     int fd = openat(scratch->fd, "sparse", O_RDWR | O_CREAT, 0600);
     assert_true(file_write_at(fd, head.data, head.length, record.offset));
-    struct frozen_header header = {.salt = 9, .records_end = record.offset + head.length};
+    struct frozen_header header = {
+        .version = FROZEN_VERSION, .salt = 9, .records_end = record.offset + head.length};
     struct frozen_walk walk = frozen_walk_start(fd, &header);
     walk.offset = record.offset;
     assert_int_equal(frozen_walk_next(&walk, &record), STATUS_OK);
@@ -199,6 +233,7 @@ int run_frozen_tests(void) {
         TEST_WITH_SCRATCH(duplicates_are_refused_or_resolved),
         TEST_WITH_SCRATCH(a_changed_byte_gives_an_error_or_the_right_answer),
         TEST_WITH_SCRATCH(a_file_cut_or_overwritten_while_mapped_gives_errors),
+        TEST_WITH_SCRATCH(a_part_of_a_value_needs_only_its_own_pieces),
         TEST_WITH_SCRATCH(offsets_pass_four_gigabytes),
     };
     return cmocka_run_group_tests(frozen, NULL, NULL);

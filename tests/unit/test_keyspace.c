@@ -11,11 +11,12 @@ static void restore(struct keyspace *keys, const struct scratch *scratch, const 
     frozen_release(file);
 }
 
-static void check_snapshot(const struct model *then, const struct scratch *scratch, const char *name) {
+static void check_snapshot(const struct model *then, struct keyspace *keys, const struct scratch *scratch,
+                           const char *name) {
     struct error error;
     struct frozen *file = open_snapshot(scratch, name);
     REQUIRE(file);
-    struct keyspace *view = keyspace_create_view(MODEL_DATABASES, file, &error);
+    struct keyspace *view = keyspace_create_view(keys, file, &error);
     REQUIRE(view);
     model_check(then, view);
     keyspace_destroy(view);
@@ -31,7 +32,7 @@ static void snapshots_are_exact_and_thaws_are_invisible(void **state) {
         for (size_t i = 0; i < (round % 4 ? 1500 : 12000); i++) model_step(&model, keys, &random);
         then = model;
         assert_true(model_freeze(&model, keys, &random, 4000, *state, "s.fks"));
-        check_snapshot(&then, *state, "s.fks");
+        check_snapshot(&then, keys, *state, "s.fks");
         model_check(&model, keys);
         if (round % 4 == 3) continue;
         restore(keys, *state, "s.fks");

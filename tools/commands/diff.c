@@ -32,7 +32,7 @@ static bool compare(void *context, unsigned db, const struct entry *entry, struc
     enum status status =
         table ? frozen_find(pass->other, table, entry->key, &pass->head, &record) : STATUS_MISSING;
     if (status == STATUS_OK && pass->reports_changes)
-        status = frozen_load_value(pass->other->fd, &record, &pass->value);
+        status = frozen_load_value(pass->other->fd, &pass->other->header, &record, &pass->value);
     progress_count(pass->progress);
     if (status == STATUS_MISSING) {
         pass->absent++;

@@ -13,7 +13,7 @@ enum outcome run_get(const struct options *options, struct error *error) {
     struct frozen_record record;
     enum status status =
         table ? frozen_find(file, table, slice_of(options->operands[1]), &head, &record) : STATUS_MISSING;
-    if (status == STATUS_OK) status = frozen_load_value(file->fd, &record, &value);
+    if (status == STATUS_OK) status = frozen_load_value(file->fd, &file->header, &record, &value);
     if (status == STATUS_OK) {
         fwrite(record.entry.value.data, 1, record.entry.value.length, stdout);
         if (isatty(STDOUT_FILENO)) putchar('\n'); /* a pipe gets the value and nothing else */

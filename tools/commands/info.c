@@ -34,7 +34,7 @@ static bool count_buckets(struct frozen *file, struct histogram *histogram, stru
 static void print_json(const struct frozen *file, const struct histogram *histogram) {
     struct frozen_figure figures[FROZEN_FIGURES];
     frozen_figures(file, figures);
-    printf("{\"format_version\":%d", FROZEN_VERSION);
+    printf("{\"format_version\":%" PRIu32, file->header.version);
     for (size_t i = 0; i < FROZEN_FIGURES; i++) printf(",\"%s\":%" PRIu64, figures[i].name, figures[i].value);
     printf(",\"keys_by_database\":{");
     for (size_t i = 0; i < file->header.table_count; i++)
@@ -52,7 +52,7 @@ static void print_text(const struct frozen *file, const struct histogram *histog
     struct tm parts;
     if (gmtime_r(&(time_t){file->header.instant_ms / 1000}, &parts))
         strftime(taken, sizeof taken, "%Y-%m-%d %H:%M:%S UTC", &parts);
-    printf("format     version %d\n", FROZEN_VERSION);
+    printf("format     version %" PRIu32 "\n", file->header.version);
     printf("taken      %s, in %" PRId64 " ms\n", taken, file->header.build_ms);
     printf("keys       %" PRIu64 ", %" PRIu64 " of them with a deadline\n", totals.keys,
            totals.with_deadline);

@@ -92,9 +92,12 @@ static bool repair_snapshot(const struct repair *repair, struct error *error) {
     struct frozen_header header;
     struct random random = random_from_system();
     if (!find_snapshot_header(repair, &header, error)) return false;
-    struct builder *builder = target_builder(
-        &repair->target,
-        (struct builder_options){.random = &random, .id = header.id, .instant_ms = header.instant_ms}, error);
+    struct builder *builder = target_builder(&repair->target,
+                                             (struct builder_options){.random = &random,
+                                                                      .id = header.id,
+                                                                      .instant_ms = header.instant_ms,
+                                                                      .log_sequence = header.log_sequence},
+                                             error);
     if (!builder) return false;
 
     struct frozen_header present = header;
