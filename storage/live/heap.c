@@ -122,6 +122,7 @@ static heap_ref allocate_large(struct heap *heap, size_t block_size) {
     heap->segments[number].live = 1;
     heap->used += block_size;
     heap->touched += block_size;
+    heap->grown += block_size;
     return (heap_ref)number << HEAP_OFFSET_BITS;
 }
 
@@ -146,21 +147,17 @@ void heap_unpin(struct heap *heap, heap_ref large_block) {
     bury_if_unused(heap, (uint32_t)(large_block >> HEAP_OFFSET_BITS));
 }
 
-static struct page_run map_huge_page(const struct heap *heap) {
-    char *base = pages_map(HUGE_PAGE_BYTES);
-    if (base) madvise(base, HUGE_PAGE_BYTES, heap->frugal ? MADV_NOHUGEPAGE : MADV_HUGEPAGE);
-    return (struct page_run){.base = base};
-}
-
 /* A class grows by a quarter at a time. So a rare size takes little address space, and a huge page, which is
  * resident as a whole, comes only once it is a small part of its class. */
 static uint32_t open_segment(struct heap *heap, size_t block_size) {
     struct heap_class *class = &heap->classes[class_index(block_size)];
     size_t blocks = MAX(class->grains * MAPPING_GRAIN / 4 / block_size, 1);
     size_t size = MIN(round_up(blocks * block_size, MAPPING_GRAIN), HUGE_PAGE_BYTES);
-    struct page_run pages = size == HUGE_PAGE_BYTES ? map_huge_page(heap) : pool_take(&heap->pool, size);
+    struct page_run pages =
+        size == HUGE_PAGE_BYTES ? pool_take_huge_page(&heap->pool) : pool_take(&heap->pool, size);
     uint32_t number = add_segment(heap, pages, size, block_size);
     if (!number) return 0;
+    madvise(pages.base, size, size == HUGE_PAGE_BYTES && !heap->frugal ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
     class->grains += (uint32_t)(size / MAPPING_GRAIN);
     list_segment(heap, number);
     return number;
@@ -185,6 +182,7 @@ heap_ref heap_allocate(struct heap *heap, size_t size) {
         unpoison(segment->pages.base + offset, block_size);
         segment->top += (uint32_t)block_size;
         heap->touched += block_size;
+        heap->grown += block_size;
         /* Now that all of it is resident, the kernel may merge it into a huge page at its leisure. */
         if (UNLIKELY(!has_room(segment)) && segment->size == HUGE_PAGE_BYTES)
             madvise(segment->pages.base, HUGE_PAGE_BYTES, MADV_HUGEPAGE);

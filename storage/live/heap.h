@@ -48,6 +48,7 @@ struct heap {
     struct pool pool;
     size_t used;          /* bytes in live blocks */
     size_t touched;       /* those, and the holes between them */
+    size_t grown;         /* what has been added to `touched` since the owner last zeroed this */
     size_t settled_holes; /* what the last compaction could not win back */
     uint32_t first_empty; /* no shared segment with a lower number is empty */
     bool frugal;          /* never make memory resident before it is needed */

@@ -7,7 +7,7 @@
 
 enum {
     MOST_GRAINS = 4096, /* in an arena: 256 MiB */
-    FEW_ARENAS = 512,
+    FEW_MAPPINGS = 512,
 };
 
 #define NO_GRAIN SIZE_MAX
@@ -52,7 +52,6 @@ static struct arena *add_arena(struct pool *pool, size_t grains) {
     madvise(base, grains * MAPPING_GRAIN, MADV_NOHUGEPAGE);
     *arena = (struct arena){.base = base, .grains = grains, .longest_gap = grains};
     list_append(&pool->arenas, &arena->link);
-    pool->arena_count++;
     pool->mapped_bytes += grains * MAPPING_GRAIN;
     return arena;
 }
@@ -63,19 +62,29 @@ static struct page_run take_grains(struct arena *arena, size_t first, size_t cou
     return (struct page_run){arena->base + first * MAPPING_GRAIN, arena};
 }
 
+static struct page_run map_alone(struct pool *pool, size_t size) {
+    char *base = pages_map(size);
+    if (base) pool->own_mappings++;
+    return (struct page_run){.base = base};
+}
+
+struct page_run pool_take_huge_page(struct pool *pool) {
+    return map_alone(pool, HUGE_PAGE_BYTES);
+}
+
 struct page_run pool_take(struct pool *pool, size_t size) {
-    if (size > POOL_LONGEST_RUN) return (struct page_run){.base = pages_map(size)};
+    /* A mapping of its own is best while they are few: a limited address space then comes back with the run.
+     */
+    if (pool->own_mappings < FEW_MAPPINGS || size > POOL_LONGEST_RUN) return map_alone(pool, size);
     size_t wanted = grains_for(size);
     LIST_FOR_EACH (link, &pool->arenas) {
         struct arena *arena = CONTAINER_OF(link, struct arena, link);
         size_t first = find_gap(arena, wanted);
         if (first != NO_GRAIN) return take_grains(arena, first, wanted);
     }
-    /* While arenas are few each holds one run, so that a limited address space comes back with the run. Later
-     * ones grow the pool by an eighth. */
+    /* Growing by an eighth keeps the arenas few, and their unused ends small. */
     size_t runs = MIN(grains_for(pool->mapped_bytes / 8), MOST_GRAINS) / wanted;
-    bool shares = pool->arena_count >= FEW_ARENAS && runs > 1;
-    struct arena *arena = shares ? add_arena(pool, runs * wanted) : NULL;
+    struct arena *arena = runs > 1 ? add_arena(pool, runs * wanted) : NULL;
     if (!arena) arena = add_arena(pool, wanted);
     return arena ? take_grains(arena, 0, wanted) : (struct page_run){0};
 }
@@ -85,6 +94,7 @@ void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t 
     char *start = run.base + kept;
     if (!arena) {
         pages_unmap(start, size - kept);
+        if (kept == 0) pool->own_mappings--;
         return;
     }
     size_t first = (size_t)(start - arena->base) / MAPPING_GRAIN, count = grains_for(size - kept);
@@ -95,7 +105,6 @@ void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t 
         madvise(start, count * MAPPING_GRAIN, MADV_DONTNEED);
         return;
     }
-    pool->arena_count--;
     pool->mapped_bytes -= arena->grains * MAPPING_GRAIN;
     pages_unmap(arena->base, arena->grains * MAPPING_GRAIN);
     list_remove(&arena->link);

@@ -10,7 +10,8 @@
 
 struct pool {
     struct list arenas;
-    size_t arena_count, mapped_bytes;
+    size_t mapped_bytes; /* of the arenas */
+    size_t own_mappings;
 };
 
 struct page_run {
@@ -20,8 +21,11 @@ struct page_run {
 
 void pool_init(struct pool *pool);
 
-/* Zeroed pages, which are small ones unless the run is a mapping of its own. */
+/* Zeroed pages. */
 struct page_run pool_take(struct pool *pool, size_t size);
+
+/* A run that can be one huge page. Neighbouring ones count as one mapping. */
+struct page_run pool_take_huge_page(struct pool *pool);
 
 /* Gives back a run's bytes from `kept` up to `size`. Both count from its base, and `kept` is a multiple of
  * MAPPING_GRAIN. The run ends when `kept` is zero, and a pool with no runs holds nothing. */
