@@ -57,17 +57,18 @@ static void close_topic_if_unused(struct interests *all, struct topic *topic) {
     free(topic);
 }
 
-bool interests_add(struct interests *all, struct interest_holder *holder, struct client *client,
-                   struct slice name, unsigned db) {
-    if (interests_find(all, holder, name, db)) return true;
+struct interest *interests_add(struct interests *all, struct interest_holder *holder, struct client *client,
+                               struct slice name, unsigned db) {
+    struct interest *interest = interests_find(all, holder, name, db);
+    if (interest) return interest;
     struct topic *topic = open_topic(all, name);
-    if (!topic) return false;
+    if (!topic) return NULL;
     struct pair pair = {(uintptr_t)holder, (uintptr_t)topic, db};
-    struct interest *interest = malloc(sizeof *interest);
+    interest = malloc(sizeof *interest);
     if (!interest || !name_map_put(&all->by_pair, pair_name(&pair), interest)) {
         free(interest);
         close_topic_if_unused(all, topic);
-        return false;
+        return NULL;
     }
     *interest = (struct interest){.topic = topic, .client = client, .db = db};
     list_append(&topic->interests, &interest->topic_link);
@@ -75,7 +76,7 @@ bool interests_add(struct interests *all, struct interest_holder *holder, struct
     topic->interest_count++;
     holder->count++;
     holder->bytes += cost_of(name);
-    return true;
+    return interest;
 }
 
 void interests_remove(struct interests *all, struct interest_holder *holder, struct interest *interest) {

@@ -17,7 +17,9 @@ struct interest {
     struct list topic_link, holder_link;
     struct topic *topic;
     struct client *client;
-    unsigned db; /* for a watched key */
+    /* For a watched key. */
+    unsigned db;
+    bool existed;
 };
 
 /* One client's side. */
@@ -44,8 +46,8 @@ static inline struct topic *interests_topic(const struct interests *all, struct 
 struct interest *interests_find(const struct interests *all, const struct interest_holder *holder,
                                 struct slice name, unsigned db);
 
-/* Does nothing if the interest exists. False when memory has run out. */
-bool interests_add(struct interests *all, struct interest_holder *holder, struct client *client,
-                   struct slice name, unsigned db);
+/* Only returns the interest if it exists. NULL when memory has run out. */
+struct interest *interests_add(struct interests *all, struct interest_holder *holder, struct client *client,
+                               struct slice name, unsigned db);
 void interests_remove(struct interests *all, struct interest_holder *holder, struct interest *interest);
 void interests_clear(struct interests *all, struct interest_holder *holder);

@@ -1,25 +1,48 @@
-/* Keeping to `maxmemory`. */
+/* Keeping to `maxmemory`.
+ *
+ * A write is charged for what it adds, which its size does not tell. Room is made beforehand for the
+ * request's own bytes, and the keyspace gets an allowance. A command that needs more changes nothing and says
+ * how much; room is then made for that, and it runs again. So keys are only ever evicted between commands. */
 #pragma once
 
 #include <stdbool.h>
 #include <stddef.h>
 
+#include "storage/keyspace/keyspace.h"
+
 struct server;
 
-/* The figure that the limit applies to: tables and records with their reserves, clients' buffers, the Lua
- * interpreter, and a fixed allowance for the rest. */
+/* Both sizes count only the keyspace's bytes. */
+struct memory_limit {
+    /* When the limit is lowered, or buffers grow, the excess is evicted a little at a time, and this is what
+     * is left of it. Whatever writes have added on top is evicted before the next one. */
+    size_t tolerated;
+    size_t unit_ceiling; /* how far the present transaction or script may go */
+    bool is_full;        /* as of the last write or script */
+};
+
+/* The figure that the limit applies to: tables and records with their reserves, buffers, the Lua interpreter,
+ * and a fixed allowance for the rest. */
 size_t memory_used(const struct server *server);
 
 /* What the system says is resident, mapped files included. */
 size_t memory_resident(void);
 
-/* Evicts to make room for a write of `incoming` bytes, doing work in proportion to that. False when memory
- * is over the limit and nothing can be evicted. Only between commands. */
-bool memory_make_room(struct server *server, size_t incoming);
+void memory_follow_settings(struct server *server);
+
+/* With a limit set: prepares for a request from a client, which may store its own bytes if it `grows`. False,
+ * as is `is_full`, when memory is over the limit and eviction cannot help. */
+bool memory_admit(struct server *server, size_t request_bytes, bool grows);
+
+/* The same for a write inside a transaction or script. */
+void memory_admit_nested(struct server *server);
+
+/* Makes room for what the keyspace has just refused. False if there is none to be had. */
+bool memory_grant_claim(struct server *server, bool is_nested);
 
 /* Evicts a key if memory is over the limit. False if it did not. */
 bool memory_evict_step(struct server *server);
 
-/* Frozen keys cannot be evicted, so under an allkeys policy they thaw as others make way. Under any other
- * policy the thaw stops short of the limit, and the rest stay in the file. */
-bool memory_has_room_to_thaw(const struct server *server);
+/* Frozen keys cannot be evicted, so those that the policy could take thaw as others make way. Any others stop
+ * short of the limit, and stay in the file. */
+struct thaw_room memory_thaw_room(const struct server *server);

@@ -17,7 +17,14 @@ enum { STALE_CLOCK_US = 1000, CLIENT_TURN_US = 5000 };
 static void on_effect(void *context, const struct effect *effect) {
     struct server *server = context;
     if (UNLIKELY(server->watches.topic_count > 0)) watch_notice(server, effect);
-    if (effect->kind != EFFECT_EXPIRED) persistence_record(&server->persistence, server->keys, effect);
+    persistence_record(&server->persistence, server->keys, effect);
+}
+
+/* An expiry may add to a snapshot's queue, so it waits when writes do. An eviction is part of a write. */
+static bool may_drop(void *context, const struct effect *effect) {
+    struct server *server = context;
+    if (effect->kind == EFFECT_EXPIRED && persistence_holds_writes(server)) return false;
+    return persistence_can_log(&server->persistence, effect->entry.key.length);
 }
 
 void server_apply_settings(struct server *server) {
@@ -25,8 +32,7 @@ void server_apply_settings(struct server *server) {
     server->keys->eviction = (struct eviction_settings){
         (enum eviction_policy)settings->maxmemory_policy, (unsigned)settings->maxmemory_samples,
         (unsigned)settings->lfu_log_factor, (unsigned)settings->lfu_decay_time};
-    server->keys->store.heap.frugal = settings->maxmemory > 0;
-    server->memory_is_full &= settings->maxmemory > 0;
+    memory_follow_settings(server);
     server->upkeep_is_due = true;
 
     stopwatch_calibrate(&server->stopwatch);
@@ -42,6 +48,7 @@ static void on_tick(uv_timer_t *handle) {
     server_apply_settings(server);
     stats_sample(&server->stats, monotonic_us());
     server->stats.peak_memory = MAX(server->stats.peak_memory, memory_used(server));
+    keyspace_trim_scratch(server->keys);
     clients_sweep(server);
     persistence_tick(server);
 }
@@ -83,7 +90,8 @@ static bool start_loop(struct server *server, struct error *error) {
 static void init_parts(struct server *server, const char *config_path) {
     snprintf(server->config_path, sizeof server->config_path, "%s", config_path);
     server->stopwatch = stopwatch_start();
-    server->started_ms = wall_ms();
+    server->started_us = monotonic_us();
+    server->memory = (struct memory_limit){.tolerated = SIZE_MAX, .unit_ceiling = SIZE_MAX};
     server->random = random_from_system();
     uint64_t id[3];
     random_secrets(&server->random, id, COUNT_OF(id));
@@ -121,8 +129,7 @@ static bool start_parts(struct server *server, struct error *error) {
     server_apply_settings(server);
     /* Listen first: a busy port is then found before any slow work, and early clients wait in the backlog. */
     if (!network_start(server, error) || !persistence_start(server, error)) return false;
-    server->keys->observer = on_effect;
-    server->keys->observer_context = server;
+    server->keys->owner = (struct keyspace_owner){on_effect, may_drop, server};
     server_apply_settings(server);
     network_announce(server);
     warm_up_libuv(server);

@@ -7,6 +7,7 @@
 #include "server/config/settings.h"
 #include "server/interests.h"
 #include "server/logger.h"
+#include "server/memory.h"
 #include "server/net/network.h"
 #include "server/persist/persistence.h"
 #include "server/persist/shutdown.h"
@@ -30,7 +31,7 @@ struct server {
     struct list monitors;
     struct scripts *scripts; /* NULL until first used */
     bool script_is_busy;     /* other clients are being served from inside a script that has overrun */
-    bool memory_is_full;     /* as of the last write or script */
+    struct memory_limit memory;
     struct slowlog slowlog;
     struct stats stats;
 
@@ -41,7 +42,7 @@ struct server {
 
     struct random random;
     char run_id[41];
-    int64_t started_ms;
+    int64_t started_us;         /* on the monotonic clock */
     char config_path[PATH_MAX]; /* empty if there is no file */
 
     uv_loop_t loop;

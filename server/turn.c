@@ -6,12 +6,15 @@
 /* Background work gets a third of the time that clients took, within these bounds. */
 enum { SHORTEST_SLICE_US = 200, LONGEST_SLICE_US = 2000 };
 
+/* Eviction comes first, so that the thaw never runs ahead of the room that is made for it. */
 static bool upkeep_step(struct server *server) {
-    /* Removing a key may add to a snapshot's queue, and the log must take an eviction. */
-    bool may_remove = !persistence_holds_writes(server);
-    server->keys->thaw = server->settings.thaw && memory_has_room_to_thaw(server);
-    bool evicted = may_remove && memory_evict_step(server);
-    return keyspace_upkeep(server->keys, may_remove) || evicted;
+    bool worked = !persistence_holds_writes(server) && memory_evict_step(server);
+    if (!worked) {
+        server->keys->thaw_room = memory_thaw_room(server);
+        worked = keyspace_upkeep(server->keys);
+    }
+    journal_end_unit(&server->persistence.journal);
+    return worked;
 }
 
 /* True if it ran out of time before it ran out of work. A step can overrun, as when the system is slow to
@@ -33,16 +36,23 @@ static void do_nothing(uv_idle_t *handle) {
     (void)handle;
 }
 
+static void do_upkeep(struct server *server) {
+    if (!server->upkeep_is_due) return;
+    keyspace_set_time(server->keys, wall_ms());
+    server->upkeep_is_due = work_for_a_slice(server, upkeep_step);
+}
+
+/* True if there is more to do at once. */
+static bool do_freezing(struct server *server) {
+    return jobs_are_freezing(&server->persistence.jobs) && work_for_a_slice(server, jobs_freeze_step);
+}
+
 static void before_poll(uv_prepare_t *handle) {
     struct server *server = handle->loop->data;
-    if (server->upkeep_is_due) {
-        keyspace_set_time(server->keys, wall_ms());
-        server->upkeep_is_due = work_for_a_slice(server, upkeep_step);
-    }
+    do_upkeep(server);
     persistence_advance(server);
     if (server->stopped) return;
-    bool freezing =
-        jobs_are_freezing(&server->persistence.jobs) && work_for_a_slice(server, jobs_freeze_step);
+    bool freezing = do_freezing(server);
     if (!persistence_holds_writes(server)) clients_resume(server, WAIT_FOR_WRITES);
     outflow_flush(server);
 
@@ -52,14 +62,33 @@ static void before_poll(uv_prepare_t *handle) {
         uv_idle_stop(&server->turn.keep_turning);
 }
 
+static void count_serving_time(struct server *server) {
+    struct turn *turn = &server->turn;
+    turn->serving_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - turn->serving_since);
+    turn->overrun_us -= MIN(turn->overrun_us, turn->serving_us / 2 + 1);
+}
+
+void turn_between_batches(struct server *server) {
+    if (server->script_is_busy) return;
+    if (keyspace_has_earned_upkeep(server->keys)) {
+        keyspace_keep_pace(server->keys);
+        journal_end_unit(&server->persistence.journal);
+    }
+    int64_t served_ticks = (int64_t)(server->command_ticks - server->turn.serving_since);
+    if (LIKELY(served_ticks < server->turn_ticks)) return;
+    count_serving_time(server);
+    do_upkeep(server);
+    do_freezing(server);
+    server->turn.serving_since = stopwatch_ticks();
+}
+
 static void after_poll(uv_check_t *handle) {
     struct server *server = handle->loop->data;
-    uint64_t began = stopwatch_ticks();
+    server->turn.serving_since = stopwatch_ticks();
     if (list_is_empty(&server->network.ready)) server->turn.overrun_us = 0;
     intake_serve(server);
     outflow_flush(server);
-    server->turn.serving_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - began);
-    server->turn.overrun_us -= MIN(server->turn.overrun_us, server->turn.serving_us / 2 + 1);
+    count_serving_time(server);
 }
 
 void turn_start(struct server *server) {

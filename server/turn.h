@@ -10,9 +10,15 @@ struct turn {
     uv_prepare_t before_poll;
     uv_check_t after_poll;
     uv_idle_t keep_turning; /* active while there is work that no socket will announce */
-    int64_t serving_us;     /* what the last turn spent on clients */
+    uint64_t serving_since; /* on the stopwatch */
+    int64_t serving_us;     /* what clients took before the last slice */
     int64_t overrun_us;     /* what background work still owes them */
 };
 
 void turn_start(struct server *server);
+
+/* Does the upkeep that writes have earned. In a long turn it also gives background work a slice, so that its
+ * share does not shrink as the clients grow in number. */
+void turn_between_batches(struct server *server);
+
 void turn_stop(struct turn *turn);

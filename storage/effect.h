@@ -11,10 +11,13 @@ enum effect_kind {
     EFFECT_DEADLINE = 3, /* key, deadline */
     EFFECT_PATCH = 4,    /* key, offset, and in `value` the bytes written there */
     EFFECT_FLUSH = 5,
-    EFFECT_SWAP = 6, /* other_db */
-    EFFECT_EXPIRED,  /* key; never logged, since the deadline already says it */
+    EFFECT_SWAP = 6,    /* other_db */
+    EFFECT_EXPIRED = 7, /* key: a delete, because its deadline has passed */
+    EFFECT_RENAME = 8,  /* key, other_db, and in `value` its key there */
+    EFFECT_COPY = 9,    /* the same */
 };
 
+/* Fields that its kind does not use are zero or empty. */
 struct effect {
     enum effect_kind kind;
     unsigned db, other_db;

@@ -28,8 +28,10 @@ void call_out_of_memory(struct call *call) {
     call_error(call, "OOM not enough memory to run the command");
 }
 
-void call_file_error(struct call *call, enum status status, const struct frozen *file) {
-    if (status == STATUS_NO_MEMORY)
+void call_fail(struct call *call, enum status status, const struct frozen *file) {
+    if (status == STATUS_NO_ROOM)
+        call->failed = call->needs_room = true;
+    else if (status == STATUS_NO_MEMORY)
         call_out_of_memory(call);
     else
         call_error(call,

@@ -17,11 +17,13 @@ struct call {
     unsigned db;
     bool is_nested; /* inside a transaction or a script, so it cannot make its client wait */
     bool failed;
+    bool needs_room; /* it has changed nothing and not replied, and may run again: see memory.h */
 };
 
 #define SYNTAX_ERROR "ERR syntax error"
 #define NOT_AN_INTEGER "ERR value is not an integer or out of range"
 #define OVER_MAXMEMORY "OOM command not allowed when used memory > 'maxmemory'."
+#define IS_LOADING "LOADING Redis is loading the dataset in memory"
 #define SCRIPT_IS_BUSY \
     "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
 #define READ_ONLY_VIEW "READONLY You can't write against a snapshot. SNAPSHOT LEAVE returns to the live data."
@@ -32,15 +34,15 @@ void call_wrong_arity(struct call *call);
 void call_unknown_subcommand(struct call *call);
 void call_out_of_memory(struct call *call);
 
-/* Replies for STATUS_NO_MEMORY or STATUS_DAMAGED. */
-void call_file_error(struct call *call, enum status status, const struct frozen *file);
+/* For a status other than STATUS_OK and STATUS_MISSING. */
+void call_fail(struct call *call, enum status status, const struct frozen *file);
 
-/* The helpers below reply with an error exactly when they return false. */
+/* The helpers below fail the call exactly when they return false. */
 
 /* STATUS_MISSING passes. */
 static inline bool call_check(struct call *call, enum status status) {
     if (LIKELY(status == STATUS_OK || status == STATUS_MISSING)) return true;
-    call_file_error(call, status, keyspace_base_file(call->keys));
+    call_fail(call, status, keyspace_base_file(call->keys));
     return false;
 }
 

@@ -21,6 +21,17 @@ static NEVER_INLINE void review_slow_command(struct call *call, uint64_t ticks) 
     if (!call->is_nested) dispatch_prepare(server);
 }
 
+/* Each claim is larger than the last that was granted, so this ends. */
+static NEVER_INLINE void run_with_more_room(struct call *call) {
+    while (call->needs_room) {
+        call->failed = call->needs_room = false;
+        if (memory_grant_claim(call->server, call->is_nested))
+            call->command->spec->run(call);
+        else
+            call_error(call, OVER_MAXMEMORY);
+    }
+}
+
 /* One reading of the clock ends a command and begins the next. */
 static ALWAYS_INLINE void execute(struct call *call) {
     struct server *server = call->server;
@@ -31,6 +42,7 @@ static ALWAYS_INLINE void execute(struct call *call) {
     bool shown_first = command->spec->flags & COMMAND_COUNTS_ITS_KEYS;
     if (is_monitored && shown_first) monitors_feed(call);
     command->spec->run(call);
+    if (UNLIKELY(call->needs_room)) run_with_more_room(call);
     if (is_monitored && !shown_first) monitors_feed(call);
 
     server->command_ticks = stopwatch_ticks();
@@ -44,8 +56,13 @@ static ALWAYS_INLINE void execute(struct call *call) {
 }
 
 void dispatch_nested(struct call *call) {
+    struct server *server = call->server;
     call->is_nested = true;
-    call->server->command_ticks = stopwatch_ticks();
+    if (call->command->spec->flags & COMMAND_WRITES) {
+        if (keyspace_has_earned_upkeep(server->keys)) keyspace_keep_pace(server->keys);
+        if (server->settings.maxmemory > 0) memory_admit_nested(server);
+    }
+    server->command_ticks = stopwatch_ticks();
     execute(call);
 }
 
@@ -126,9 +143,11 @@ static bool data_allows(struct call *call, unsigned flags, size_t bytes, struct 
     if (UNLIKELY(call->keys != server->keys))
         return !(flags & COMMAND_WRITES) || fail(refusal, READ_ONLY_VIEW);
     if (UNLIKELY(server->settings.maxmemory > 0)) {
-        server->memory_is_full = !memory_make_room(server, flags & COMMAND_GROWS ? bytes : 0);
+        bool has_room = memory_admit(server, bytes, flags & COMMAND_GROWS);
         server->command_ticks = stopwatch_ticks();
-        if (server->memory_is_full && (flags & COMMAND_GROWS)) return fail(refusal, OVER_MAXMEMORY);
+        /* A log that takes no evictions is the real cause. */
+        if (!has_room && (flags & COMMAND_GROWS))
+            return persistence_accepts_write(server, 0, refusal) && fail(refusal, OVER_MAXMEMORY);
     }
     return !(flags & COMMAND_WRITES) || persistence_accepts_write(server, bytes, refusal);
 }

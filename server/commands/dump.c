@@ -57,10 +57,11 @@ static void store_restored(struct call *call, struct slice value, int64_t deadli
     bool counts_uses = eviction_counts_uses(&keys->eviction);
     if (counts_uses && options->frequency >= 0)
         keyspace_set_access(keys, call->db, key,
-                            access_for_frequency(keys->now_ms, (unsigned)options->frequency));
+                            access_for_frequency(keys->steady_ms, (unsigned)options->frequency));
     if (!counts_uses && options->idle_seconds >= 0)
-        keyspace_set_access(keys, call->db, key,
-                            access_for_idle_time(keys->now_ms, MIN(options->idle_seconds, INT32_MAX) * 1000));
+        keyspace_set_access(
+            keys, call->db, key,
+            access_for_idle_time(keys->steady_ms, MIN(options->idle_seconds, INT32_MAX) * 1000));
     reply_ok(call->reply);
 }
 
@@ -82,7 +83,7 @@ static void run_restore(struct call *call) {
 
     if (call->failed) return;
 
-    struct buffer scratch = {0};
+    struct buffer scratch = {.limit = (size_t)call->server->settings.maxmemory}; /* it may be compressed */
     struct slice value;
     enum rdb_restore result = rdb_restore(call->argv[3], &scratch, &value);
     const struct time_form *form = options.absolute ? &at_millisecond : &in_milliseconds;

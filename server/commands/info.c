@@ -36,7 +36,7 @@ static void bytes(struct buffer *out, const char *name, uint64_t value) {
 static void server_section(struct server *server, struct buffer *out) {
     struct utsname system = {0};
     uname(&system);
-    int64_t uptime = MAX(wall_ms() - server->started_ms, 0) / 1000;
+    int64_t uptime = (monotonic_us() - server->started_us) / 1000000;
     text(out, "redis_version", REDIS_VERSION);
     text(out, "firn_version", FIRN_VERSION);
     text(out, "redis_mode", "standalone");
@@ -91,9 +91,9 @@ static void persistence_section(struct server *server, struct buffer *out) {
     const struct journal *journal = &persistence->journal;
     const struct job *running = persistence->jobs.running;
     bool dumping = jobs_include(&persistence->jobs, JOB_DUMP), logging = server->settings.appendonly;
-    struct thaw_progress thaw = keyspace_thaw_progress(server->keys);
+    struct thaw_progress thaw = keyspace_thaw_progress(server->keys, memory_thaw_room(server));
     number(out, "loading", 0);
-    number(out, "rdb_changes_since_last_save", persistence->changes - persistence->saved_changes);
+    number(out, "rdb_changes_since_last_save", persistence->counts.changes - persistence->saved.changes);
     number(out, "rdb_bgsave_in_progress", dumping);
     signed_number(out, "rdb_last_save_time", persistence->last_save_ms / 1000);
     text(out, "rdb_last_bgsave_status", persistence->last_save_failed ? "err" : "ok");
@@ -114,8 +114,7 @@ static void persistence_section(struct server *server, struct buffer *out) {
         number(out, "aof_pending_bio_fsync", journal->sync.is_running);
     }
     number(out, "snapshot_jobs", persistence->jobs.queued_count + (running != NULL));
-    number(out, "thaw_in_progress",
-           thaw.remaining > 0 && !thaw.damaged && server->settings.thaw && memory_has_room_to_thaw(server));
+    number(out, "thaw_in_progress", thaw.has_room && !thaw.damaged);
     number(out, "thaw_keys_total", thaw.total);
     number(out, "thaw_keys_remaining", thaw.remaining);
     text(out, "thaw_status", thaw.damaged ? "damaged" : "ok");

@@ -37,7 +37,7 @@ static void run_object_idletime(struct call *call) {
         call_error(call,
                    "ERR An LFU maxmemory policy is selected, idle time not tracked." POLICY_SWITCH_NOTE);
     else
-        reply_integer(call->reply, access_idle_ms(access, call->keys->now_ms) / 1000);
+        reply_integer(call->reply, access_idle_ms(access, call->keys->steady_ms) / 1000);
 }
 
 static void run_object_freq(struct call *call) {
@@ -49,7 +49,7 @@ static void run_object_freq(struct call *call) {
             call,
             "ERR An LFU maxmemory policy is not selected, access frequency not tracked." POLICY_SWITCH_NOTE);
     else
-        reply_integer(call->reply, access_frequency(access, call->keys->now_ms, &call->keys->eviction));
+        reply_integer(call->reply, access_frequency(access, call->keys->steady_ms, &call->keys->eviction));
 }
 
 static void run_memory_usage(struct call *call) {

@@ -54,26 +54,26 @@ struct destination {
     bool may_replace;
 };
 
-enum transfer { TRANSFER_DONE, TRANSFER_NO_SOURCE, TRANSFER_OCCUPIED, TRANSFER_FAILED };
+enum transfer_result { TRANSFER_DONE, TRANSFER_NO_SOURCE, TRANSFER_OCCUPIED, TRANSFER_FAILED };
 
 /* Copies argv[1], with its deadline, to a different key or database. */
-static enum transfer transfer(struct call *call, struct destination to, bool removes_source) {
+static enum transfer_result transfer(struct call *call, struct destination to, bool removes_source) {
     struct entry entry;
     enum status occupant =
         to.may_replace ? STATUS_MISSING : keyspace_peek(call->keys, to.db, to.key, &entry, NULL);
-    if (!call_check(call, occupant) || !call_get(call, call->argv[1], &entry)) return TRANSFER_FAILED;
+    if (!call_check(call, occupant) || !call_peek(call, call->argv[1], &entry)) return TRANSFER_FAILED;
     if (!entry_exists(&entry)) return TRANSFER_NO_SOURCE;
     if (occupant == STATUS_OK) return TRANSFER_OCCUPIED;
-    entry.key = to.key;
-    bool done = call_check(call, keyspace_put(call->keys, to.db, &entry)) &&
-                (!removes_source || call_check(call, keyspace_delete(call->keys, call->db, call->argv[1])));
-    return done ? TRANSFER_DONE : TRANSFER_FAILED;
+    struct transfer keys = {call->db, to.db, call->argv[1], to.key};
+    enum status status =
+        removes_source ? keyspace_rename(call->keys, &keys) : keyspace_copy(call->keys, &keys);
+    return call_check(call, status) ? TRANSFER_DONE : TRANSFER_FAILED;
 }
 
 static void rename_key(struct call *call, bool may_replace) {
     /* A key renamed to itself is found occupied, and nothing happens. */
     bool to_itself = slice_equals(call->argv[1], call->argv[2]);
-    enum transfer result =
+    enum transfer_result result =
         transfer(call, (struct destination){call->db, call->argv[2], may_replace && !to_itself}, true);
     if (result == TRANSFER_FAILED) return;
     if (result == TRANSFER_NO_SOURCE)
@@ -97,7 +97,7 @@ static void transfer_and_reply(struct call *call, struct destination to, bool re
         call_error(call, "ERR source and destination objects are the same");
         return;
     }
-    enum transfer result = transfer(call, to, removes_source);
+    enum transfer_result result = transfer(call, to, removes_source);
     if (result != TRANSFER_FAILED) reply_integer(call->reply, result == TRANSFER_DONE);
 }
 

@@ -110,7 +110,7 @@ static void run_get(struct call *call) {
     else if (status == STATUS_MISSING)
         reply_null(call->reply);
     else
-        call_file_error(call, status, file);
+        call_fail(call, status, file);
 }
 
 static void run_use(struct call *call) {

@@ -204,6 +204,11 @@ static void write_at(struct call *call, const struct entry *old, uint64_t offset
     }
     int64_t length = (int64_t)MAX(old->value.length, offset + bytes.length);
     bool is_new = !entry_exists(old);
+    size_t whole = key.length + (size_t)length;
+    if (is_new && !keyspace_claim(call->keys, whole, whole)) { /* before the first of two steps */
+        call_check(call, STATUS_NO_ROOM);
+        return;
+    }
     enum status status =
         is_new ? keyspace_put(call->keys, call->db,
                               &(struct entry){.key = key, .value = offset == 0 ? bytes : SLICE("")})

@@ -52,12 +52,14 @@ static void run_queued(struct client *client, const char *at, size_t count, stru
     }
 }
 
-/* Looking at a key that has expired removes it, which trips its watchers. */
+/* A key that has expired may still be in place, and so have tripped no one. */
 static bool watched_keys_are_unchanged(struct client *client) {
     LIST_FOR_EACH (link, &client->watches.interests) {
         const struct interest *watch = CONTAINER_OF(link, struct interest, holder_link);
         struct entry entry;
-        keyspace_peek(client->server->keys, watch->db, watch->topic->name, &entry, NULL);
+        if (watch->existed && keyspace_peek(client->server->keys, watch->db, watch->topic->name, &entry,
+                                            NULL) == STATUS_MISSING)
+            return false;
     }
     return !client->transaction.watch_tripped;
 }
@@ -107,9 +109,13 @@ static void run_watch(struct call *call) {
     for (size_t i = 1; i < call->argc && !call->failed; i++) {
         struct entry entry;
         /* A key that has expired goes now, unwatched. */
-        keyspace_peek(call->server->keys, call->db, call->argv[i], &entry, NULL);
-        if (interests_add(&call->server->watches, &client->watches, client, call->argv[i], call->db))
+        bool exists = keyspace_peek(call->server->keys, call->db, call->argv[i], &entry, NULL) == STATUS_OK;
+        struct interest *watch =
+            interests_add(&call->server->watches, &client->watches, client, call->argv[i], call->db);
+        if (watch) {
+            watch->existed |= exists;
             continue;
+        }
         client->transaction.watch_tripped = true;
         call_out_of_memory(call);
     }

@@ -15,19 +15,31 @@ static bool may_exist(struct server *server, unsigned db, struct slice key) {
     return keyspace_peek(server->keys, db, key, &entry, NULL) != STATUS_MISSING;
 }
 
-void watch_notice(struct server *server, const struct effect *effect) {
-    if (effect->kind != EFFECT_FLUSH && effect->kind != EFFECT_SWAP) {
-        struct topic *key = interests_topic(&server->watches, effect->entry.key);
-        if (key) trip(key, effect->db);
-        return;
-    }
-    /* A key that is absent before and after has not changed. */
-    unsigned other_db = effect->kind == EFFECT_SWAP ? effect->other_db : effect->db;
+static void trip_named(struct server *server, unsigned db, struct slice name) {
+    struct topic *key = interests_topic(&server->watches, name);
+    if (key) trip(key, db);
+}
+
+/* A key that is absent before and after has not changed. */
+static void trip_present(struct server *server, unsigned db, unsigned other_db) {
     LIST_FOR_EACH (link, &server->watches.topics) {
         struct topic *key = CONTAINER_OF(link, struct topic, link);
-        if (!may_exist(server, effect->db, key->name) && !may_exist(server, other_db, key->name)) continue;
-        trip(key, effect->db);
+        if (!may_exist(server, db, key->name) && !may_exist(server, other_db, key->name)) continue;
+        trip(key, db);
         trip(key, other_db);
+    }
+}
+
+void watch_notice(struct server *server, const struct effect *effect) {
+    switch (effect->kind) {
+    case EFFECT_FLUSH: trip_present(server, effect->db, effect->db); break;
+    case EFFECT_SWAP: trip_present(server, effect->db, effect->other_db); break;
+    case EFFECT_COPY: trip_named(server, effect->other_db, effect->entry.value); break;
+    case EFFECT_RENAME:
+        trip_named(server, effect->db, effect->entry.key);
+        trip_named(server, effect->other_db, effect->entry.value);
+        break;
+    default: trip_named(server, effect->db, effect->entry.key);
     }
 }
 

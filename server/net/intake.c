@@ -263,9 +263,11 @@ static void finish_batch(struct server *server, struct batch *batch) {
     run_requests(server, batch);
     release_members(batch);
     batch->shared_used = 0;
-    if (batch->run_since_flush < REQUESTS_PER_FLUSH) return;
-    batch->run_since_flush = 0;
-    outflow_flush(server);
+    if (batch->run_since_flush >= REQUESTS_PER_FLUSH) {
+        batch->run_since_flush = 0;
+        outflow_flush(server);
+    }
+    turn_between_batches(server);
 }
 
 static bool batch_is_ripe(const struct batch *batch) {

@@ -95,7 +95,6 @@ static void sweep(struct client *client, uint64_t now_ms) {
     } else if (idle_ms > IDLE_BUFFER_MS) {
         if (client->unread.length == 0) buffer_release(&client->input);
         if (client->reply.bytes.length == 0) buffer_release(&client->reply.bytes);
-        if (client->keys != server->keys) keyspace_trim_scratch(client->keys);
         client_check_limits(client);
     }
 }

@@ -18,6 +18,11 @@ struct server;
 
 enum job_kind { JOB_DUMP, JOB_CREATE, JOB_RESTORE, JOB_SEPARATE, JOB_DROP, JOB_EXPORT, JOB_STOP };
 
+struct change_counts {
+    uint64_t changes;
+    uint64_t expiries; /* as in Redis, these bring no save point nearer */
+};
+
 struct job {
     struct list link;
     struct server *server;
@@ -38,7 +43,8 @@ struct job {
 
     /* What steps hand to one another. */
     int directory;
-    uint64_t snapshot_id, sequence, changes;
+    uint64_t snapshot_id, sequence;
+    struct change_counts counts;
     int64_t started_us, instant_ms;
     bool keeps_log, may_need_anchor;
     struct freeze *freeze;

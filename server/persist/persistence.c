@@ -50,8 +50,8 @@ bool persistence_base_is_in_place(const struct persistence *persistence) {
 static bool save_point_is_met(const struct server *server) {
     const struct persistence *persistence = &server->persistence;
     const struct save_points *save = &server->settings.save;
-    uint64_t unsaved = persistence->changes - persistence->saved_changes;
-    int64_t seconds = (wall_ms() - persistence->last_save_ms) / 1000;
+    uint64_t unsaved = persistence->counts.changes - persistence->saved.changes;
+    int64_t seconds = (monotonic_us() - persistence->last_save_us) / 1000000;
     for (size_t i = 0; i < save->count; i++)
         if (unsaved >= (uint64_t)MAX(save->points[i].changes, 1) && seconds >= save->points[i].seconds)
             return true;
@@ -66,7 +66,7 @@ static bool log_needs_snapshot(const struct server *server) {
     uint64_t bytes = journal_bytes(journal);
     return settings->auto_aof_rewrite_percentage > 0 &&
            bytes > (uint64_t)settings->auto_aof_rewrite_min_size &&
-           server->persistence.changes > server->persistence.saved_changes &&
+           server->persistence.counts.changes > server->persistence.saved.changes &&
            (uint128)bytes * 100 >
                (uint128)server->persistence.base_bytes * (uint64_t)settings->auto_aof_rewrite_percentage;
 }
@@ -90,8 +90,16 @@ bool persistence_holds_writes(const struct server *server) {
     return server->shutting_down || (jobs_are_freezing(jobs) && freeze_is_congested(jobs->running->freeze));
 }
 
-static bool reserve_log(struct server *server, size_t request_bytes, struct error *refusal) {
+bool persistence_can_log(struct persistence *persistence, size_t key_length) {
+    struct journal *journal = &persistence->journal;
+    size_t bytes = key_length + LOG_FRAMING_BYTES;
+    struct error ignored; /* the next write meets it too, and reports it */
+    if (journal->broken) return false;
+    return !journal_is_open(journal) || log_has_room(&journal->log, bytes) ||
+           log_reserve(&journal->log, bytes, &ignored);
+}
 
+static bool reserve_log(struct server *server, size_t request_bytes, struct error *refusal) {
     struct journal *journal = &server->persistence.journal;
     bool reserved = log_reserve(&journal->log, request_bytes + LOG_FRAMING_BYTES, &journal->failure);
     if (LIKELY(reserved && !journal->out_of_space)) return true;

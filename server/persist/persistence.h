@@ -10,7 +10,7 @@
 
 struct persistence {
     struct journal journal;
-    uint64_t changes; /* ever */
+    struct change_counts counts; /* ever */
     struct jobs jobs;
     struct catalog catalog;
     int directory;
@@ -25,9 +25,10 @@ struct persistence {
     } restored;
     bool owes_separation; /* the last restore's file is still shared with the name that it had */
 
-    uint64_t saved_changes; /* those that dump.fks has */
+    struct change_counts saved; /* those that dump.fks has */
     bool save_is_urgent;
-    int64_t last_save_ms, last_save_duration_us;
+    int64_t last_save_ms; /* on the wall clock, for people */
+    int64_t last_save_us, last_save_duration_us;
     uint64_t saves;
     bool last_save_failed;
     struct error save_failure;
@@ -54,8 +55,12 @@ void persistence_tick(struct server *server);
 
 static inline void persistence_record(struct persistence *persistence, const struct keyspace *keys,
                                       const struct effect *effect) {
-    persistence->changes +=
-        LIKELY(effect->kind != EFFECT_FLUSH) ? 1 : MAX(keyspace_counts(keys, effect->db).keys, 1);
+    if (UNLIKELY(effect->kind == EFFECT_FLUSH))
+        persistence->counts.changes += MAX(keyspace_counts(keys, effect->db).keys, 1);
+    else if (UNLIKELY(effect->kind == EFFECT_EXPIRED))
+        persistence->counts.expiries++;
+    else
+        persistence->counts.changes++;
     if (journal_is_open(&persistence->journal)) log_append(&persistence->journal.log, effect);
 }
 
@@ -77,6 +82,9 @@ static inline bool persistence_is_untroubled(const struct persistence *persisten
            (!journal_is_open(journal) ||
             (!journal->out_of_space && log_has_room(&journal->log, request_bytes + LOG_FRAMING_BYTES)));
 }
+
+/* Whether the log, if it is on, can take the removal of a key of this length. */
+bool persistence_can_log(struct persistence *persistence, size_t key_length);
 
 /* Whether writes must wait for now. */
 bool persistence_holds_writes(const struct server *server);

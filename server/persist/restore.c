@@ -90,7 +90,7 @@ static void switch_data(struct job *job) {
     watch_trip_all(server);
     server->upkeep_is_due = true;
 
-    persistence->changes++;
+    persistence->counts.changes++;
     persistence->last_sequence = job->sequence;
     persistence->has_segments = true;
     persistence->base_bytes = job->snapshot->header.file_size;

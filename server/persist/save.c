@@ -72,7 +72,9 @@ static void note_success(struct job *job) {
     struct persistence *persistence = &job->server->persistence;
     struct journal *journal = &persistence->journal;
     persistence->saves++;
-    persistence->saved_changes = job->changes;
+    persistence->saved = job->counts;
+    persistence->last_save_us = monotonic_us();
+    job->server->keys->saved_instant_ms = job->instant_ms;
     persistence->last_save_ms = wall_ms();
     persistence->last_save_duration_us = monotonic_us() - job->started_us;
     persistence->last_save_failed = false;
@@ -126,7 +128,7 @@ static void take_instant(struct job *job) {
         finish_dump(job);
         return;
     }
-    job->changes = persistence->changes;
+    job->counts = persistence->counts;
     persistence->save_is_urgent = false;
     if (job->replies_at_instant) job_reply(job, "Background saving started");
     job_continue(job, write_dump, finish_dump);
@@ -171,7 +173,7 @@ static void switch_segment(struct job *job) {
     }
     persistence->last_sequence = job->sequence;
     persistence->unfinished_id = job->snapshot_id;
-    persistence->unfinished_changes = persistence->changes;
+    persistence->unfinished_changes = persistence->counts.changes;
     job->keeps_log = server->settings.appendonly;
     persistence->is_turning_log_on = is_turning_log_on(server); /* the setting may have changed meanwhile */
     if (job->keeps_log || journal_is_open(&persistence->journal)) {
@@ -188,7 +190,7 @@ static void start_dump(struct job *job) {
     persistence->is_turning_log_on = is_turning_log_on(server);
     job->keeps_log = server->settings.appendonly;
     job->snapshot_id = random_identity(&server->random);
-    if (persistence->unfinished_id && persistence->unfinished_changes == persistence->changes &&
+    if (persistence->unfinished_id && persistence->unfinished_changes == persistence->counts.changes &&
         logging == job->keeps_log) {
         job->snapshot_id = persistence->unfinished_id;
         job->sequence = persistence->last_sequence;

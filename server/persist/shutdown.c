@@ -48,7 +48,7 @@ void shutdown_after_save(struct job *job) {
 static bool needs_save(const struct server *server) {
     const struct persistence *persistence = &server->persistence;
     bool has_base = persistence_base_is_in_place(persistence);
-    bool is_saved = has_base && persistence->changes == persistence->saved_changes &&
+    bool is_saved = has_base && persistence->counts.changes == persistence->saved.changes &&
                     !jobs_include(&persistence->jobs, JOB_RESTORE);
     return (server->settings.save.count > 0 && !is_saved) ||
            (server->settings.appendonly && !(has_base && persistence_log_is_whole(persistence)));

@@ -30,6 +30,20 @@ static bool load(struct server *server, struct recovery *recovery, struct error 
     return imported && recover(directory, server->keys, recovery, error);
 }
 
+/* An older format has no place for some effects. The new segment names a snapshot that will never exist, so
+ * recovery reaches it only through the old one. */
+static void leave_older_segment(struct server *server) {
+    struct persistence *persistence = &server->persistence;
+    struct log_header header = {LOG_AFTER_DUMP, ++persistence->last_sequence,
+                                random_identity(&server->random)};
+    struct log_writer next;
+    struct error cause;
+    if (log_create(&next, persistence->directory, header, &cause))
+        journal_switch(server, next, true);
+    else
+        journal_break(server, &cause);
+}
+
 static void adopt(struct server *server, struct recovery *recovery) {
     struct persistence *persistence = &server->persistence;
     bool restored = recovery->first.origin == LOG_AFTER_RESTORE;
@@ -37,8 +51,9 @@ static void adopt(struct server *server, struct recovery *recovery) {
     persistence->has_segments = recovery->log.fd >= 0;
     persistence->last_sequence = recovery->log.header.sequence;
     persistence->base_bytes = recovery->base_bytes;
-    persistence->changes = recovery->replayed_effects + restored;
+    persistence->counts.changes = recovery->replayed_effects + restored;
     persistence->last_save_ms = wall_ms();
+    persistence->last_save_us = monotonic_us();
     persistence->owes_separation = restored;
     if (restored)
         persistence->restored = (struct restored){.sequence = recovery->first.sequence,
@@ -53,6 +68,7 @@ static void adopt(struct server *server, struct recovery *recovery) {
     } else if (persistence->has_segments) {
         journal->log = recovery->log;
         journal->safe = journal->flushed = 1; /* so that what a killed process left unsynced is synced soon */
+        if (journal->log.header.version < LOG_VERSION) leave_older_segment(server);
     } else {
         persistence->has_segments = true;
         struct log_header header = {LOG_AFTER_DUMP, ++persistence->last_sequence, recovery->dump_id, 0};

@@ -43,7 +43,7 @@ static bool may_run(struct scripts *scripts, const struct call *call, struct err
     if (call->keys != server->keys) return fail(refusal, READ_ONLY_VIEW);
     /* Once it has written it is let through, so as not to be left half done. */
     if (scripts->run.has_written) return true;
-    if ((flags & COMMAND_GROWS) && server->memory_is_full && !scripts->run.may_exceed_memory)
+    if ((flags & COMMAND_GROWS) && server->memory.is_full && !scripts->run.may_exceed_memory)
         return fail(refusal, OVER_MAXMEMORY);
     size_t bytes = 0;
     for (size_t i = 0; i < call->argc; i++) bytes += call->argv[i].length;

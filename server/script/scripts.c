@@ -207,7 +207,7 @@ static bool flags_allow(struct call *call, struct script_flags flags, bool is_re
     if (!flags.declared || flags.no_writes) return true;
     if (is_read_only_command)
         call_error(call, "ERR Can not execute a script with write flag using *_ro command.");
-    else if (call->server->memory_is_full && !flags.allow_oom)
+    else if (call->server->memory.is_full && !flags.allow_oom)
         call_error(
             call,
             "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'");

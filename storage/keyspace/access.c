@@ -1,5 +1,6 @@
 /* Keeping each key's history of use. eviction.h describes the encoding. */
 #include "storage/keyspace/internal.h"
+#include "storage/use.h"
 
 enum {
     MINUTE_MS = 60 * 1000,
@@ -41,33 +42,50 @@ unsigned access_frequency(uint16_t access, int64_t now_ms, const struct eviction
 }
 
 uint16_t access_when_new(const struct keyspace *keys) {
-    return eviction_counts_uses(&keys->eviction) ? access_for_frequency(keys->now_ms, NEW_KEY_FREQUENCY)
+    return eviction_counts_uses(&keys->eviction) ? access_for_frequency(keys->steady_ms, NEW_KEY_FREQUENCY)
                                                  : keys->access_stamp;
 }
 
 uint16_t access_when_counted(struct keyspace *keys, uint16_t access) {
-    unsigned frequency = access_frequency(access, keys->now_ms, &keys->eviction);
+    unsigned frequency = access_frequency(access, keys->steady_ms, &keys->eviction);
     uint64_t earned = frequency > NEW_KEY_FREQUENCY ? frequency - NEW_KEY_FREQUENCY : 0;
     if (frequency < MAX_FREQUENCY &&
         random_below(&keys->random, earned * keys->eviction.lfu_log_factor + 1) == 0)
         frequency++;
-    return access_for_frequency(keys->now_ms, frequency);
+    return access_for_frequency(keys->steady_ms, frequency);
+}
+
+/* The time since the snapshot counts as idle, so keys that clients have written since then outlast these. */
+uint16_t access_when_thawed(const struct keyspace *keys, uint16_t use) {
+    if (!eviction_counts_uses(&keys->eviction)) {
+        int64_t since_ms = MIN(MAX(keys->now_ms - keys->base->file->header.instant_ms, 0), LONGEST_IDLE_MS);
+        return access_for_idle_time(keys->steady_ms, use_idle_ms(use) + since_ms);
+    }
+    if (use_kind_of(use) != USE_FREQUENCY) return access_when_new(keys);
+    return access_for_frequency(keys->steady_ms, use & MAX_FREQUENCY);
+}
+
+uint16_t access_as_use(const struct keyspace *keys, uint16_t access, int64_t age_ms) {
+    if (eviction_counts_uses(&keys->eviction))
+        return use_for_frequency((uint8_t)access_frequency(access, keys->steady_ms, &keys->eviction));
+    return use_for_idle_time(MAX(access_idle_ms(access, keys->steady_ms) - age_ms, 0));
 }
 
 static uint16_t aged(const struct keyspace *keys, uint16_t access) {
     if (eviction_counts_uses(&keys->eviction)) {
-        if (decay_periods(access, keys->now_ms, &keys->eviction) == 0) return access;
-        return access_for_frequency(keys->now_ms, access_frequency(access, keys->now_ms, &keys->eviction));
+        if (decay_periods(access, keys->steady_ms, &keys->eviction) == 0) return access;
+        return access_for_frequency(keys->steady_ms,
+                                    access_frequency(access, keys->steady_ms, &keys->eviction));
     }
-    return access_for_idle_time(keys->now_ms, access_idle_ms(access, keys->now_ms));
+    return access_for_idle_time(keys->steady_ms, access_idle_ms(access, keys->steady_ms));
 }
 
 /* Restates every key's history often enough that none of its clocks can wrap. */
 bool ageing_step(struct keyspace *keys) {
     struct upkeep_position *at = &keys->upkeep;
-    if (keys->now_ms < at->next_ageing_ms) return false;
+    if (keys->steady_ms < at->next_ageing_ms) return false;
     if (at->next_ageing_ms == 0 || at->ageing_db >= keys->used_databases) {
-        at->next_ageing_ms = keys->now_ms + AGEING_INTERVAL_MS;
+        at->next_ageing_ms = keys->steady_ms + AGEING_INTERVAL_MS;
         at->ageing_db = 0;
         return false;
     }

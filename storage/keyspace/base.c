@@ -17,8 +17,11 @@ static bool init_layers(struct base *base) {
         };
         if (!region_resize(&base->layers[i].gone, bitset_bytes(table->keys))) return false;
         base->remaining += table->keys;
-        if (table->with_deadline)
-            base->earliest_deadline = MIN(base->earliest_deadline, table->earliest_deadline);
+        base->bitmap_bytes += base->layers[i].gone.size;
+        if (table->with_deadline < table->keys) base->known.smallest.lasting = 1;
+        if (table->with_deadline == 0) continue;
+        base->known.smallest.expiring = 1;
+        base->known.earliest_deadline = MIN(base->known.earliest_deadline, table->earliest_deadline);
     }
     return true;
 }
@@ -34,7 +37,7 @@ struct base *keyspace_prepare_base(const struct keyspace *keys, struct frozen *f
     if (base) {
         base->file = frozen_retain(file);
         base->walk = frozen_walk_start(file->fd, &file->header);
-        base->earliest_deadline = INT64_MAX;
+        base->known = NOTHING_REMAINS;
         if (init_layers(base)) return base;
     }
     base_destroy(base);
@@ -93,10 +96,11 @@ struct frozen *keyspace_base_file(const struct keyspace *keys) {
     return keys->base ? keys->base->file : NULL;
 }
 
-struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys) {
+struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys, struct thaw_room room) {
     const struct base *base = keys->base;
     if (!base || base->remaining == 0) return (struct thaw_progress){0};
-    return (struct thaw_progress){frozen_totals(base->file).keys, base->remaining, base->damaged};
+    return (struct thaw_progress){frozen_totals(base->file).keys, base->remaining, base_fits_room(base, room),
+                                  base->damaged};
 }
 
 void base_remove_layer(struct keyspace *keys, struct layer *layer) {
@@ -114,10 +118,4 @@ void base_remove_key(struct keyspace *keys, struct layer *layer, const struct fr
     }
     keys->base->remaining--;
     if (--layer->remaining == 0) base_remove_layer(keys, layer);
-}
-
-void base_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record) {
-    keyspace_notify(keys, &(struct effect){.kind = EFFECT_EXPIRED, .db = layer->db, .entry = record->entry});
-    keys->expired_keys++;
-    base_remove_key(keys, layer, record);
 }

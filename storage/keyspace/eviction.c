@@ -2,7 +2,7 @@
  * a few neighbouring nodes for the price of one cache miss, and no record is read. */
 #include "storage/keyspace/internal.h"
 
-enum { NODES_PER_SAMPLE = 5 };
+enum { NODES_PER_SAMPLE = 5, SWEEPS_BEFORE_EVICTING = 8 };
 
 struct victim {
     unsigned db;
@@ -10,19 +10,29 @@ struct victim {
     int64_t score; /* higher goes first */
 };
 
-static uint64_t candidates_in(const struct keyspace *keys, unsigned db) {
-    const struct table *live = keys->databases[db].live;
-    if (!live) return 0;
-    return !eviction_takes_any_key(&keys->eviction) ? live->with_deadline : live->count;
+static size_t candidates_in(const struct keyspace *keys, const struct tally *tally) {
+    return eviction_takes_any_key(&keys->eviction) ? tally->keys : tally->with_deadline;
+}
+
+/* The database that has the candidate with this number, counting through them all in order. */
+static unsigned database_with(const struct keyspace *keys, size_t candidate) {
+    unsigned db = 0;
+    for (const struct tally *group = keys->census.groups; candidate >= candidates_in(keys, group); group++) {
+        candidate -= candidates_in(keys, group);
+        db += DATABASES_PER_GROUP;
+    }
+    for (; candidate >= candidates_in(keys, &keys->databases[db].counted); db++)
+        candidate -= candidates_in(keys, &keys->databases[db].counted);
+    return db;
 }
 
 static int64_t score_of(struct keyspace *keys, const struct table *live, uint32_t node) {
     uint16_t access = table_node(live, node)->access;
     switch (keys->eviction.policy) {
     case EVICT_VOLATILE_LRU:
-    case EVICT_ALLKEYS_LRU: return access_idle_ms(access, keys->now_ms);
+    case EVICT_ALLKEYS_LRU: return access_idle_ms(access, keys->steady_ms);
     case EVICT_VOLATILE_LFU:
-    case EVICT_ALLKEYS_LFU: return -(int64_t)access_frequency(access, keys->now_ms, &keys->eviction);
+    case EVICT_ALLKEYS_LFU: return -(int64_t)access_frequency(access, keys->steady_ms, &keys->eviction);
     case EVICT_VOLATILE_TTL: return -table_entry(live, node).deadline;
     default: return (int64_t)(random_next(&keys->random) >> 1);
     }
@@ -57,23 +67,23 @@ static void sample(struct keyspace *keys, unsigned db, struct victim *victim) {
     }
 }
 
+static bool reclaim_expired(struct keyspace *keys) {
+    uint64_t before = keys->expired_keys;
+    for (size_t sweeps = 0; sweeps < SWEEPS_BEFORE_EVICTING && keys->expired_keys == before; sweeps++)
+        if (!expiry_step(keys)) break;
+    return keys->expired_keys > before;
+}
+
 bool keyspace_evict(struct keyspace *keys) {
+    if (reclaim_expired(keys)) return true;
     enum eviction_policy policy = keys->eviction.policy;
-    if (policy == EVICT_NOTHING) return false;
-    uint64_t candidates = 0;
-    for (unsigned db = 0; db < keys->used_databases; db++) candidates += candidates_in(keys, db);
-    if (candidates == 0) return false;
+    size_t candidates = candidates_in(keys, census_update(keys));
+    if (policy == EVICT_NOTHING || candidates == 0) return false;
 
     struct victim victim = {0};
     unsigned samples =
         policy == EVICT_ALLKEYS_RANDOM || policy == EVICT_VOLATILE_RANDOM ? 1 : keys->eviction.samples;
-    for (unsigned i = 0; i < samples; i++) {
-        unsigned db = 0;
-        for (uint64_t pick = random_below(&keys->random, candidates); pick >= candidates_in(keys, db); db++)
-            pick -= candidates_in(keys, db);
-        sample(keys, db, &victim);
-    }
-    keyspace_remove_node(keys, victim.db, victim.node, EFFECT_DELETE);
-    keys->evicted_keys++;
-    return true;
+    for (unsigned i = 0; i < samples; i++)
+        sample(keys, database_with(keys, random_below(&keys->random, candidates)), &victim);
+    return keyspace_drop_node(keys, victim.db, victim.node, EFFECT_DELETE);
 }

@@ -32,10 +32,16 @@ static inline bool eviction_counts_uses(const struct eviction_settings *settings
     return settings->policy == EVICT_VOLATILE_LFU || settings->policy == EVICT_ALLKEYS_LFU;
 }
 
+static inline bool eviction_weighs_use(const struct eviction_settings *settings) {
+    return eviction_counts_uses(settings) || settings->policy == EVICT_VOLATILE_LRU ||
+           settings->policy == EVICT_ALLKEYS_LRU;
+}
+
 static inline bool eviction_takes_any_key(const struct eviction_settings *settings) {
     return settings->policy >= EVICT_ALLKEYS_LRU && settings->policy <= EVICT_ALLKEYS_RANDOM;
 }
 
+/* `now_ms` is the keyspace's steady clock. */
 uint16_t access_for_idle_time(int64_t now_ms, int64_t idle_ms);
 int64_t access_idle_ms(uint16_t access, int64_t now_ms);
 

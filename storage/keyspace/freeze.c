@@ -4,14 +4,16 @@
 #include <stdlib.h>
 
 #include "storage/keyspace/internal.h"
+#include "storage/use.h"
 
 #define CHUNK_BYTES (256 * KIB)
 #define WALK_AHEAD_BYTES (2 * MIB)
 #define LEAST_CONGESTION_BYTES (8 * MIB)
 
-enum { NODES_PER_STEP = 256, BYTES_PER_STEP = 64 * KIB, DB_BYTES = 2, SPARE_CHUNKS = 8 };
+enum { NODES_PER_STEP = 256, BYTES_PER_STEP = 64 * KIB, SPARE_CHUNKS = 8 };
+enum { DB_BYTES = 2, USE_BYTES = 2, LABEL_BYTES = DB_BYTES + USE_BYTES };
 
-/* Either copies of records, each after its database's number, or one pinned record. */
+/* Either copies of records, each after its database's number and its use, or one pinned record. */
 struct chunk {
     struct list link;
     size_t length;     /* of the copies, or of the pinned record */
@@ -19,6 +21,7 @@ struct chunk {
     struct source *lender;
     heap_ref pinned;
     const char *pinned_record;
+    uint16_t pinned_use;
     char copies[];
 };
 
@@ -49,6 +52,7 @@ struct freeze {
 
     /* The owner's. */
     struct keyspace *keys;
+    int64_t began_ms; /* on its steady clock */
     struct source *sources;
     size_t source_count, walking;
     struct chunk *filling;
@@ -105,7 +109,7 @@ static struct chunk *new_chunk(struct freeze *freeze, bool for_copies) {
         freeze->spare_count--;
         chunk = CONTAINER_OF(list_pop(&freeze->spare), struct chunk, link);
     } else {
-        chunk = malloc(sizeof *chunk + (for_copies ? DB_BYTES + CHUNK_BYTES : 0));
+        chunk = malloc(sizeof *chunk + (for_copies ? LABEL_BYTES + CHUNK_BYTES : 0));
     }
     if (chunk) {
         *chunk = (struct chunk){0};
@@ -123,6 +127,8 @@ static size_t save(struct source *source, uint32_t node, bool changing) {
     struct entry entry = record_read(record);
     size_t size = record_size(&entry);
     if (deadline_has_passed(entry.deadline, freeze->instant_ms)) return 0;
+    uint16_t use = access_as_use(freeze->keys, table_node(source->table, node)->access,
+                                 freeze->keys->steady_ms - freeze->began_ms);
 
     if (UNLIKELY(size > HEAP_LARGEST_SHARED)) {
         struct chunk *chunk = new_chunk(freeze, false);
@@ -131,7 +137,8 @@ static size_t save(struct source *source, uint32_t node, bool changing) {
                                 .extra_cost = changing ? size : 0,
                                 .lender = source,
                                 .pinned = node_block(table_node(source->table, node)),
-                                .pinned_record = record};
+                                .pinned_record = record,
+                                .pinned_use = use};
         heap_pin(&source->table->store->heap, chunk->pinned);
         enqueue(freeze, chunk);
         return size;
@@ -139,8 +146,9 @@ static size_t save(struct source *source, uint32_t node, bool changing) {
     if (freeze->filling && freeze->filling->length + size > CHUNK_BYTES) enqueue_filling(freeze);
     if (!freeze->filling) freeze->filling = new_chunk(freeze, true);
     if (!freeze->filling) return 0;
-    memcpy(store_le(freeze->filling->copies + freeze->filling->length, source->db, DB_BYTES), record, size);
-    freeze->filling->length += DB_BYTES + size;
+    char *at = store_le(freeze->filling->copies + freeze->filling->length, source->db, DB_BYTES);
+    memcpy(store_le(at, use, USE_BYTES), record, size);
+    freeze->filling->length += LABEL_BYTES + size;
     return size;
 }
 
@@ -227,7 +235,9 @@ struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), 
     struct freeze *freeze = calloc(1, sizeof *freeze);
     if (!freeze) return NULL;
     freeze->keys = keys;
+    freeze->began_ms = keys->steady_ms;
     freeze->instant_ms = keys->now_ms;
+    keys->saved_instant_ms = MAX(keys->saved_instant_ms, keys->now_ms);
     freeze->wake = wake;
     freeze->wake_context = context;
     freeze->congestion_bytes = MAX(LEAST_CONGESTION_BYTES, keyspace_memory(keys) / 8);
@@ -288,11 +298,14 @@ static void return_chunk(struct freeze *freeze, struct chunk *chunk) {
 static bool read_chunk(const struct chunk *chunk, struct entry_sink sink, struct error *error) {
     if (chunk->lender) {
         struct entry entry = record_read(chunk->pinned_record);
+        entry.use = chunk->pinned_use;
         return sink.add(sink.context, chunk->lender->db, &entry, error);
     }
     for (const char *at = chunk->copies; at < chunk->copies + chunk->length;) {
         unsigned db = (unsigned)take_le(&at, DB_BYTES);
+        uint16_t use = (uint16_t)take_le(&at, USE_BYTES);
         struct entry entry = record_read(at);
+        entry.use = use;
         if (!sink.add(sink.context, db, &entry, error)) return false;
         at += record_size(&entry);
     }
@@ -305,6 +318,8 @@ static bool was_in_base(void *context, struct frozen_record *record) {
     if (!table || record->ordinal >= table->keys) return false;
     const struct frozen_source *source = &freeze->frozen_sources[table - freeze->base_file->tables];
     record->db = source->db;
+    record->entry.use =
+        use_after(record->entry.use, freeze->instant_ms - freeze->base_file->header.instant_ms);
     return source->present && !(source->gone.data && bit_is_set(source->gone.data, record->ordinal)) &&
            !deadline_has_passed(record->entry.deadline, freeze->instant_ms);
 }

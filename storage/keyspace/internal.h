@@ -18,40 +18,59 @@ struct base {
     uint64_t remaining;
     struct frozen_walk walk;
     struct partial_thaw partial;
-    int64_t earliest_deadline; /* no remaining key's is earlier; INT64_MAX for none */
-    int64_t earliest_passed_over, pass_started_ms, next_sweep_ms, retry_ms;
-    bool passed_over; /* this pass has left a key in the file */
+    size_t bitmap_bytes;
+    /* No remaining key has an earlier deadline, or a smaller size among its kind. The first is what is known
+     * from the last pass, and the second what this one has passed over so far. */
+    struct remaining_bounds {
+        int64_t earliest_deadline;
+        struct thaw_room smallest;
+    } known, passed_over;
+    int64_t pass_started_ms, next_sweep_ms, retry_ms; /* on the steady clock */
     bool damaged;
-    uint16_t thawed_access;
     struct layer layers[]; /* one for each of the file's tables */
 };
+
+#define NOTHING_REMAINS ((struct remaining_bounds){INT64_MAX, {SIZE_MAX, SIZE_MAX}})
 
 static inline bool layer_has(const struct layer *layer, uint32_t ordinal) {
     return layer->remaining == layer->table->keys || !bit_is_set(layer->gone.data, ordinal);
 }
 
 static inline void keyspace_notify(struct keyspace *keys, const struct effect *effect) {
-    if (keys->observer) keys->observer(keys->observer_context, effect);
+    if (keys->owner.observe) keys->owner.observe(keys->owner.context, effect);
 }
+
+static inline void census_note_change(struct keyspace *keys, unsigned db) {
+    if (LIKELY(keys->databases[db].is_stale)) return;
+    keys->databases[db].is_stale = true;
+    keys->census.stale[keys->census.stale_count++] = (uint16_t)db;
+}
+
+/* Brings every tally up to date, and returns the total. */
+const struct tally *census_update(struct keyspace *keys);
 
 bool keyspace_add_live_table(struct keyspace *keys, unsigned db);
 
-/* The database's live table, made if need be. NULL when memory has run out. */
+/* The database's live table, made if need be, for a change to it. NULL when memory has run out. */
 static inline struct table *keyspace_live_table(struct keyspace *keys, unsigned db) {
     if (UNLIKELY(!keys->databases[db].live) && !keyspace_add_live_table(keys, db)) return NULL;
+    census_note_change(keys, db);
     return keys->databases[db].live;
 }
 
-/* Removes a live key and reports it as `kind`. */
-void keyspace_remove_node(struct keyspace *keys, unsigned db, uint32_t node, enum effect_kind kind);
+/* These remove a key that has expired, or with EFFECT_DELETE evict one. False if the owner refuses. */
+bool keyspace_drop_node(struct keyspace *keys, unsigned db, uint32_t node, enum effect_kind kind);
+bool base_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
 
-/* Empties a database without telling the observer. */
+/* Empties a database without telling the owner. */
 void keyspace_discard(struct keyspace *keys, unsigned db);
 
 void base_remove_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
-void base_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
 void base_remove_layer(struct keyspace *keys, struct layer *layer);
 void base_abandon_partial(struct base *base);
+
+/* Whether some key that may remain would fit. */
+bool base_fits_room(const struct base *base, struct thaw_room room);
 
 /* The steps that keyspace_upkeep takes turns between. Each is false when it has nothing to do. */
 bool thaw_step(struct keyspace *keys);
@@ -61,3 +80,7 @@ bool ageing_step(struct keyspace *keys);
 /* A node's `access` for a key that is new, and under an LFU policy for one that is used again. */
 uint16_t access_when_new(const struct keyspace *keys);
 uint16_t access_when_counted(struct keyspace *keys, uint16_t access);
+
+/* From a record of the base file to a node, and from a node to a snapshot that was begun `age_ms` ago. */
+uint16_t access_when_thawed(const struct keyspace *keys, uint16_t use);
+uint16_t access_as_use(const struct keyspace *keys, uint16_t access, int64_t age_ms);

@@ -15,6 +15,7 @@ struct keyspace *keyspace_create(unsigned databases, struct random random) {
     keys->random = random;
     keys->epoch = random_next(&keys->random); /* a hint for a keyspace that was at this address must miss */
     keys->eviction = EVICTION_DEFAULTS;
+    keys->allowance = SIZE_MAX;
     keys->reading = &keys->own_reading;
     store_init(&keys->store, &keys->random);
     return keys;
@@ -31,8 +32,9 @@ void keyspace_destroy(struct keyspace *keys) {
 }
 
 void keyspace_set_time(struct keyspace *keys, int64_t now_ms) {
+    if (now_ms > keys->now_ms) keys->steady_ms += now_ms - keys->now_ms;
     keys->now_ms = now_ms;
-    keys->access_stamp = access_for_idle_time(now_ms, 0);
+    keys->access_stamp = access_for_idle_time(keys->steady_ms, 0);
 }
 
 bool keyspace_add_live_table(struct keyspace *keys, unsigned db) {
@@ -51,24 +53,32 @@ void keyspace_discard(struct keyspace *keys, unsigned db) {
     if (keys->base && keys->base->partial.table == table) base_abandon_partial(keys->base);
     store_discard(table);
     database->live = NULL;
+    census_note_change(keys, db);
     keys->epoch++;
 }
 
-/* Observers hear of a flush or a swap beforehand, while they can still see what it will change. */
+/* The owner hears of a flush or a swap beforehand, while it can still see what it will change. */
 void keyspace_flush(struct keyspace *keys, unsigned db) {
     if (!keys->databases[db].live && !keys->databases[db].layer) return;
     keyspace_notify(keys, &(struct effect){.kind = EFFECT_FLUSH, .db = db});
     keyspace_discard(keys, db);
 }
 
+static void give_tables(struct keyspace *keys, unsigned db, struct table *live, struct layer *layer) {
+    struct database *database = &keys->databases[db];
+    database->live = live;
+    database->layer = layer;
+    database->generation++;
+    if (layer) layer->db = db;
+    census_note_change(keys, db);
+}
+
 void keyspace_swap(struct keyspace *keys, unsigned db, unsigned other_db) {
     if (db == other_db) return;
     keyspace_notify(keys, &(struct effect){.kind = EFFECT_SWAP, .db = db, .other_db = other_db});
-    struct database *one = &keys->databases[db], *other = &keys->databases[other_db], was = *one;
-    *one = (struct database){other->live, other->layer, (uint16_t)(one->generation + 1)};
-    *other = (struct database){was.live, was.layer, (uint16_t)(other->generation + 1)};
-    if (one->layer) one->layer->db = db;
-    if (other->layer) other->layer->db = other_db;
+    const struct database was = keys->databases[db], *other = &keys->databases[other_db];
+    give_tables(keys, db, other->live, other->layer);
+    give_tables(keys, other_db, was.live, was.layer);
     keys->used_databases = MAX(keys->used_databases, MAX(db, other_db) + 1);
     keys->epoch++;
 }
@@ -91,22 +101,4 @@ struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db)
     if (counts.with_deadline)
         counts.mean_deadline = (int64_t)MIN(MAX(deadline_sum / counts.with_deadline, 0), INT64_MAX);
     return counts;
-}
-
-static size_t memory_of(const struct keyspace *keys, size_t (*of_table)(const struct table *table)) {
-    size_t bytes = 0;
-    for (unsigned db = 0; db < keys->used_databases; db++) {
-        const struct database *database = &keys->databases[db];
-        if (database->live) bytes += of_table(database->live);
-        if (database->layer) bytes += database->layer->gone.size;
-    }
-    return bytes;
-}
-
-size_t keyspace_memory(const struct keyspace *keys) {
-    return store_memory(&keys->store) + memory_of(keys, table_memory);
-}
-
-size_t keyspace_memory_reserved(const struct keyspace *keys) {
-    return store_memory_reserved(&keys->store) + memory_of(keys, table_memory_reserved);
 }

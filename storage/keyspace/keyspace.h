@@ -4,13 +4,14 @@
  * the two: writing, deleting or thawing a frozen key sets its bit in the layer, and the file never changes.
  *
  * The keyspace reads no clock and does no work unasked. Its owner sets the time, calls keyspace_upkeep when
- * there is time to spare, and hears of every change through `observer`.
+ * there is time to spare, and hears of every change.
  *
  * An entry that a read returns is borrowed until the next read, the next change to that key, or upkeep. */
 #pragma once
 
 #include "storage/effect.h"
 #include "storage/frozen/search.h"
+#include "storage/keyspace/census.h"
 #include "storage/keyspace/eviction.h"
 #include "storage/live/table.h"
 
@@ -24,9 +25,11 @@ struct layer {
 };
 
 struct database {
-    struct table *live;  /* NULL until the first write */
-    struct layer *layer; /* NULL when no frozen key remains */
-    uint16_t generation; /* tells SCAN that its cursor is for other data */
+    struct table *live;   /* NULL until the first write */
+    struct layer *layer;  /* NULL when no frozen key remains */
+    uint16_t generation;  /* tells SCAN that its cursor is for other data */
+    bool is_stale;        /* `counted` is out of date */
+    struct tally counted; /* its share of the census */
 };
 
 /* The first half of a lookup, done ahead of time for many keys at once. The caller fills the first three. */
@@ -41,14 +44,38 @@ struct key_hint {
     struct frozen_search search;
 };
 
+/* Either function may be NULL. */
+struct keyspace_owner {
+    void (*observe)(void *context, const struct effect *effect);
+    /* Asked before a key expires or is evicted. An expired key that may not go is hidden, and stays. */
+    bool (*may_drop)(void *context, const struct effect *effect);
+    void *context;
+};
+
+/* The largest frozen key, with its value, that upkeep may move into a live table. */
+struct thaw_room {
+    size_t lasting, expiring; /* for one without a deadline, and for one with */
+};
+
+#define THAW_ALL ((struct thaw_room){SIZE_MAX, SIZE_MAX})
+#define THAW_NOTHING ((struct thaw_room){0, 0})
+
+/* Bytes of keys and values: those that a change adds, and those that its keys then have in all. */
+struct claim {
+    size_t added, whole;
+};
+
 struct keyspace {
-    int64_t now_ms;
+    int64_t now_ms;    /* for deadlines */
+    int64_t steady_ms; /* for durations: it keeps step with now_ms, but never goes back */
     uint16_t access_stamp;
     struct eviction_settings eviction;
-    bool thaw;                   /* upkeep moves frozen keys into the live tables */
+    struct thaw_room thaw_room;
+    size_t allowance; /* see keyspace_claim */
+    struct claim refused;
+    int64_t saved_instant_ms;    /* of a snapshot that effects may be replayed over */
     const struct key_hint *hint; /* optional: used if it is for the very key being looked up */
-    void (*observer)(void *context, const struct effect *effect);
-    void *observer_context;
+    struct keyspace_owner owner;
 
     struct database *databases;
     unsigned database_count;
@@ -62,20 +89,22 @@ struct keyspace {
     struct buffer write_head; /* a frozen record that is being replaced */
 
     struct upkeep_position {
-        unsigned turn, table_db, expiry_db;
+        unsigned turn, expiry_db;
         size_t expiry_run, eviction_run;
+        size_t new_deadlines; /* since keyspace_keep_pace */
         unsigned ageing_db;
         uint32_t ageing_node;
-        int64_t next_ageing_ms;
+        int64_t next_lap_ms, next_ageing_ms;
     } upkeep;
     uint64_t expired_keys, evicted_keys;
+    struct census census;
 };
 
 struct keyspace *keyspace_create(unsigned databases, struct random random);
 void keyspace_destroy(struct keyspace *keys);
 void keyspace_set_time(struct keyspace *keys, int64_t now_ms);
 
-/* Replaces all the data with the file's, in time independent of the size of either. The observer is not
+/* Replaces all the data with the file's, in time independent of the size of either. The owner is not
  * told. In two steps, since only the first can fail; the second takes over the base. */
 struct base *keyspace_prepare_base(const struct keyspace *keys, struct frozen *file, struct error *error);
 void keyspace_install_base(struct keyspace *keys, struct base *base);
@@ -88,8 +117,8 @@ struct keyspace *keyspace_create_view(struct keyspace *keys, struct frozen *file
 /* The file that some keys are still read from, or NULL. */
 struct frozen *keyspace_base_file(const struct keyspace *keys);
 
-/* Reading. A key whose deadline has passed is removed and reported missing. A key that is
- * missing leaves *entry as it was. */
+/* Reading. A key whose deadline has passed is reported missing, and is removed if the owner allows it. A key
+ * that is missing leaves *entry as it was. */
 
 enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
 
@@ -118,17 +147,33 @@ struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db)
 
 /* Writing. An entry must not borrow from the key that it replaces. */
 
+/* Whether a change is within the allowance. Each of those below asks before it starts, and if refused reports
+ * STATUS_NO_ROOM. The owner can then make room for `refused`, and try again. */
+static inline bool keyspace_claim(struct keyspace *keys, size_t added, size_t whole) {
+    if (LIKELY(added <= keys->allowance)) return true;
+    keys->refused = (struct claim){added, whole};
+    return false;
+}
+
 enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry);
 
 /* Keys and values in turn, with no deadlines. All are stored or none. */
 enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
                                size_t pair_count);
 
-/* These three report a key that does not exist as missing. */
+/* These five report a key that does not exist as missing. */
 enum status keyspace_delete(struct keyspace *keys, unsigned db, struct slice key);
 enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline);
 enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key, size_t offset,
                            struct slice bytes);
+
+/* From one key to another, which is not the same one. That is replaced, and gets the deadline too. */
+struct transfer {
+    unsigned db, to_db;
+    struct slice key, to_key;
+};
+enum status keyspace_rename(struct keyspace *keys, const struct transfer *transfer);
+enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer);
 
 void keyspace_flush(struct keyspace *keys, unsigned db);
 void keyspace_swap(struct keyspace *keys, unsigned db, unsigned other_db);
@@ -138,25 +183,41 @@ void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, u
 
 /* Upkeep and memory. */
 
-/* One bounded step of expiry, resizing, thawing or giving memory back. False when there was nothing to do.
- * With `may_remove` false it leaves expired keys alone. */
-bool keyspace_upkeep(struct keyspace *keys, bool may_remove);
+/* One bounded step of expiry, resizing, thawing or giving memory back. False when there was nothing to do. */
+bool keyspace_upkeep(struct keyspace *keys);
 
 /* One bounded step of giving memory back, and nothing else. */
 bool keyspace_reclaim_step(struct keyspace *keys);
 
-/* Frees what reading a large frozen record left allocated. Upkeep does this too. */
-void keyspace_trim_scratch(struct keyspace *keys);
+/* As many of those as `bytes` of new records have earned. */
+void keyspace_reclaim_for(struct keyspace *keys, size_t bytes);
 
-/* Removes one key, chosen by the policy. False when the policy allows none. */
+/* Does the expiry and the reclaiming that writes have earned since the last call. An owner that calls it
+ * whenever keyspace_has_earned_upkeep cannot be outrun by them, however little time it has to spare. */
+void keyspace_keep_pace(struct keyspace *keys);
+
+static inline bool keyspace_has_earned_upkeep(const struct keyspace *keys) {
+    return keys->upkeep.new_deadlines >= 256 || keys->store.heap.grown >= 64 * KIB;
+}
+
+/* Frees what reading a large frozen record left allocated. */
+void keyspace_trim_scratch(struct keyspace *keys);
+size_t keyspace_scratch_bytes(const struct keyspace *keys);
+
+/* Removes keys that have expired, or failing that one that the policy chooses. False if it removed none. */
 bool keyspace_evict(struct keyspace *keys);
 
-/* The sums of table_memory and of table_memory_reserved. Flushed tables count in the first only. */
-size_t keyspace_memory(const struct keyspace *keys);
-size_t keyspace_memory_reserved(const struct keyspace *keys);
+/* Bytes in use now; the bytes that a limit should allow for, which leave out flushed tables; and about how
+ * many of those eviction could free. */
+size_t keyspace_memory(struct keyspace *keys);
+size_t keyspace_memory_reserved(struct keyspace *keys);
+size_t keyspace_memory_evictable(struct keyspace *keys);
+
+size_t keyspace_live_keys(struct keyspace *keys);
 
 struct thaw_progress {
     uint64_t total, remaining;
-    bool damaged; /* the thaw met damage and has stopped */
+    bool has_room; /* for some key that may remain */
+    bool damaged;  /* the thaw met damage and has stopped */
 };
-struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys);
+struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys, struct thaw_room room);

@@ -1,5 +1,5 @@
-/* One walk over the base file does two jobs. It reclaims the keys that have expired, and while thawing is
- * allowed it moves the others into the live tables. With neither to do it waits where it is.
+/* One walk over the base file does two jobs. It reclaims the keys that have expired, and moves those that
+ * there is room for into the live tables. With neither to do it waits where it is.
  *
  * Damage stops the walk for good, since the next record cannot be found. The keys past it are still served
  * through the index. */
@@ -8,7 +8,7 @@
 enum {
     RECORDS_PER_STEP = 32,
     RETRY_MS = 1000,
-    REST_PER_SWEEP = 9, /* with thawing off, sweeps take at most a tenth of the time */
+    REST_PER_SWEEP = 9, /* with no room to thaw, sweeps take at most a tenth of the time */
 };
 
 /* A record copied into a table's heap, whose slot is on its way into the cache. */
@@ -17,6 +17,7 @@ struct arrival {
     heap_ref staged;
     struct place place;
     uint64_t layout;
+    uint16_t access;
 };
 
 struct step {
@@ -37,9 +38,9 @@ static struct place locate_staged(const struct table *table, heap_ref staged) {
 }
 
 /* A key that was frozen is not live, so its chain need not be searched. */
-static void admit(struct keyspace *keys, struct table *table, struct place place, heap_ref staged) {
+static void admit(struct table *table, struct place place, heap_ref staged, uint16_t access) {
     uint32_t node = table_commit(table, place, staged);
-    table_node(table, node)->access = keys->base->thawed_access;
+    table_node(table, node)->access = access;
 }
 
 static enum status stage(struct keyspace *keys, struct layer *layer, const struct frozen_record *record,
@@ -56,7 +57,8 @@ static enum status stage(struct keyspace *keys, struct layer *layer, const struc
         return STATUS_OK;
     }
     struct arrival *arrival = &step->arrivals[step->count++];
-    *arrival = (struct arrival){table, staged, table_locate(table, record->entry.key), table->layout};
+    *arrival = (struct arrival){table, staged, table_locate(table, record->entry.key), table->layout,
+                                access_when_thawed(keys, record->entry.use)};
     prefetch(arrival->place.head);
     base_remove_key(keys, layer, record);
     return STATUS_OK;
@@ -77,33 +79,41 @@ static enum status continue_partial(struct keyspace *keys) {
     if (status != STATUS_OK || value->done < value->length) return status;
 
     if (!table_reserve(partial->table, 1, record->entry.deadline != NO_DEADLINE)) return STATUS_NO_MEMORY;
-    admit(keys, partial->table, locate_staged(partial->table, partial->staged), partial->staged);
+    admit(partial->table, locate_staged(partial->table, partial->staged), partial->staged,
+          access_when_thawed(keys, record->entry.use));
+    census_note_change(keys, layer->db);
     base_remove_key(keys, layer, record);
     partial->table = NULL;
     return STATUS_OK;
 }
 
+static size_t *for_kind_of(struct thaw_room *sizes, const struct entry *entry) {
+    return entry->deadline == NO_DEADLINE ? &sizes->lasting : &sizes->expiring;
+}
+
+/* STATUS_NO_ROOM if the owner cannot take an expiry now. */
 static enum status visit(struct keyspace *keys, const struct frozen_record *record, struct step *step) {
-    struct base *base = keys->base;
-    struct layer *layer = holder_of(base, record);
+    struct layer *layer = holder_of(keys->base, record);
+    const struct entry *entry = &record->entry;
     if (!layer) return STATUS_OK;
-    if (deadline_has_passed(record->entry.deadline, keys->now_ms)) {
-        base_expire_key(keys, layer, record);
-        return STATUS_OK;
-    }
-    if (keys->thaw) return stage(keys, layer, record, step);
-    base->passed_over = true;
-    if (record->entry.deadline != NO_DEADLINE)
-        base->earliest_passed_over = MIN(base->earliest_passed_over, record->entry.deadline);
+    if (deadline_has_passed(entry->deadline, keys->now_ms))
+        return base_expire_key(keys, layer, record) ? STATUS_OK : STATUS_NO_ROOM;
+    size_t size = record_size(entry);
+    if (size <= *for_kind_of(&keys->thaw_room, entry)) return stage(keys, layer, record, step);
+
+    struct remaining_bounds *left = &keys->base->passed_over;
+    size_t *smallest = for_kind_of(&left->smallest, entry);
+    *smallest = MIN(*smallest, size);
+    if (entry->deadline != NO_DEADLINE)
+        left->earliest_deadline = MIN(left->earliest_deadline, entry->deadline);
     return STATUS_OK;
 }
 
 static enum status walk_on(struct keyspace *keys) {
     struct base *base = keys->base;
     if (base->walk.offset == FROZEN_HEADER_BYTES) {
-        base->pass_started_ms = keys->now_ms;
-        base->earliest_passed_over = INT64_MAX;
-        base->passed_over = false;
+        base->pass_started_ms = keys->steady_ms;
+        base->passed_over = NOTHING_REMAINS;
     }
     struct step step = {.count = 0};
     enum status status = STATUS_OK;
@@ -115,18 +125,29 @@ static enum status walk_on(struct keyspace *keys) {
         if (status != STATUS_OK) base->walk.offset = record.offset;
     }
     for (const struct arrival *a = step.arrivals; a < step.arrivals + step.count; a++)
-        admit(keys, a->table, a->layout == a->table->layout ? a->place : locate_staged(a->table, a->staged),
-              a->staged);
+        admit(a->table, a->layout == a->table->layout ? a->place : locate_staged(a->table, a->staged),
+              a->staged, a->access);
     return status;
 }
 
 static void end_pass(struct keyspace *keys) {
     struct base *base = keys->base;
-    base->damaged = base->remaining > 0 && !base->passed_over; /* it lists keys that it does not have */
-    base->earliest_deadline = base->earliest_passed_over;
-    base->next_sweep_ms = keys->now_ms + MAX(keys->now_ms - base->pass_started_ms, 10) * REST_PER_SWEEP;
+    struct thaw_room smallest = base->passed_over.smallest;
+    bool left_any = smallest.lasting < SIZE_MAX || smallest.expiring < SIZE_MAX;
+    base->damaged = base->remaining > 0 && !left_any; /* it lists keys that it does not have */
+    base->known = base->passed_over;
+    base->next_sweep_ms = keys->steady_ms + MAX(keys->steady_ms - base->pass_started_ms, 10) * REST_PER_SWEEP;
     base->walk.offset = FROZEN_HEADER_BYTES;
     frozen_walk_stop(&base->walk);
+}
+
+static bool fits(size_t smallest, size_t room) {
+    return smallest < SIZE_MAX && smallest <= room;
+}
+
+bool base_fits_room(const struct base *base, struct thaw_room room) {
+    return fits(base->known.smallest.lasting, room.lasting) ||
+           fits(base->known.smallest.expiring, room.expiring);
 }
 
 bool thaw_step(struct keyspace *keys) {
@@ -137,16 +158,11 @@ bool thaw_step(struct keyspace *keys) {
         keys->base = NULL;
         return true;
     }
-    bool sweep_is_due = keys->now_ms > base->earliest_deadline && keys->now_ms >= base->next_sweep_ms;
-    if (base->damaged || keys->now_ms < base->retry_ms ||
-        !(keys->thaw || sweep_is_due || base->partial.table))
-        return false;
+    bool sweep_is_due =
+        keys->now_ms > base->known.earliest_deadline && keys->steady_ms >= base->next_sweep_ms;
+    if (base->damaged || keys->steady_ms < base->retry_ms) return false;
+    if (!base_fits_room(base, keys->thaw_room) && !sweep_is_due && !base->partial.table) return false;
 
-    /* Keys that clients have written since the snapshot must outlast these. */
-    base->thawed_access =
-        eviction_counts_uses(&keys->eviction)
-            ? access_when_new(keys)
-            : access_for_idle_time(keys->now_ms, MAX(keys->now_ms - base->file->header.instant_ms, 0));
     enum status status = base->partial.table ? STATUS_OK : walk_on(keys);
     /* Starting at once keeps a block that compaction could move from ever outliving a step. */
     if (status == STATUS_OK && base->partial.table) status = continue_partial(keys);
@@ -157,6 +173,6 @@ bool thaw_step(struct keyspace *keys) {
     else if (status == STATUS_DAMAGED)
         base->damaged = true;
     else
-        base->retry_ms = keys->now_ms + RETRY_MS;
+        base->retry_ms = keys->steady_ms + RETRY_MS;
     return true;
 }

@@ -6,8 +6,9 @@ enum { MAGIC_BYTES = sizeof LOG_MAGIC - 1, HEADER_CHECK_AT = LOG_HEADER_BYTES - 
 
 void log_header_encode(char *bytes, const struct log_header *header) {
     char *at = store_bytes(bytes, LOG_MAGIC, MAGIC_BYTES);
-    at = store_le(at, LOG_VERSION, 4);
-    at = store_le(at, header->origin, 4);
+    at = store_le(at, header->version, 4);
+    at = store_le(at, header->origin, 2);
+    at = store_le(at, 0, 2); /* features */
     at = store_le(at, header->sequence, 8);
     at = store_le(at, header->snapshot_id, 8);
     at = store_le(at, header->salt, 8);
@@ -22,14 +23,15 @@ bool log_header_decode(const char *bytes, struct log_header *header, struct erro
     if (version > LOG_VERSION)
         return fail(error, "has format version %u, newer than this Firn's %d: upgrade Firn to read it",
                     version, LOG_VERSION);
-    uint64_t origin = take_le(&at, 4);
+    header->version = version;
+    uint64_t origin = take_le(&at, 2), features = take_le(&at, 2);
     header->origin = origin == LOG_AFTER_RESTORE ? LOG_AFTER_RESTORE : LOG_AFTER_DUMP;
     header->sequence = take_le(&at, 8);
     header->snapshot_id = take_le(&at, 8);
     header->salt = take_le(&at, 8);
-    return (load_le(at, 8) == checksum(bytes, HEADER_CHECK_AT, 0) && version > 0 &&
-            origin == header->origin) ||
-           fail(error, "is damaged in its header");
+    if (load_le(at, 8) != checksum(bytes, HEADER_CHECK_AT, 0) || version == 0 || origin != header->origin)
+        return fail(error, "is damaged in its header");
+    return features == 0 || fail(error, "has features that this Firn lacks: upgrade Firn to read it");
 }
 
 static uint32_t frame_check(const char *bytes, uint64_t salt, uint64_t offset) {
@@ -48,7 +50,7 @@ bool log_frame_decode(const char *bytes, struct log_frame *frame, uint64_t salt,
     frame->kind = (uint32_t)take_le(&at, 4);
     frame->length = take_le(&at, 8);
     frame->check = take_le(&at, 8);
-    return frame->kind >= LOG_FRAME_EFFECTS && frame->kind <= LOG_FRAME_SEALED &&
+    return frame->kind >= LOG_FRAME_EFFECTS && frame->kind <= LOG_FRAME_LAST_PART &&
            load_le(bytes, FRAME_CHECK_BYTES) == frame_check(bytes, salt, offset);
 }
 
@@ -56,20 +58,25 @@ bool log_payload_is_sound(const struct log_frame *frame, struct slice payload, u
     return frame->check == checksum(payload.data, payload.length, salt);
 }
 
+static uint64_t number_of(const struct effect *effect) {
+    switch (effect->kind) {
+    case EFFECT_SWAP:
+    case EFFECT_RENAME:
+    case EFFECT_COPY: return effect->other_db;
+    case EFFECT_PATCH: return effect->offset;
+    default: return (uint64_t)effect->entry.deadline;
+    }
+}
+
 /* Every effect has the same five fields. One that it has no use for is zero or empty. The kind comes
  * last so that no frame ends in a zero byte, which is how an end that never reached the disk is told. */
 void log_effect_append(struct buffer *out, const struct effect *effect) {
-    enum effect_kind kind = effect->kind;
-    struct slice key = effect->entry.key,
-                 value = kind == EFFECT_PUT || kind == EFFECT_PATCH ? effect->entry.value : SLICE("");
-    uint64_t number = kind == EFFECT_PUT || kind == EFFECT_DEADLINE ? (uint64_t)effect->entry.deadline
-                      : kind == EFFECT_SWAP                         ? effect->other_db
-                                                                    : effect->offset;
+    struct slice key = effect->entry.key, value = effect->entry.value;
     if (!buffer_reserve(out, 1 + 4 * VARINT_MAX_BYTES + key.length + value.length)) return;
-    char *at = store_varint(store_varint(buffer_end(out), effect->db), number);
+    char *at = store_varint(store_varint(buffer_end(out), effect->db), number_of(effect));
     at = store_bytes(store_varint(at, key.length), key.data, key.length);
     at = store_bytes(store_varint(at, value.length), value.data, value.length);
-    buffer_extend_to(out, store_le(at, kind, 1));
+    buffer_extend_to(out, store_le(at, effect->kind, 1));
 }
 
 static bool take_string(const char **at, const char *end, struct slice *string) {
@@ -90,12 +97,14 @@ bool log_effect_take(struct slice *payload, struct effect *effect) {
         at == end)
         return false;
     uint64_t kind = take_le(&at, 1);
-    if (kind < EFFECT_PUT || kind > EFFECT_SWAP) return false;
+    if (kind < EFFECT_PUT || kind > EFFECT_COPY) return false;
     *payload = (struct slice){at, (size_t)(end - at)};
     effect->kind = (enum effect_kind)kind;
     effect->db = (unsigned)db;
     switch (effect->kind) {
-    case EFFECT_SWAP: effect->other_db = (unsigned)number; return number < MAX_DATABASES;
+    case EFFECT_SWAP:
+    case EFFECT_RENAME:
+    case EFFECT_COPY: effect->other_db = (unsigned)number; return number < MAX_DATABASES;
     case EFFECT_PATCH:
         effect->offset = number;
         return number <= MAX_STRING_BYTES - effect->entry.value.length;

@@ -1,7 +1,8 @@
 /* The write log's layout. docs/formats.md specifies it.
  *
  * The log is a series of numbered segment files. Each starts at the instant of some snapshot and holds the
- * changes since, in checksummed frames. A frame is applied whole or not at all. */
+ * changes since, in checksummed frames. A frame is applied whole or not at all, and so are the frames
+ * that are parts of one unit. */
 #pragma once
 
 #include "base/buffer.h"
@@ -9,7 +10,7 @@
 
 #define LOG_MAGIC "FIRNLOG\n"
 
-enum { LOG_VERSION = 1, LOG_HEADER_BYTES = 48, LOG_FRAME_HEADER_BYTES = 24 };
+enum { LOG_VERSION = 2, LOG_HEADER_BYTES = 48, LOG_FRAME_HEADER_BYTES = 24 };
 
 enum log_origin {
     LOG_AFTER_DUMP = 1,    /* it follows a dump.fks, which may still be in the making */
@@ -21,12 +22,17 @@ struct log_header {
     uint64_t sequence;
     uint64_t snapshot_id; /* 0 for the empty keyspace */
     uint64_t salt;
+    unsigned version;
 };
 
 enum log_frame_kind {
     LOG_FRAME_EFFECTS = 1,
     LOG_FRAME_END = 2,    /* the next segment carries on from exactly here */
     LOG_FRAME_SEALED = 3, /* the previous segment is on the disk to its end */
+    /* Effects that were too many to hold in memory until their unit ended. */
+    LOG_FRAME_FIRST_PART = 4,
+    LOG_FRAME_MIDDLE_PART = 5,
+    LOG_FRAME_LAST_PART = 6,
 };
 
 struct log_frame {

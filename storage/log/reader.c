@@ -57,7 +57,7 @@ static enum log_read judge(struct log_reader *reader, const struct log_frame *fr
     return is_all_there ? LOG_READ_DAMAGED : LOG_READ_TORN;
 }
 
-enum log_read log_reader_next(struct log_reader *reader, enum log_frame_kind *kind, struct slice *payload) {
+static enum log_read read_frame(struct log_reader *reader, enum log_frame_kind *kind, struct slice *payload) {
     uint64_t left = reader->window.end - reader->offset;
     if (left < LOG_FRAME_HEADER_BYTES) return left == 0 ? LOG_READ_END : LOG_READ_TORN;
     struct slice bytes;
@@ -75,4 +75,36 @@ enum log_read log_reader_next(struct log_reader *reader, enum log_frame_kind *ki
     *kind = (enum log_frame_kind)frame.kind;
     reader->offset += bytes.length;
     return LOG_READ_FRAME;
+}
+
+/* Reads on from a first part to the last, and notes where that ends. */
+static enum log_read find_last_part(struct log_reader *reader) {
+    for (;;) {
+        enum log_frame_kind kind;
+        struct slice payload;
+        uint64_t start = reader->offset;
+        enum log_read result = read_frame(reader, &kind, &payload);
+        if (result != LOG_READ_FRAME) return result == LOG_READ_END ? LOG_READ_TORN : result;
+        if (kind == LOG_FRAME_MIDDLE_PART) continue;
+        if (kind != LOG_FRAME_LAST_PART) {
+            reader->resume = start;
+            return LOG_READ_DAMAGED;
+        }
+        reader->whole_to = reader->offset;
+        return LOG_READ_FRAME;
+    }
+}
+
+enum log_read log_reader_next(struct log_reader *reader, enum log_frame_kind *kind, struct slice *payload) {
+    uint64_t start = reader->offset;
+    enum log_read result = read_frame(reader, kind, payload);
+    if (result != LOG_READ_FRAME || *kind < LOG_FRAME_FIRST_PART || start < reader->whole_to) return result;
+    if (*kind == LOG_FRAME_FIRST_PART) {
+        result = find_last_part(reader);
+    } else { /* its first part was lost */
+        reader->resume = reader->offset;
+        result = LOG_READ_DAMAGED;
+    }
+    reader->offset = start;
+    return result == LOG_READ_FRAME ? read_frame(reader, kind, payload) : result;
 }

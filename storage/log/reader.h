@@ -15,8 +15,9 @@ enum log_read {
 struct log_reader {
     struct log_header header;
     struct file_window window;
-    uint64_t offset; /* of the next frame */
-    uint64_t resume; /* after LOG_READ_DAMAGED: the next sound frame's offset, or the file's size */
+    uint64_t offset;   /* of the next frame */
+    uint64_t resume;   /* after LOG_READ_DAMAGED: the next sound frame's offset, or the file's size */
+    uint64_t whole_to; /* the parts before this offset belong to a unit that is all there */
 };
 
 /* The descriptor is borrowed. After a failure the reader need not be closed. */
@@ -27,5 +28,5 @@ struct log_reader log_reader_after_header(int fd, uint64_t size, const struct lo
 void log_reader_close(struct log_reader *reader);
 
 /* The payload is borrowed until the next call. `offset` moves only past a frame that is returned, and every
- * effect in such a frame is well-formed. */
+ * effect in such a frame is well-formed. A part of a unit is returned only if the whole unit is sound. */
 enum log_read log_reader_next(struct log_reader *reader, enum log_frame_kind *kind, struct slice *payload);

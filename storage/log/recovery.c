@@ -46,7 +46,7 @@ static bool find_frame(int directory, const uint64_t *sequences, size_t count, e
         struct slice payload;
         enum log_read result;
         while ((result = log_reader_next(&segment.reader, &kind, &payload)) == LOG_READ_FRAME &&
-               kind != wanted) {
+               (payload.length > 0 ? LOG_FRAME_EFFECTS : kind) != wanted) {
         }
         if (result != LOG_READ_END && result != LOG_READ_TORN) *found_in = sequences[i];
         segment_close(&segment);

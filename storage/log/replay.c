@@ -4,6 +4,12 @@
 
 enum { EFFECTS_AT_ONCE = 32 };
 
+static enum status apply_transfer(struct keyspace *keys, const struct effect *effect) {
+    struct transfer transfer = {effect->db, effect->other_db, effect->entry.key, effect->entry.value};
+    if (transfer.db == transfer.to_db && slice_equals(transfer.key, transfer.to_key)) return STATUS_OK;
+    return effect->kind == EFFECT_RENAME ? keyspace_rename(keys, &transfer) : keyspace_copy(keys, &transfer);
+}
+
 static bool apply(struct keyspace *keys, const struct effect *effect, struct error *error) {
     enum status status = STATUS_OK;
     switch (effect->kind) {
@@ -16,6 +22,8 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
         break;
     case EFFECT_FLUSH: keyspace_flush(keys, effect->db); break;
     case EFFECT_SWAP: keyspace_swap(keys, effect->db, effect->other_db); break;
+    case EFFECT_RENAME:
+    case EFFECT_COPY: status = apply_transfer(keys, effect); break;
     case EFFECT_DELETE:
     case EFFECT_EXPIRED: status = keyspace_delete(keys, effect->db, effect->entry.key); break;
     }
@@ -46,7 +54,7 @@ bool replay_payload(struct keyspace *keys, struct slice payload, uint64_t *appli
         }
         keys->hint = NULL;
         *applied += count;
-        keyspace_reclaim_step(keys);
+        if (keyspace_has_earned_upkeep(keys)) keyspace_keep_pace(keys);
     }
     return going;
 }

@@ -9,12 +9,14 @@
 
 /* Units share a frame up to this size: enough to make its header cheap, yet little for damage to take. */
 #define FRAME_TARGET_BYTES (4 * KIB)
-#define KEPT_BUFFER_BYTES (1 * MIB)
+#define GATHERED_BYTES (1 * MIB)
+#define KEPT_BUFFER_BYTES (2 * MIB)
 
 bool log_create(struct log_writer *log, int directory, struct log_header header, struct error *error) {
     struct file_name name = segment_name(header.sequence);
     struct draft draft;
     char bytes[LOG_HEADER_BYTES];
+    header.version = LOG_VERSION;
     header.salt = random_from_system().state;
     log_header_encode(bytes, &header);
     *log = LOG_WRITER_CLOSED;
@@ -72,28 +74,52 @@ static void close_frame(struct log_writer *log, enum log_frame_kind kind) {
     log->frame_start = log->pending.length;
 }
 
+static void close_effects(struct log_writer *log) {
+    close_frame(log, log->is_in_parts ? LOG_FRAME_LAST_PART : LOG_FRAME_EFFECTS);
+    log->is_in_parts = false;
+}
+
+/* Once effects have been lost, the rest are only thrown away. */
+static void write_pending(struct log_writer *log) {
+    if (log->pending.failed && !log->failure) log->failure = ENOMEM;
+    if (!log->failure && !file_write_at(log->fd, log->pending.data, log->pending.length, log->size))
+        log->failure = errno;
+    if (!log->failure) log->size += log->pending.length;
+    log->pending.failed = log->failure != 0;
+    log->pending.length = log->frame_start = 0;
+}
+
+static NEVER_INLINE void write_early(struct log_writer *log) {
+    if (frame_is_open(log)) {
+        close_frame(log, log->is_in_parts ? LOG_FRAME_MIDDLE_PART : LOG_FRAME_FIRST_PART);
+        log->is_in_parts = true;
+    }
+    write_pending(log);
+}
+
 void log_append(struct log_writer *log, const struct effect *effect) {
+    if (UNLIKELY(log->pending.length >= GATHERED_BYTES)) write_early(log);
     if (!frame_is_open(log)) open_frame(log);
     log_effect_append(&log->pending, effect);
 }
 
 void log_end_unit(struct log_writer *log) {
-    if (log->pending.length - log->frame_start >= FRAME_TARGET_BYTES) close_frame(log, LOG_FRAME_EFFECTS);
+    if (log->pending.length - log->frame_start >= FRAME_TARGET_BYTES) close_effects(log);
 }
 
 void log_mark(struct log_writer *log, enum log_frame_kind kind) {
-    close_frame(log, LOG_FRAME_EFFECTS);
+    close_effects(log);
     open_frame(log);
     close_frame(log, kind);
 }
 
 bool log_flush(struct log_writer *log, struct error *error) {
-    close_frame(log, LOG_FRAME_EFFECTS);
-    if (log->pending.failed) errno = ENOMEM;
-    if (log->pending.failed || !file_write_at(log->fd, log->pending.data, log->pending.length, log->size))
-        return fail_errno(error, "cannot write %s", segment_name(log->header.sequence).text);
-    log->size += log->pending.length;
-    log->frame_start = 0;
+    close_effects(log);
+    write_pending(log);
+    if (log->failure) {
+        error_set(error, log->failure, "cannot write %s", segment_name(log->header.sequence).text);
+        return false;
+    }
     buffer_reset(&log->pending, KEPT_BUFFER_BYTES);
     return true;
 }

@@ -1,5 +1,5 @@
-/* Appends to one segment of the write log. Effects gather in memory until log_flush; syncing the descriptor
- * is the owner's job. */
+/* Appends to one segment of the write log. Effects gather in memory until log_flush, or until there is a
+ * megabyte of them. Syncing the descriptor is the owner's job. */
 #pragma once
 
 #include "storage/log/format.h"
@@ -11,11 +11,13 @@ struct log_writer {
     uint64_t allocated; /* bytes that the disk has promised room for */
     struct buffer pending;
     size_t frame_start; /* in `pending`; its length when no frame is open */
+    bool is_in_parts;   /* the present unit has a first part in the file */
+    int failure;        /* the errno value of an early write, which log_flush reports */
 };
 
 #define LOG_WRITER_CLOSED ((struct log_writer){.fd = -1})
 
-/* Makes a durable, empty segment, replacing any with that number. The salt is drawn here. */
+/* Makes a durable, empty segment, replacing any with that number. The salt and version are set here. */
 bool log_create(struct log_writer *log, int directory, struct log_header header, struct error *error);
 
 /* Drops whatever is pending. */

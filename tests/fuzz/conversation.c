@@ -71,7 +71,7 @@ void converse(struct slice requests, struct buffer *replies) {
     server->scripts = NULL;
     slowlog_clear(&server->slowlog);
     for (unsigned db = 0; db < server->keys->used_databases; db++) keyspace_flush(server->keys, db);
-    while (keyspace_upkeep(server->keys, true)) {
+    while (keyspace_upkeep(server->keys)) {
     }
     if (server->persistence.last_sequence % 64 == 63) scratch_empty(&scratch);
 }

@@ -36,7 +36,7 @@ static void replay(struct slice payload) {
     uint64_t applied = 0;
     REQUIRE(!replay_payload(keys, sound, &applied, &error) || applied == log_count_effects(sound));
     keyspace_set_time(keys, 1800000000000);
-    while (keyspace_upkeep(keys, true)) {
+    while (keyspace_upkeep(keys)) {
     }
     keyspace_destroy(keys);
 }

@@ -65,8 +65,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     for (int pass = 0; keys && pass < 2; pass++) {
         for (unsigned db = 0; db < keys->used_databases; db++) exercise(keys, db);
         keyspace_set_time(keys, 1800000000000);
-        keys->thaw = true;
-        while (keyspace_upkeep(keys, true)) {
+        keys->thaw_room = THAW_ALL;
+        while (keyspace_upkeep(keys)) {
         }
     }
     keyspace_destroy(keys);

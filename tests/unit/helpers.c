@@ -28,7 +28,7 @@ struct frozen *open_snapshot(const struct scratch *scratch, const char *name) {
 }
 
 void finish_upkeep(struct keyspace *keys) {
-    while (keyspace_upkeep(keys, true)) {
+    while (keyspace_upkeep(keys)) {
     }
 }
 

@@ -61,7 +61,7 @@ static void check_entry(const struct model *model, struct keyspace *keys, unsign
 
 /* True if the operation took effect. */
 static bool expect(enum status status, bool key_was_needed_and_absent) {
-    if (status == STATUS_NO_MEMORY) return false;
+    if (status == STATUS_NO_MEMORY || status == STATUS_NO_ROOM) return false;
     assert_int_equal(status, key_was_needed_and_absent ? STATUS_MISSING : STATUS_OK);
     return status == STATUS_OK;
 }
@@ -80,6 +80,21 @@ static void put_pairs(struct model *model, struct keyspace *keys, unsigned db, s
     for (size_t i = 0; i < PAIRS; i++)
         model->entries[db][numbers[i]] =
             (struct model_entry){true, (uint32_t)i, (uint32_t)pairs[2 * i + 1].length, NO_DEADLINE};
+}
+
+static void transfer_key(struct model *model, struct keyspace *keys, unsigned db, struct random *random) {
+    uint64_t from = random_below(random, MODEL_KEYS), to = random_below(random, MODEL_KEYS);
+    struct name names[2];
+    struct transfer transfer = {db, (unsigned)random_below(random, MODEL_DATABASES),
+                                numbered(&names[0], from), numbered(&names[1], to)};
+    if (transfer.to_db == db && from == to) return;
+    struct model_entry *entry = &model->entries[db][from];
+    bool renames = random_below(random, 2);
+    if (!expect(renames ? keyspace_rename(keys, &transfer) : keyspace_copy(keys, &transfer),
+                !is_alive(model, entry)))
+        return;
+    model->entries[transfer.to_db][to] = *entry;
+    if (renames) entry->exists = false;
 }
 
 static void change_key(struct model *model, struct keyspace *keys, unsigned db, uint64_t choice,
@@ -111,6 +126,7 @@ static void change_key(struct model *model, struct keyspace *keys, unsigned db, 
 void model_step(struct model *model, struct keyspace *keys, struct random *random) {
     unsigned db = (unsigned)random_below(random, MODEL_DATABASES), other = (db + 1) % MODEL_DATABASES;
     uint64_t choice = random_below(random, 10000);
+    keys->allowance = random_below(random, 50) == 0 ? 50 : SIZE_MAX;
     if (choice == 0) {
         keyspace_flush(keys, db);
         memset(model->entries[db], 0, sizeof model->entries[db]);
@@ -124,12 +140,17 @@ void model_step(struct model *model, struct keyspace *keys, struct random *rando
     } else if (choice < 500) {
         keyspace_set_time(keys, model->now_ms += 5);
     } else if (choice < 900) {
-        keyspace_upkeep(keys, true);
+        keyspace_upkeep(keys);
     } else if (choice < 1000) {
         put_pairs(model, keys, db, random);
+    } else if (choice < 1500) {
+        transfer_key(model, keys, db, random);
+    } else if (choice < 1600) {
+        keyspace_keep_pace(keys);
     } else {
         change_key(model, keys, db, choice % 10, random);
     }
+    keys->allowance = SIZE_MAX;
 }
 
 static void count_visit(void *visits, struct slice key) {
@@ -140,6 +161,7 @@ static void count_visit(void *visits, struct slice key) {
 }
 
 void model_check(const struct model *model, struct keyspace *keys) {
+    uint64_t live_keys = 0;
     for (unsigned db = 0; db < MODEL_DATABASES; db++) {
         uint8_t visits[MODEL_KEYS] = {0};
         uint64_t cursor = 0, alive = 0, with_deadline = 0;
@@ -155,7 +177,9 @@ void model_check(const struct model *model, struct keyspace *keys) {
         }
         assert_int_equal(keyspace_counts(keys, db).keys, alive);
         assert_int_equal(keyspace_counts(keys, db).with_deadline, with_deadline);
+        live_keys += alive - keyspace_counts(keys, db).frozen_keys;
     }
+    assert_int_equal(keyspace_live_keys(keys), live_keys);
 }
 
 struct writer {

@@ -19,7 +19,7 @@ static void the_keyspace_changes_nothing_when_memory_runs_out(void **state) {
 }
 
 static void thaw_all(struct keyspace *keys, struct model *model) {
-    keys->thaw = true;
+    keys->thaw_room = THAW_ALL;
     for (size_t tries = 0; tries < 2; tries++) {
         keyspace_set_time(keys, model->now_ms += 1001);
         finish_upkeep(keys);

@@ -80,7 +80,7 @@ static void idle_time_stays_right_for_weeks(void **state) {
     for (int64_t minutes = 0; minutes < 30LL * 24 * 60; minutes += 7) {
         keyspace_set_time(keys, model.now_ms + minutes * MINUTE_MS);
         finish_upkeep(keys);
-        int64_t idle_ms = access_idle_ms(table_node(keys->databases[0].live, 1)->access, keys->now_ms);
+        int64_t idle_ms = access_idle_ms(table_node(keys->databases[0].live, 1)->access, keys->steady_ms);
         assert_in_range(llabs(idle_ms - minutes * MINUTE_MS), 0, minutes < 30 ? 125 : 8 * MINUTE_MS);
     }
     keyspace_destroy(keys);

@@ -37,9 +37,9 @@ static void snapshots_are_exact_and_thaws_are_invisible(void **state) {
         if (round % 4 == 3) continue;
         restore(keys, *state, "s.fks");
         memcpy(model.entries, then.entries, sizeof model.entries);
-        keys->thaw = round % 3 != 0;
+        keys->thaw_room = round % 3 == 0 ? THAW_NOTHING : (struct thaw_room){100, SIZE_MAX};
     }
-    keys->thaw = true;
+    keys->thaw_room = THAW_ALL;
     finish_upkeep(keys);
     assert_null(keyspace_base_file(keys));
     model_check(&model, keys);
@@ -69,7 +69,7 @@ static void a_scan_misses_nothing_through_resizes_and_a_thaw(void **state) {
     for (uint64_t i = 0; i < STAYING; i++) put(keys, i, 1, NO_DEADLINE);
     assert_true(model_freeze(&unused, keys, &random, 0, *state, "s.fks"));
     restore(keys, *state, "s.fks");
-    keys->thaw = true;
+    keys->thaw_room = THAW_ALL;
 
     bool seen[STAYING] = {0};
     struct name name;
@@ -84,8 +84,8 @@ static void a_scan_misses_nothing_through_resizes_and_a_thaw(void **state) {
                 keyspace_delete(keys, 0, numbered(&name, STAYING + --passing));
         }
         put(keys, random_below(&random, STAYING), random_below(&random, 300), NO_DEADLINE);
-        keyspace_upkeep(keys, true);
-        keyspace_upkeep(keys, true);
+        keyspace_upkeep(keys);
+        keyspace_upkeep(keys);
     } while (cursor != 0);
     for (size_t i = 0; i < STAYING; i++) assert_true(seen[i]);
     assert_in_range(keys->databases[0].live->resizes, 12, 1000);
@@ -100,11 +100,11 @@ static void rare_deadlines_are_reclaimed_in_proportional_work(void **state) {
         put(keys, i, 1, i % 100 == 0 ? model.now_ms + 50 : i % 2 ? model.now_ms + 9999 : NO_DEADLINE);
     finish_upkeep(keys);
     keyspace_set_time(keys, model.now_ms + 50);
-    assert_false(keyspace_upkeep(keys, true));
+    assert_false(keyspace_upkeep(keys));
 
     keyspace_set_time(keys, model.now_ms + 51);
     size_t steps = 0;
-    while (keyspace_upkeep(keys, true)) steps++;
+    while (keyspace_upkeep(keys)) steps++;
     assert_int_equal(keys->expired_keys, EXPIRING);
     assert_int_equal(keyspace_counts(keys, 0).keys, KEYS - EXPIRING);
     assert_in_range(steps, EXPIRING / 2, 2 * EXPIRING);

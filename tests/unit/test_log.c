@@ -20,7 +20,7 @@ static void flush(struct log_writer *log) {
 }
 
 static void record(void *log, const struct effect *effect) {
-    if (effect->kind != EFFECT_EXPIRED) log_append(log, effect);
+    log_append(log, effect);
 }
 
 static void count_warning(void *warnings, const char *text) {
@@ -48,8 +48,7 @@ static void replay_gives_the_same_data_across_segments(void **state) {
     struct random random = random_from_seed(31);
     struct keyspace *keys = model_start(&model, 32);
     struct log_writer log;
-    keys->observer = record;
-    keys->observer_context = &log;
+    keys->owner = (struct keyspace_owner){.observe = record, .context = &log};
     for (uint64_t sequence = 1; sequence <= 3; sequence++) {
         log = create(*state, sequence);
         for (size_t i = 0; i < 15000; i++) {

@@ -1,0 +1,147 @@
+/* Changes that start from what a key holds. Their effects name the key and leave its value out, so they cost
+ * the log little, though they may cost much memory. */
+#include "storage/keyspace/lookup.h"
+
+/* A record with a found key's value and deadline, under `key`. An outlying value is read straight into it. */
+static enum status stage_found(struct keyspace *keys, struct table *table, const struct found *found,
+                               struct slice key, heap_ref *staged) {
+    struct entry entry = found->record.entry;
+    entry.key = key;
+    if (!table_reserve(table, 1, entry.deadline != NO_DEADLINE)) return STATUS_NO_MEMORY;
+    *staged = table_stage(table, &entry);
+    if (!*staged) return STATUS_NO_MEMORY;
+    if (entry.value.data) return STATUS_OK;
+
+    const struct frozen *file = keys->base->file;
+    struct value_reader reader = value_reader_start(file->fd, &file->header, &found->record);
+    enum status status = value_reader_next(&reader, table_staged_value(table, *staged), reader.length);
+    if (status != STATUS_OK) heap_free(&keys->store.heap, *staged);
+    return status;
+}
+
+static enum status thaw_found(struct keyspace *keys, unsigned db, struct slice key, struct found *found) {
+    struct table *live = keyspace_live_table(keys, db);
+    heap_ref staged;
+    enum status status = live ? stage_found(keys, live, found, key, &staged) : STATUS_NO_MEMORY;
+    if (status != STATUS_OK) return status;
+    uint32_t node = table_commit(live, table_find(live, key), staged);
+    table_node(live, node)->access = access_when_thawed(keys, found->record.entry.use);
+    base_remove_key(keys, found->layer, &found->record);
+    *found = (struct found){.place = table_find(live, key), .record.entry = table_entry(live, node)};
+    return STATUS_OK;
+}
+
+/* A snapshot leaves out keys that have expired. If the clock then steps back, such a key can be changed
+ * after all, and a replay would find nothing to change. So it is first logged whole. */
+static bool is_left_out_of_snapshot(const struct keyspace *keys, const struct found *found) {
+    return deadline_has_passed(found->record.entry.deadline, keys->saved_instant_ms);
+}
+
+/* Makes a key live and finds it, for a change that makes its value at least `least_length` bytes long. */
+static enum status find_for_change(struct keyspace *keys, unsigned db, struct slice key, size_t least_length,
+                                   struct found *found) {
+    enum status status = find_unexpired(keys, db, key, &keys->write_head, found);
+    if (status != STATUS_OK) return status;
+    size_t length = found->record.entry.value.length;
+    size_t whole = key.length + MAX(least_length, length), live_now = found->layer ? 0 : key.length + length;
+    if (!keyspace_claim(keys, whole - live_now, whole)) return STATUS_NO_ROOM;
+    if (found->layer && (status = thaw_found(keys, db, key, found)) != STATUS_OK) return status;
+
+    note_use(keys, keyspace_live_table(keys, db), found->place.node, false);
+    if (UNLIKELY(is_left_out_of_snapshot(keys, found)))
+        keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .entry = found->record.entry});
+    return STATUS_OK;
+}
+
+enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline) {
+    struct found found;
+    enum status status = find_for_change(keys, db, key, 0, &found);
+    if (status != STATUS_OK) return status;
+    if (!table_set_deadline(keys->databases[db].live, found.place.node, deadline)) return STATUS_NO_MEMORY;
+    keys->upkeep.new_deadlines += deadline != NO_DEADLINE;
+    keyspace_notify(
+        keys,
+        &(struct effect){.kind = EFFECT_DEADLINE, .db = db, .entry = {.key = key, .deadline = deadline}});
+    return STATUS_OK;
+}
+
+enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key, size_t offset,
+                           struct slice bytes) {
+    struct found found;
+    enum status status = find_for_change(keys, db, key, offset + bytes.length, &found);
+    if (status != STATUS_OK) return status;
+    if (!table_patch(keys->databases[db].live, found.place.node, offset, bytes)) return STATUS_NO_MEMORY;
+    keyspace_notify(
+        keys, &(struct effect){
+                  .kind = EFFECT_PATCH, .db = db, .entry = {.key = key, .value = bytes}, .offset = offset});
+    return STATUS_OK;
+}
+
+/* The key that a rename or a copy replaces, if there is one. All that can fail for it comes first. */
+struct target {
+    struct table *table;
+    struct found old;
+};
+
+static enum status prepare_target(struct keyspace *keys, const struct transfer *transfer,
+                                  const struct found *source, struct target *target) {
+    target->table = keyspace_live_table(keys, transfer->to_db);
+    if (!target->table || !table_reserve(target->table, 1, source->record.entry.deadline != NO_DEADLINE))
+        return STATUS_NO_MEMORY;
+    enum status status = find(keys, transfer->to_db, transfer->to_key, &keys->write_head, &target->old);
+    return is_failure(status) ? status : STATUS_OK;
+}
+
+static struct node *commit_target(struct keyspace *keys, const struct transfer *transfer,
+                                  const struct target *target, heap_ref staged) {
+    if (target->old.layer) base_remove_key(keys, target->old.layer, &target->old.record);
+    uint32_t node = table_commit(target->table, table_find(target->table, transfer->to_key), staged);
+    keys->upkeep.new_deadlines += table_node(target->table, node)->has_deadline;
+    return table_node(target->table, node);
+}
+
+static void notify_transfer(struct keyspace *keys, const struct transfer *transfer, enum effect_kind kind) {
+    keyspace_notify(keys, &(struct effect){.kind = kind,
+                                           .db = transfer->db,
+                                           .other_db = transfer->to_db,
+                                           .entry = {.key = transfer->key, .value = transfer->to_key}});
+}
+
+enum status keyspace_rename(struct keyspace *keys, const struct transfer *transfer) {
+    struct found source;
+    struct target target;
+    enum status status = find_for_change(keys, transfer->db, transfer->key, 0, &source);
+    if (status == STATUS_OK) status = prepare_target(keys, transfer, &source, &target);
+    if (status != STATUS_OK) return status;
+
+    struct table *from = keys->databases[transfer->db].live;
+    uint16_t access = table_node(from, source.place.node)->access;
+    heap_ref staged = table_take_as(from, source.place, transfer->to_key);
+    if (!staged) return STATUS_NO_MEMORY;
+    commit_target(keys, transfer, &target, staged)->access = access;
+    notify_transfer(keys, transfer, EFFECT_RENAME);
+    return STATUS_OK;
+}
+
+enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer) {
+    struct found source;
+    struct target target;
+    heap_ref staged;
+    enum status status = find_unexpired(keys, transfer->db, transfer->key, &keys->reading->head, &source);
+    if (status != STATUS_OK) return status;
+    size_t bytes = transfer->to_key.length + source.record.entry.value.length;
+    if (!keyspace_claim(keys, bytes, bytes)) return STATUS_NO_ROOM;
+    status = prepare_target(keys, transfer, &source, &target);
+    if (status == STATUS_OK) status = stage_found(keys, target.table, &source, transfer->to_key, &staged);
+    if (status != STATUS_OK) return status;
+
+    if (!source.layer) note_use(keys, keys->databases[transfer->db].live, source.place.node, false);
+    commit_target(keys, transfer, &target, staged)->access = access_when_new(keys);
+    if (UNLIKELY(is_left_out_of_snapshot(keys, &source))) {
+        struct entry copy = record_read(heap_address(&keys->store.heap, staged));
+        keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = transfer->to_db, .entry = copy});
+    } else {
+        notify_transfer(keys, transfer, EFFECT_COPY);
+    }
+    return STATUS_OK;
+}
