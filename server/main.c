@@ -39,6 +39,20 @@ static bool enter_data_directory(struct settings *settings, struct error *error)
            fail_errno(error, "cannot use the data directory %s", settings->dir);
 }
 
+/* `parent` is from process_daemonize, or -1. */
+static void report_ready(struct server *server, struct loader *loader, int parent) {
+    const char *pidfile = server->settings.pidfile;
+    struct error error;
+    if (loader->ignored.length > 0)
+        log_notice(server, "Ignoring Redis directives that make no difference here:%s",
+                   buffer_text(&loader->ignored));
+    server->has_pidfile = pidfile[0] && process_write_pidfile(pidfile, &error);
+    if (pidfile[0] && !server->has_pidfile) log_warning(server, "%s", error.text);
+    log_notice(server, "Ready to accept connections: Firn " FIRN_VERSION ", process %ld", (long)getpid());
+    process_notify_supervisor("READY=1");
+    if (parent >= 0) process_report_ready(parent);
+}
+
 static bool serve(struct loader *loader, const char *config_path, struct error *error) {
     const struct settings *settings = loader->settings;
     process_prepare_signals();
@@ -47,20 +61,10 @@ static bool serve(struct loader *loader, const char *config_path, struct error *
     if (settings->daemonize && parent < 0) return false;
     struct server *server = server_create(settings, config_path, error);
     if (!server) return false;
-
-    if (loader->ignored.length > 0)
-        log_notice(server, "Ignoring Redis directives that make no difference here:%s",
-                   buffer_text(&loader->ignored));
-    bool has_pidfile = settings->pidfile[0] && process_write_pidfile(settings->pidfile, error);
-    if (settings->pidfile[0] && !has_pidfile) log_warning(server, "%s", error->text);
-    log_notice(server, "Ready to accept connections: Firn " FIRN_VERSION ", process %ld", (long)getpid());
-    process_notify_supervisor("READY=1");
-    if (parent >= 0) process_report_ready(parent);
-
+    if (!server->stopped) report_ready(server, loader, parent);
     server_run(server);
     log_notice(server, "Stopped");
     server_destroy(server);
-    if (has_pidfile) unlink(settings->pidfile);
     return true;
 }
 

@@ -9,6 +9,7 @@
 #include "server/commands/watch.h"
 #include "server/memory.h"
 #include "server/persist/shutdown.h"
+#include "server/persist/startup.h"
 #include "server/process.h"
 #include "server/script/scripts.h"
 
@@ -50,7 +51,11 @@ static void on_tick(uv_timer_t *handle) {
     server->stats.peak_memory = MAX(server->stats.peak_memory, memory_used(server));
     keyspace_trim_scratch(server->keys);
     clients_sweep(server);
-    persistence_tick(server);
+    /* Clients wait out a quick start in the backlog. From the first tick on they are told of a slow one. */
+    if (server->loading)
+        listeners_begin_accepting(&server->network.listeners);
+    else
+        persistence_tick(server);
 }
 
 bool server_take_signal(struct server *server) {
@@ -122,17 +127,46 @@ static void warm_up_libuv(struct server *server) {
     uv_queue_work(&server->loop, &server->warm_up_work, no_work, NULL);
 }
 
-static bool start_parts(struct server *server, struct error *error) {
+/* Gives the server a new, empty keyspace that follows the settings. */
+static bool add_keyspace(struct server *server) {
     server->keys = keyspace_create((unsigned)server->settings.databases, random_from_system());
-    if (!server->keys || !registry_init(&server->registry)) return fail_memory(error);
+    if (!server->keys) return false;
     keyspace_set_time(server->keys, wall_ms());
     server_apply_settings(server);
-    /* Listen first: a busy port is then found before any slow work, and early clients wait in the backlog. */
+    return true;
+}
+
+/* Runs the loop, over a stand-in for the keyspace, until the real one is loaded. */
+static bool load_data(struct server *server, struct error *error) {
+    struct keyspace *keys = server->keys;
+    if (add_keyspace(server))
+        server->loading = loading_begin(server, keys, error);
+    else
+        error_set(error, ENOMEM, "cannot start");
+    while (server->loading && !loading_is_done(server->loading)) uv_run(&server->loop, UV_RUN_ONCE);
+    network_switch_keyspace(&server->network, keys);
+    keyspace_destroy(server->keys);
+    server->keys = keys;
+
+    struct loading *loading = server->loading;
+    server->loading = NULL;
+    return loading && loading_finish(server, loading, error);
+}
+
+static bool start_parts(struct server *server, struct error *error) {
+    if (!add_keyspace(server) || !registry_init(&server->registry)) return fail_memory(error);
+    /* Listen first: a busy port is then found before any slow work. */
     if (!network_start(server, error) || !persistence_start(server, error)) return false;
-    server->keys->owner = (struct keyspace_owner){on_effect, may_drop, server};
-    server_apply_settings(server);
-    network_announce(server);
     warm_up_libuv(server);
+    if (!load_data(server, error)) {
+        if (server->shutting_down) server_stop(server); /* which is why it failed */
+        return server->stopped;
+    }
+    server->keys->owner = (struct keyspace_owner){on_effect, may_drop, server};
+    keyspace_set_time(server->keys, wall_ms());
+    server_apply_settings(server);
+    listeners_begin_accepting(&server->network.listeners);
+    listeners_announce(server);
     return true;
 }
 
@@ -154,9 +188,16 @@ void server_run(struct server *server) {
     uv_run(&server->loop, UV_RUN_DEFAULT);
 }
 
+void server_make_way(struct server *server) {
+    listeners_stop(&server->network.listeners);
+    if (server->has_pidfile) unlink(server->settings.pidfile);
+    if (server->persistence.directory >= 0) directory_unlock(server->persistence.directory);
+}
+
 void server_stop(struct server *server) {
     if (server->stopped) return;
     server->stopped = true;
+    server_make_way(server);
     network_stop(server);
     persistence_stop(server);
     uv_close((uv_handle_t *)&server->signals, NULL);

@@ -30,6 +30,7 @@ struct server {
     struct interests channels, patterns, watches;
     struct list monitors;
     struct scripts *scripts; /* NULL until first used */
+    struct loading *loading; /* NULL once the data is loaded */
     bool script_is_busy;     /* other clients are being served from inside a script that has overrun */
     struct memory_limit memory;
     struct slowlog slowlog;
@@ -54,17 +55,22 @@ struct server {
     bool upkeep_is_due;
     bool shutting_down; /* writes wait */
     struct shutdown_options shutdown;
-    bool stopped;
+    bool stopped, has_pidfile;
 
     struct settings settings;
 };
 
 /* Takes the data directory, listens, and recovers the data. The working directory is the data directory,
- * and SIGTERM and SIGINT are blocked. NULL on failure. */
+ * and SIGTERM and SIGINT are blocked. NULL on failure. A server that is told to stop meanwhile comes back
+ * stopped. */
 struct server *server_create(const struct settings *settings, const char *config_path, struct error *error);
 
 /* Returns once the server has stopped. */
 void server_run(struct server *server);
+
+/* Gives up the ports, the data directory and the pidfile. Whoever then sees its connection close can start
+ * the next server at once, however long this process takes to free its memory. */
+void server_make_way(struct server *server);
 
 /* Closes everything, with no save. The loop ends when the work under way has. */
 void server_stop(struct server *server);

@@ -11,6 +11,7 @@ struct stats {
     uint64_t connections, rejected_connections, evicted_clients;
     uint64_t commands, error_replies, hits, misses;
     uint64_t input_bytes, output_bytes, reads, writes;
+    uint64_t overdue_syncs;
     size_t peak_memory;
 
     struct rate_sample {

@@ -50,7 +50,7 @@ static bool do_freezing(struct server *server) {
 static void before_poll(uv_prepare_t *handle) {
     struct server *server = handle->loop->data;
     do_upkeep(server);
-    persistence_advance(server);
+    if (!server->loading) persistence_advance(server);
     if (server->stopped) return;
     bool freezing = do_freezing(server);
     if (!persistence_holds_writes(server)) clients_resume(server, WAIT_FOR_WRITES);

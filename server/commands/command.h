@@ -2,6 +2,8 @@
  * of commands keeps its rows in its own file, in an array that ends with a row that has no name. */
 #pragma once
 
+#include <stdbool.h>
+
 struct call;
 
 enum command_flag {
@@ -21,7 +23,8 @@ enum command_flag {
     COMMAND_COUNTS_ITS_KEYS = 1 << 13, /* the third word says how many follow */
     COMMAND_HAS_SECRETS = 1 << 14,
     COMMAND_STARTS_JOB = 1 << 15,
-    COMMAND_PUBLISHES = 1 << 16, /* which a read-only script may not */
+    COMMAND_PUBLISHES = 1 << 16,         /* which a read-only script may not */
+    COMMAND_NOT_WHILE_LOADING = 1 << 17, /* though it touches no key */
 };
 
 struct command {
@@ -35,6 +38,11 @@ struct command {
     const char *syntax, *summary;
     const struct command *subcommands;
 };
+
+static inline bool command_runs_while_loading(const struct command *spec) {
+    unsigned needs_data = COMMAND_READS | COMMAND_WRITES | COMMAND_MAY_WRITE | COMMAND_STARTS_JOB;
+    return !(spec->flags & (needs_data | COMMAND_NOT_WHILE_LOADING));
+}
 
 /* clang-format off */
 #define NO_KEYS {0, 0, 0}

@@ -115,8 +115,8 @@ enum {
 };
 
 const struct command connection_commands[] = {
-    {"ping", -1, COMMAND_FAST | COMMAND_WHILE_SUBSCRIBED, NO_KEYS, run_ping, "[message]",
-     "Returns PONG, or the message."},
+    {"ping", -1, COMMAND_FAST | COMMAND_NOT_WHILE_LOADING | COMMAND_WHILE_SUBSCRIBED, NO_KEYS, run_ping,
+     "[message]", "Returns PONG, or the message."},
     {"echo", 2, COMMAND_FAST, NO_KEYS, run_echo, "message", "Returns the message."},
     {"auth", -2, ANY_TIME | COMMAND_HAS_SECRETS, NO_KEYS, run_auth, "[username] password",
      "Gives the password. The only user is default."},

@@ -43,11 +43,8 @@ static void run_flushdb(struct call *call) {
     flush(call, call->db, call->db + 1);
 }
 
-/* As in Redis, with save points the emptiness is saved without waiting for one. */
 static void run_flushall(struct call *call) {
-    struct persistence *persistence = &call->server->persistence;
-    if (flush(call, 0, call->keys->used_databases))
-        persistence->save_is_urgent |= persistence->base_bytes > 0 && !journal_is_open(&persistence->journal);
+    if (flush(call, 0, call->keys->used_databases)) persistence_note_flush(call->server);
 }
 
 const struct command database_commands[] = {

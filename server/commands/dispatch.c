@@ -130,6 +130,8 @@ static bool session_allows(const struct call *call, struct error *refusal) {
                     "ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET "
                     "are allowed in this context",
                     call->command->name);
+    if (UNLIKELY(call->server->loading != NULL) && !command_runs_while_loading(call->command->spec))
+        return fail(refusal, IS_LOADING);
     if (UNLIKELY(call->server->script_is_busy) && !(flags & COMMAND_WHILE_BUSY))
         return fail(refusal, SCRIPT_IS_BUSY);
     if (UNLIKELY(flags & COMMAND_STARTS_JOB) && call->server->shutting_down)
@@ -162,16 +164,38 @@ static NEVER_INLINE void replace_lost_reply(struct call *call, size_t mark) {
     call_error(call, "OOM not enough memory for the reply");
 }
 
+static void hold_replies(struct client *client, size_t mark, uint64_t ticket) {
+    if (!client->unconfirmed.ticket)
+        client->unconfirmed = (struct unconfirmed){
+            .start = mark, .keys = client->keys, .db = client->db, .resp3 = client->reply.resp3};
+    client->unconfirmed.ticket = ticket;
+}
+
+static NEVER_INLINE void hold_reply_until_saved(struct client *client, size_t mark) {
+    struct server *server = client->server;
+    struct error error;
+    server->persistence.flush_needs_save = false;
+    journal_end_unit(&server->persistence.journal);
+    hold_replies(client, mark, TICKET_FOR_SNAPSHOT);
+    client->unconfirmed.count++;
+    struct job *job = save_dump(server, client, &error);
+    if (job)
+        job->confirms_replies = true;
+    else
+        client_confirm_after_save(client, &error);
+}
+
 /* A write that changed nothing waits too: its reply may rest on another client's that is not yet safe. */
-static inline void hold_reply_until_logged(struct client *client, size_t mark, bool is_write) {
-    struct journal *journal = &client->server->persistence.journal;
-    uint64_t ticket = is_write ? journal_latest_unsafe_ticket(journal) : 0;
+static inline void hold_reply_until_safe(struct client *client, size_t mark, bool is_write) {
+    struct persistence *persistence = &client->server->persistence;
+    if (is_write && UNLIKELY(persistence->flush_needs_save)) {
+        hold_reply_until_saved(client, mark);
+        return;
+    }
+    uint64_t ticket = is_write ? journal_latest_unsafe_ticket(&persistence->journal) : 0;
     if (ticket) {
-        journal_end_unit(journal);
-        if (!client->unconfirmed.ticket)
-            client->unconfirmed = (struct unconfirmed){
-                .start = mark, .keys = client->keys, .db = client->db, .resp3 = client->reply.resp3};
-        client->unconfirmed.ticket = ticket;
+        journal_end_unit(&persistence->journal);
+        hold_replies(client, mark, ticket);
     }
     client->unconfirmed.count += client->wait != WAIT_FOR_JOB;
 }
@@ -211,7 +235,7 @@ static ALWAYS_INLINE bool is_plainly_admitted(const struct call *call, size_t re
     const struct server *server = call->server;
     if (!call->command || !command_accepts_count(call->command->spec, call->argc) ||
         !client->is_authenticated || client->transaction.is_open || client_subscriptions(client) > 0 ||
-        server->script_is_busy)
+        server->script_is_busy || server->loading)
         return false;
     return !(call->command->spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE | COMMAND_STARTS_JOB)) ||
            (call->keys == server->keys && server->settings.maxmemory == 0 && !server->shutting_down &&
@@ -235,7 +259,7 @@ bool dispatch(struct client *client, struct command_entry *command, const struct
         return false;
     }
     if (UNLIKELY(!call_reply_fits(&call))) replace_lost_reply(&call, mark);
-    hold_reply_until_logged(client, mark,
-                            admission == ADMITTED && (flags & (COMMAND_WRITES | COMMAND_MAY_WRITE)));
+    hold_reply_until_safe(client, mark,
+                          admission == ADMITTED && (flags & (COMMAND_WRITES | COMMAND_MAY_WRITE)));
     return true;
 }

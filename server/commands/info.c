@@ -7,6 +7,7 @@
 #include "server/commands/call.h"
 #include "server/memory.h"
 #include "server/net/ring.h"
+#include "server/persist/startup.h"
 #include "server/script/scripts.h"
 
 static void number(struct buffer *out, const char *name, uint64_t value) {
@@ -86,13 +87,24 @@ static void memory_section(struct server *server, struct buffer *out) {
     text(out, "mem_allocator", "firn");
 }
 
+static void describe_loading(struct loading_progress progress, struct buffer *out) {
+    double share = (double)progress.loaded_bytes / (double)MAX(progress.total_bytes, 1);
+    double left_us = share > 0 ? (double)progress.elapsed_us * MAX(1 - share, 0) / share : 1e6;
+    signed_number(out, "loading_start_time", progress.started_ms / 1000);
+    number(out, "loading_total_bytes", progress.total_bytes);
+    number(out, "loading_loaded_bytes", progress.loaded_bytes);
+    decimal(out, "loading_loaded_perc", 100 * share);
+    number(out, "loading_eta_seconds", (uint64_t)(left_us / 1e6));
+}
+
 static void persistence_section(struct server *server, struct buffer *out) {
     const struct persistence *persistence = &server->persistence;
     const struct journal *journal = &persistence->journal;
     const struct job *running = persistence->jobs.running;
     bool dumping = jobs_include(&persistence->jobs, JOB_DUMP), logging = server->settings.appendonly;
     struct thaw_progress thaw = keyspace_thaw_progress(server->keys, memory_thaw_room(server));
-    number(out, "loading", 0);
+    number(out, "loading", server->loading != NULL);
+    if (server->loading) describe_loading(loading_progress(server->loading), out);
     number(out, "rdb_changes_since_last_save", persistence->counts.changes - persistence->saved.changes);
     number(out, "rdb_bgsave_in_progress", dumping);
     signed_number(out, "rdb_last_save_time", persistence->last_save_ms / 1000);
@@ -111,7 +123,8 @@ static void persistence_section(struct server *server, struct buffer *out) {
         number(out, "aof_current_size", persistence->base_bytes + journal_bytes(journal));
         number(out, "aof_base_size", persistence->base_bytes);
         number(out, "aof_buffer_length", journal->log.pending.length);
-        number(out, "aof_pending_bio_fsync", journal->sync.is_running);
+        number(out, "aof_pending_bio_fsync", journal->sync.state != SYNC_IDLE);
+        number(out, "aof_delayed_fsync", server->stats.overdue_syncs);
     }
     number(out, "snapshot_jobs", persistence->jobs.queued_count + (running != NULL));
     number(out, "thaw_in_progress", thaw.has_room && !thaw.damaged);

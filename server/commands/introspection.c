@@ -45,6 +45,7 @@ static struct words flags_of(const struct command *spec) {
     };
     struct words words = {0};
     for (size_t i = 0; i < COUNT_OF(names); i++) add_if(&words, spec->flags & names[i].flag, names[i].name);
+    add_if(&words, spec->run && command_runs_while_loading(spec), "loading");
     return words;
 }
 

@@ -65,15 +65,16 @@ static void run_kill(struct call *call) {
                          "kill the server in a hard way using the SHUTDOWN NOSAVE command.");
 }
 
-enum { RUN = COMMAND_NO_SCRIPT | COMMAND_MAY_RUN_SCRIPT | COMMAND_COUNTS_ITS_KEYS };
+enum {
+    MANAGE = COMMAND_NO_SCRIPT | COMMAND_NOT_WHILE_LOADING,
+    RUN = COMMAND_NO_SCRIPT | COMMAND_MAY_RUN_SCRIPT | COMMAND_COUNTS_ITS_KEYS
+};
 
 static const struct command subcommands[] = {
-    {"load", 3, COMMAND_NO_SCRIPT, NO_KEYS, run_load, "script",
-     "Compiles a script for EVALSHA, and returns its SHA-1."},
-    {"exists", -3, COMMAND_NO_SCRIPT, NO_KEYS, run_exists, "sha1 [sha1 ...]",
-     "Says which scripts are in the cache."},
-    {"flush", -2, COMMAND_NO_SCRIPT, NO_KEYS, run_flush, "[ASYNC|SYNC]", "Empties the cache."},
-    {"kill", 2, COMMAND_NO_SCRIPT | COMMAND_WHILE_BUSY, NO_KEYS, run_kill, "",
+    {"load", 3, MANAGE, NO_KEYS, run_load, "script", "Compiles a script for EVALSHA, and returns its SHA-1."},
+    {"exists", -3, MANAGE, NO_KEYS, run_exists, "sha1 [sha1 ...]", "Says which scripts are in the cache."},
+    {"flush", -2, MANAGE, NO_KEYS, run_flush, "[ASYNC|SYNC]", "Empties the cache."},
+    {"kill", 2, MANAGE | COMMAND_WHILE_BUSY, NO_KEYS, run_kill, "",
      "Stops a busy script that has not written."},
     HELP_SUBCOMMAND,
     {0},

@@ -12,13 +12,13 @@ static bool parse_name(struct call *call, struct file_name *file) {
     return !call->failed;
 }
 
-static struct frozen *open_named(struct call *call) {
+static struct open_snapshot *open_named(struct call *call) {
     struct file_name name;
     struct error error;
     if (!parse_name(call, &name)) return NULL;
-    struct frozen *file = catalog_open(call->server, name.text, &error);
-    if (!file) call_error(call, "ERR %s", error.text);
-    return file;
+    struct open_snapshot *snapshot = catalog_open(call->server, name.text, &error);
+    if (!snapshot) call_error(call, "ERR %s", error.text);
+    return snapshot;
 }
 
 static void queue_job(struct call *call, struct job *(*queue)(struct server *, struct file_name,
@@ -85,10 +85,10 @@ static void run_list(struct call *call) {
 }
 
 static void run_info(struct call *call) {
-    const struct frozen *file = open_named(call);
-    if (!file) return;
+    const struct open_snapshot *snapshot = open_named(call);
+    if (!snapshot) return;
     struct frozen_figure fields[FROZEN_FIGURES];
-    frozen_figures(file, fields);
+    frozen_figures(snapshot->file, fields);
     reply_map(call->reply, COUNT_OF(fields));
     for (size_t i = 0; i < COUNT_OF(fields); i++) {
         reply_text(call->reply, fields[i].name);
@@ -97,16 +97,20 @@ static void run_info(struct call *call) {
 }
 
 static void run_get(struct call *call) {
-    struct catalog *catalog = &call->server->persistence.catalog;
-    struct frozen *file = open_named(call);
-    if (!file) return;
+    const struct open_snapshot *snapshot = open_named(call);
+    if (!snapshot) return;
+    struct frozen *file = snapshot->file;
+    struct frozen_scratch *scratch = call->keys->reading;
     const struct frozen_table *table = frozen_table_of(file, call->db);
     struct frozen_record record;
+    struct slice value;
     enum status status =
-        table ? frozen_find(file, table, call->argv[3], &catalog->head, &record) : STATUS_MISSING;
-    if (status == STATUS_OK) status = frozen_load_value(file->fd, &file->header, &record, &catalog->value);
+        table ? frozen_find(file, table, call->argv[3], &scratch->head, &record) : STATUS_MISSING;
     if (status == STATUS_OK)
-        client_reply_value(call->client, record.entry.value);
+        status =
+            frozen_load_part(file->fd, &file->header, &record, 0, record.entry.value.length, scratch, &value);
+    if (status == STATUS_OK)
+        client_reply_value(call->client, value);
     else if (status == STATUS_MISSING)
         reply_null(call->reply);
     else
@@ -115,14 +119,13 @@ static void run_get(struct call *call) {
 
 static void run_use(struct call *call) {
     struct error error;
-    struct frozen *file = open_named(call);
-    if (!file) return;
-    struct keyspace *view = keyspace_create_view(call->server->keys, file, &error);
-    if (!view) {
+    struct open_snapshot *snapshot = open_named(call);
+    if (!snapshot) return;
+    if (!catalog_enter(call->server, snapshot, &error)) {
         call_error(call, "ERR %s", error.text);
         return;
     }
-    client_use_view(call->client, view);
+    client_use_view(call->client, snapshot);
     reply_ok(call->reply);
 }
 
@@ -132,16 +135,17 @@ static void run_leave(struct call *call) {
 }
 
 enum {
-    ON_ITS_OWN = COMMAND_NO_SCRIPT | COMMAND_NO_MULTI,
+    READ = COMMAND_NOT_WHILE_LOADING,
+    ON_ITS_OWN = READ | COMMAND_NO_SCRIPT | COMMAND_NO_MULTI,
     JOB = ON_ITS_OWN | COMMAND_ADMIN | COMMAND_STARTS_JOB
 };
 
 static const struct command subcommands[] = {
     {"create", 3, JOB, NO_KEYS, run_create, "name",
      "Freezes all the data into name.fks, and replies once that is durable."},
-    {"list", 2, 0, NO_KEYS, run_list, "", "Returns the snapshots' names."},
-    {"info", 3, 0, NO_KEYS, run_info, "name", "Returns a snapshot's counts and sizes."},
-    {"get", 4, 0, NO_KEYS, run_get, "name key", "Returns a key's value in a snapshot."},
+    {"list", 2, READ, NO_KEYS, run_list, "", "Returns the snapshots' names."},
+    {"info", 3, READ, NO_KEYS, run_info, "name", "Returns a snapshot's counts and sizes."},
+    {"get", 4, READ, NO_KEYS, run_get, "name key", "Returns a key's value in a snapshot."},
     {"use", 3, ON_ITS_OWN, NO_KEYS, run_use, "name",
      "Makes this connection read a snapshot, with its clock stopped."},
     {"leave", 2, ON_ITS_OWN, NO_KEYS, run_leave, "", "Returns this connection to the live data."},

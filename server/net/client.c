@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "server/net/tls.h"
+#include "server/persist/closer.h"
 #include "server/server.h"
 
 void client_init(struct client *client, struct server *server) {
@@ -48,9 +49,10 @@ struct client *client_create(struct server *server, int fd, bool uses_tls) {
     return client;
 }
 
-void client_use_view(struct client *client, struct keyspace *view) {
-    if (client->keys != client->server->keys) keyspace_destroy(client->keys);
-    client->keys = view ? view : client->server->keys;
+void client_use_view(struct client *client, struct open_snapshot *view) {
+    if (client->view) catalog_leave(client->server, client->view);
+    client->view = view;
+    client->keys = view ? view->keys : client->server->keys;
 }
 
 void client_end_transaction(struct client *client) {
@@ -80,6 +82,13 @@ void client_drop_buffers(struct client *client) {
     client->sent = 0;
 }
 
+void client_end_download(struct client *client) {
+    if (client->download.fd < 0) return;
+    closer_close(client->server, client->download.fd);
+    network_release_file(&client->server->network);
+    client->download.fd = -1;
+}
+
 static void destroy(uv_handle_t *handle) {
     struct client *client = CONTAINER_OF(handle, struct client, poll);
     client_reset_session(client);
@@ -99,7 +108,7 @@ void client_close(struct client *client) {
     client->server->network.client_count--;
     client->server->network.client_bytes -= client->accounted_bytes;
     if (client->job) client->job->client = NULL;
-    if (client->download.fd >= 0) close(client->download.fd);
+    client_end_download(client);
     uv_close((uv_handle_t *)&client->poll, destroy);
     tls_session_destroy(client->tls);
     close(client->fd);

@@ -42,7 +42,7 @@ struct download {
 struct client {
     struct server *server;
     const struct settings *settings; /* the server's */
-    struct keyspace *keys;           /* the server's, or after SNAPSHOT USE a view of the client's own */
+    struct keyspace *keys;           /* the server's, or its view's */
     unsigned db;
     bool is_authenticated, is_monitor, wants_rdb_only;
     struct command_entry *last_command;
@@ -75,6 +75,7 @@ struct client {
 
     struct transaction transaction;
     struct interest_holder channels, patterns, watches;
+    struct open_snapshot *view; /* after SNAPSHOT USE */
     struct job *job;
     struct download download;
     char *name, *library_name, *library_version; /* NULL when not set */
@@ -97,8 +98,11 @@ void client_drop_buffers(struct client *client);
 void client_reset_session(struct client *client);
 void client_end_transaction(struct client *client);
 
-/* Takes over a view, or with NULL returns to the live data. */
-void client_use_view(struct client *client, struct keyspace *view);
+/* Harmless if there is none. */
+void client_end_download(struct client *client);
+
+/* Takes over a use from catalog_enter, or with NULL returns to the live data. */
+void client_use_view(struct client *client, struct open_snapshot *view);
 
 /* Acts on UV_READABLE and UV_WRITABLE. */
 void client_notice(struct client *client, int events);
@@ -150,6 +154,10 @@ bool client_wants_input(const struct client *client);
 
 struct address_text client_peer_address(const struct client *client);
 struct address_text client_local_address(const struct client *client);
+
+/* outflow.c: releases replies that were held with TICKET_FOR_SNAPSHOT, or after a failure makes errors of
+ * them. */
+void client_confirm_after_save(struct client *client, const struct error *failure);
 
 /* outflow.c: sends a value straight from where it lies, and copies only what the socket has no room for. */
 void client_reply_large_value(struct client *client, struct slice value);

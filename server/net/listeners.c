@@ -41,7 +41,7 @@ static void turn_away(struct server *server, const struct listener *listener, in
 static void admit(struct server *server, const struct listener *listener, int fd, const union address *peer) {
     const struct settings *settings = &server->settings;
     bool over_tcp = listener->address.any.sa_family != AF_UNIX;
-    if (server->network.client_count >= (size_t)settings->maxclients) {
+    if (!network_has_room_for_client(server)) {
         turn_away(server, listener, fd, too_many_clients);
         return;
     }
@@ -110,7 +110,6 @@ static bool listen_on(struct server *server, const struct sockaddr *address, soc
         errno = cause;
         return false;
     }
-    uv_poll_start(&listener->poll, UV_READABLE, on_connection);
     all->count++;
     return true;
 }
@@ -176,6 +175,12 @@ bool listeners_start(struct server *server, struct error *error) {
            listen_on_path(server, settings->unixsocket, error) &&
            (server->network.listeners.count > 0 ||
             fail(error, "nothing to listen on: set port, tls-port or unixsocket"));
+}
+
+void listeners_begin_accepting(struct listeners *all) {
+    for (size_t i = 0; i < all->count; i++)
+        if (!uv_is_active((uv_handle_t *)&all->open[i].poll))
+            uv_poll_start(&all->open[i].poll, UV_READABLE, on_connection);
 }
 
 void listeners_announce(struct server *server) {

@@ -21,7 +21,9 @@ struct listeners {
     struct listener open[2 * MAX_BIND_ADDRESSES + 1];
 };
 
+/* Connections wait in the backlog until listeners_begin_accepting, which may be called more than once. */
 bool listeners_start(struct server *server, struct error *error);
+void listeners_begin_accepting(struct listeners *all);
 void listeners_announce(struct server *server);
 void listeners_stop(struct listeners *all);
 

@@ -10,12 +10,24 @@
 #include "server/process.h"
 #include "server/server.h"
 
+enum { FILES_HELD_IN_RESERVE = 8 };
+
 void network_init(struct network *network) {
     *network = (struct network){.listeners.spare_fd = -1};
     list_init(&network->clients);
     list_init(&network->ready);
     list_init(&network->unsent);
     for (size_t reason = 0; reason < WAIT_REASONS; reason++) list_init(&network->waiting[reason]);
+}
+
+static void fit_clients(struct server *server) {
+    int64_t fitting = process_fit_clients(server->settings.maxclients);
+    if (fitting < server->settings.maxclients)
+        log_warning(server,
+                    "maxclients is lowered from %" PRId64 " to %" PRId64
+                    " to fit the limit on open files (ulimit -n)",
+                    server->settings.maxclients, fitting);
+    server->settings.maxclients = fitting;
 }
 
 bool network_start(struct server *server, struct error *error) {
@@ -26,23 +38,39 @@ bool network_start(struct server *server, struct error *error) {
     if (!network->batches[0] || !network->batches[1]) return fail_memory(error);
     network->ring = ring_create(settings->io_uring, settings->linux_aio);
     if (settings->tls_port && !(network->tls = tls_context_create(settings, error))) return false;
-    return listeners_start(server, error);
+    if (!listeners_start(server, error)) return false;
+    fit_clients(server);
+    return true;
 }
 
-void network_announce(struct server *server) {
-    int64_t fitting = process_fit_clients(server->settings.maxclients);
-    if (fitting < server->settings.maxclients)
-        log_warning(server,
-                    "maxclients is lowered from %" PRId64 " to %" PRId64
-                    " to fit the limit on open files (ulimit -n)",
-                    server->settings.maxclients, fitting);
-    server->settings.maxclients = fitting;
-    listeners_announce(server);
+static bool has_spare_descriptor(const struct network *network) {
+    int64_t wanted = (int64_t)(network->client_count + network->held_files - FILES_HELD_IN_RESERVE) + 1;
+    return process_fit_clients(wanted) == wanted;
+}
+
+bool network_hold_file(struct network *network, struct error *error) {
+    if (network->held_files >= FILES_HELD_IN_RESERVE && !has_spare_descriptor(network))
+        return fail(error, "clients hold too many snapshots open for the limit on open files (ulimit -n)");
+    network->held_files++;
+    return true;
+}
+
+void network_release_file(struct network *network) {
+    network->held_files--;
+}
+
+bool network_has_room_for_client(const struct server *server) {
+    const struct network *network = &server->network;
+    return network->client_count < (size_t)server->settings.maxclients &&
+           (network->held_files <= FILES_HELD_IN_RESERVE || has_spare_descriptor(network));
+}
+
+void network_switch_keyspace(struct network *network, struct keyspace *keys) {
+    LIST_FOR_EACH (link, &network->clients) CONTAINER_OF(link, struct client, link)->keys = keys;
 }
 
 void network_stop(struct server *server) {
     struct network *network = &server->network;
-    listeners_stop(&network->listeners);
     LIST_FOR_EACH (link, &network->clients) client_close(CONTAINER_OF(link, struct client, link));
 }
 

@@ -9,6 +9,8 @@
 #include "base/list.h"
 #include "server/net/listeners.h"
 
+struct keyspace;
+
 /* Why a client's next request has to wait. */
 enum wait {
     WAIT_FOR_NOTHING,
@@ -24,6 +26,7 @@ struct network {
     struct list unsent;  /* have output to try sending */
     struct list waiting[WAIT_REASONS];
     size_t client_count, client_bytes;
+    size_t held_files; /* that clients keep open: snapshots in use, and downloads */
     uint64_t last_client_id;
 
     struct batch *batches[2]; /* the second serves clients from inside a busy script */
@@ -34,9 +37,17 @@ struct network {
 
 void network_init(struct network *network);
 bool network_start(struct server *server, struct error *error);
-void network_announce(struct server *server);
 void network_stop(struct server *server);
 void network_deinit(struct network *network);
+
+/* Past the first few, a file that is kept open for clients takes a descriptor from those that connections may
+ * have. So the ones that saving needs stay free. */
+bool network_hold_file(struct network *network, struct error *error);
+void network_release_file(struct network *network);
+bool network_has_room_for_client(const struct server *server);
+
+/* For the end of loading, when no client can have a view. */
+void network_switch_keyspace(struct network *network, struct keyspace *keys);
 
 static inline bool network_has_work(const struct network *network) {
     return !list_is_empty(&network->ready) || !list_is_empty(&network->unsent);

@@ -6,7 +6,6 @@
 #include "server/net/client.h"
 #include "server/net/ring.h"
 #include "server/net/transport.h"
-#include "server/persist/closer.h"
 #include "server/server.h"
 
 #define KEPT_OUTPUT_BYTES (1 * MIB)
@@ -17,23 +16,31 @@ static struct slice unsent(const struct client *client) {
     return slice_after(buffer_slice(&client->reply.bytes), client->sent);
 }
 
-/* The writes were applied, but the log lost them, so they must not be acknowledged. */
-static void retract_replies(struct client *client) {
+/* The writes were applied, but are not safe, so they must not be acknowledged. */
+static void retract_replies(struct client *client, const struct error *refusal) {
     const struct unconfirmed *then = &client->unconfirmed;
     bool session_changed = client->keys != then->keys || client->db != then->db ||
                            client->reply.resp3 != then->resp3 || client->transaction.is_open;
     bool errors_would_mislead = session_changed || client_is_pushed_to(client) || client->download.fd >= 0;
     if (errors_would_mislead) {
-        client_close_for(client, "the write log failed");
+        client_close_for(client, "its writes could not be stored");
         return;
     }
-    struct error refusal;
-    journal_word_refusal(&client->server->persistence.journal, &refusal);
     buffer_rewind(&client->reply.bytes, client->unconfirmed.start);
     for (size_t i = 0; i < client->unconfirmed.count; i++) {
-        reply_line(&client->reply, '-', slice_of(refusal.text));
-        stats_count_error(&client->server->stats, slice_of(refusal.text));
+        reply_line(&client->reply, '-', slice_of(refusal->text));
+        stats_count_error(&client->server->stats, slice_of(refusal->text));
     }
+}
+
+void client_confirm_after_save(struct client *client, const struct error *failure) {
+    if (failure && client->unconfirmed.ticket) {
+        struct error refusal;
+        error_set(&refusal, 0, "MISCONF The keys are flushed, but a restart would bring them back: %s",
+                  failure->text);
+        retract_replies(client, &refusal);
+    }
+    client->unconfirmed.ticket = 0;
 }
 
 /* False if the client's replies have to stay for now. */
@@ -47,7 +54,11 @@ static bool confirm(struct client *client) {
         client_settle(client);
         return false;
     }
-    if (state == TICKET_LOST) retract_replies(client);
+    if (state == TICKET_LOST) {
+        struct error refusal;
+        journal_word_refusal(&client->server->persistence.journal, &refusal);
+        retract_replies(client, &refusal);
+    }
     client->unconfirmed.ticket = 0;
     return !client->is_closed;
 }
@@ -63,10 +74,7 @@ static void continue_download(struct client *client) {
     }
     out->length += piece;
     download->offset += piece;
-    if (download->offset == download->size) {
-        closer_close(client->server, download->fd);
-        download->fd = -1;
-    }
+    if (download->offset == download->size) client_end_download(client);
     client_flush_later(client);
 }
 

@@ -1,28 +1,38 @@
-/* The snapshots that clients have lately read by name, kept open. Each use checks that the name still means
- * the same file, so one that is moved in or replaced is seen at once. */
+/* The snapshots that clients are reading by name, or lately were, each open once. Every lookup checks that
+ * the name still means the same file, so one that is moved in or replaced is seen at once. */
 #pragma once
 
 #include <sys/stat.h>
 
-#include "storage/frozen/frozen.h"
+#include "storage/keyspace/keyspace.h"
 
 struct server;
 
-enum { CATALOG_SIZE = 8 };
-
-struct catalog {
-    struct open_snapshot {
-        struct frozen *file; /* NULL for an unused place */
-        struct stat status;
-        uint64_t used_ms;
-    } open[CATALOG_SIZE];
-    struct buffer head, value; /* scratch space for SNAPSHOT GET */
+struct open_snapshot {
+    struct list link;
+    struct frozen *file;
+    struct stat status;
+    uint64_t used_ms;
+    struct keyspace *keys; /* the view that its users share; NULL while it has none */
+    size_t users;
 };
 
-/* The file is borrowed until the next call or tick; retain it to keep it. */
-struct frozen *catalog_open(struct server *server, const char *file_name, struct error *error);
+struct catalog {
+    struct list in_use; /* by SNAPSHOT USE */
+    struct list idle;   /* least recently used first */
+    size_t idle_count;
+};
 
-/* Lets go of the files that have not been used since `ms` on the loop's clock. */
+void catalog_init(struct catalog *catalog);
+
+/* The result is borrowed until the next call or tick. */
+struct open_snapshot *catalog_open(struct server *server, const char *file_name, struct error *error);
+
+/* Keeps a snapshot open, with a view of it, from the one call until the other. */
+bool catalog_enter(struct server *server, struct open_snapshot *snapshot, struct error *error);
+void catalog_leave(struct server *server, struct open_snapshot *snapshot);
+
+/* Lets go of the idle files that have not been used since `ms` on the loop's clock. */
 void catalog_forget_older(struct catalog *catalog, uint64_t ms);
 
 /* Words the lack of a snapshot, given its file's name. Returns false. */

@@ -30,6 +30,7 @@ static bool write_rdb(struct job *job) {
 
 static void hand_over(struct job *job) {
     struct client *client = job->client;
+    if (job->succeeded && client) job->succeeded = network_hold_file(&job->server->network, &job->error);
     if (job->succeeded && client) {
         reply_header(&client->reply, '$', (int64_t)job->bytes);
         client->download = (struct download){.fd = job->scratch.fd, .size = job->bytes};

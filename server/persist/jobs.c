@@ -22,12 +22,8 @@ struct job *jobs_add(struct server *server, enum job_kind kind, void (*start)(st
                                                        : "too many snapshot commands are waiting");
         return NULL;
     }
-    *job = (struct job){.server = server,
-                        .kind = kind,
-                        .start = start,
-                        .directory = server->persistence.directory,
-                        .segment = LOG_WRITER_CLOSED,
-                        .scratch.fd = -1};
+    *job = (struct job){
+        .server = server, .kind = kind, .start = start, .segment = LOG_WRITER_CLOSED, .scratch.fd = -1};
     list_append(&jobs->queued, &job->link);
     jobs->queued_count++;
     if (client && !client->is_closed) {
@@ -55,6 +51,7 @@ void jobs_start_next(struct server *server) {
     while (!jobs->running && jobs->queued_count > 0 &&
            server->persistence.journal.retired_count < JOURNAL_MAX_RETIRED) {
         jobs->running = take_queued(jobs);
+        jobs->running->directory = server->persistence.directory;
         jobs->running->started_us = monotonic_us();
         jobs->running->start(jobs->running);
     }
@@ -128,9 +125,17 @@ void job_reply_error(struct job *job, const char *line) {
     reply_with(job, '-', line);
 }
 
+static void confirm_replies(struct job *job) {
+    struct client *client = job->client;
+    if (client) client_confirm_after_save(client, job->succeeded ? NULL : &job->error);
+    job_reply(job, NULL);
+}
+
 void job_finish(struct job *job) {
     struct server *server = job->server;
-    if (job->succeeded) {
+    if (job->confirms_replies) {
+        confirm_replies(job);
+    } else if (job->succeeded) {
         job_reply(job, "OK");
     } else {
         error_set(&job->error, 0, "ERR %s", job->error.text);

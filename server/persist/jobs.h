@@ -32,6 +32,7 @@ struct job {
     struct file_name file;
     bool replies_at_instant; /* BGSAVE */
     bool promises_log;       /* CONFIG SET appendonly yes */
+    bool confirms_replies;   /* FLUSHALL, whose reply is written and held back */
     bool ends_server;        /* the save of a shutdown */
     atomic_bool cancelled;
 

@@ -1,11 +1,12 @@
 #include "server/persist/journal.h"
 
+#include <inttypes.h>
 #include <unistd.h>
 
 #include "server/server.h"
 
 /* A tick early, so that a sync starts at least once a second. */
-enum { SYNC_INTERVAL_US = 1000000 - 1000000 / TICKS_PER_SECOND };
+enum { SYNC_INTERVAL_US = 1000000 - 1000000 / TICKS_PER_SECOND, SYNC_OVERDUE_US = 2000000 };
 
 void journal_word_refusal(const struct journal *journal, struct error *refusal) {
     error_set(refusal, 0, "MISCONF Errors writing to the AOF file: %s", journal->failure.text);
@@ -38,21 +39,15 @@ static void make_safe(struct server *server, uint64_t ticket) {
     clients_review_tickets(server);
 }
 
-/* Oldest first, so that no segment is durable before the one it follows. */
-static void sync_files(uv_work_t *work) {
-    struct journal_sync *sync = CONTAINER_OF(work, struct journal_sync, work);
-    for (size_t i = 0; i < sync->retired_count; i++) {
-        if (fdatasync(sync->retired[i]) != 0) sync->failure = errno;
-        close(sync->retired[i]);
-    }
-    if (sync->fd >= 0 && !sync->failure && fdatasync(sync->fd) != 0) sync->failure = errno;
-}
-
 static void take_sync_result(struct server *server) {
     struct journal *journal = &server->persistence.journal;
-    const struct journal_sync *sync = &journal->sync;
+    struct journal_sync *sync = &journal->sync;
+    if (sync->state == SYNC_OVERDUE)
+        log_notice(server, "The slow sync has ended, after %" PRId64 " ms",
+                   (monotonic_us() - journal->last_sync_us) / 1000);
+    sync->state = SYNC_IDLE;
     journal->synced = MAX(journal->synced, sync->ticket);
-    if (!sync->failure) {
+    if (!sync->request.failure) {
         if (journal->owes_seal && sync->sequence == journal->log.header.sequence) {
             log_mark(&journal->log, LOG_FRAME_SEALED);
             journal->owes_seal = false;
@@ -60,35 +55,33 @@ static void take_sync_result(struct server *server) {
         make_safe(server, sync->ticket);
     } else if (sync->ticket > journal->lost) { /* otherwise it is the old, broken segment failing again */
         struct error cause;
-        error_set(&cause, sync->failure, "cannot sync the write log");
+        error_set(&cause, sync->request.failure, "cannot sync the write log");
         journal_break(server, &cause);
     }
 }
 
-static void after_sync(uv_work_t *work, int status) {
-    (void)status;
-    struct server *server = work->loop->data;
-    server->persistence.journal.sync.is_running = false;
-    if (!server->stopped) take_sync_result(server);
+/* journal_sync_now may have taken the result already, and another sync may have begun. */
+static void on_sync_finished(uv_async_t *handle) {
+    struct server *server = handle->loop->data;
+    struct journal *journal = &server->persistence.journal;
+    if (journal->sync.state != SYNC_IDLE && syncer_is_idle(&journal->syncer)) take_sync_result(server);
 }
 
-static struct journal_sync plan_sync(struct journal *journal) {
-    struct journal_sync sync = {.fd = journal->log.fd,
-                                .retired_count = journal->retired_count,
-                                .ticket = journal->flushed,
-                                .sequence = journal->log.header.sequence};
-    memcpy(sync.retired, journal->retired, sizeof sync.retired);
+bool journal_start(struct server *server, struct error *error) {
+    return syncer_start(&server->persistence.journal.syncer, &server->loop, on_sync_finished, error);
+}
+
+static void start_sync(struct journal *journal) {
+    struct journal_sync *sync = &journal->sync;
+    if (sync->state != SYNC_IDLE || !journal->syncer.is_started) return;
+    *sync = (struct journal_sync){.state = SYNC_RUNNING,
+                                  .request = {.fd = journal->log.fd, .retired_count = journal->retired_count},
+                                  .ticket = journal->flushed,
+                                  .sequence = journal->log.header.sequence};
+    memcpy(sync->request.retired, journal->retired, sizeof journal->retired);
     journal->retired_count = 0;
     journal->last_sync_us = monotonic_us();
-    return sync;
-}
-
-static void start_sync(struct server *server) {
-    struct journal *journal = &server->persistence.journal;
-    if (journal->sync.is_running || server->stopped) return;
-    journal->sync = plan_sync(journal);
-    journal->sync.is_running = true;
-    uv_queue_work(&server->loop, &journal->sync.work, sync_files, after_sync);
+    syncer_submit(&journal->syncer, &sync->request);
 }
 
 static bool write_pending(struct server *server) {
@@ -106,19 +99,25 @@ static bool write_pending(struct server *server) {
 void journal_flush(struct server *server) {
     struct journal *journal = &server->persistence.journal;
     write_pending(server);
-    if (journal->retired_count > 0) start_sync(server);
+    if (journal->retired_count > 0) start_sync(journal);
     if (journal->flushed <= MAX(journal->safe, journal->lost)) return;
     if (server->settings.appendfsync == FSYNC_ALWAYS)
-        start_sync(server);
-    else
+        start_sync(journal);
+    else if (server->settings.appendfsync == FSYNC_NEVER || journal->sync.state != SYNC_OVERDUE)
         make_safe(server, journal->flushed);
 }
 
 void journal_tick(struct server *server) {
     struct journal *journal = &server->persistence.journal;
-    if (server->settings.appendfsync != FSYNC_NEVER && journal_is_open(journal) &&
-        journal->flushed > journal->synced && monotonic_us() - journal->last_sync_us >= SYNC_INTERVAL_US)
-        start_sync(server);
+    int64_t since_us = monotonic_us() - journal->last_sync_us;
+    if (server->settings.appendfsync == FSYNC_NEVER || !journal_is_open(journal)) return;
+    if (journal->flushed > journal->synced && since_us >= SYNC_INTERVAL_US) start_sync(journal);
+    if (journal->sync.state != SYNC_RUNNING || monotonic_us() - journal->last_sync_us < SYNC_OVERDUE_US)
+        return;
+    journal->sync.state = SYNC_OVERDUE;
+    server->stats.overdue_syncs++;
+    log_warning(server,
+                "A sync of the write log has taken over 2 seconds. Replies to writes wait until it ends");
 }
 
 void journal_switch(struct server *server, struct log_writer next, bool carries_on) {
@@ -131,21 +130,31 @@ void journal_switch(struct server *server, struct log_writer next, bool carries_
     journal->owes_seal = carries_on;
 }
 
+static void finish_sync(struct server *server) {
+    struct journal *journal = &server->persistence.journal;
+    if (journal->sync.state == SYNC_IDLE) return;
+    syncer_wait(&journal->syncer);
+    take_sync_result(server);
+}
+
+/* The system reports a failed write only once, so the result of a sync that is under way must not be missed.
+ */
 bool journal_sync_now(struct server *server) {
     struct journal *journal = &server->persistence.journal;
+    finish_sync(server);
     write_pending(server);
-    struct journal_sync sync = plan_sync(journal);
-    /* A sync that is still running may have taken earlier segments with it. It ends before the process
-     * does. */
-    sync_files(&sync.work);
-    if (sync.failure) {
-        struct error cause;
-        error_set(&cause, sync.failure, "cannot sync the write log");
-        journal_break(server, &cause);
-    } else if (!journal->sync.is_running || journal->sync.retired_count == 0) {
-        make_safe(server, sync.ticket);
-    }
+    start_sync(journal);
+    finish_sync(server);
     return journal_is_open(journal) && !journal->broken;
+}
+
+bool journal_sync_written(struct journal *journal) {
+    syncer_wait(&journal->syncer);
+    if (journal->sync.state != SYNC_IDLE && journal->sync.request.failure) return false;
+    journal->sync.state = SYNC_IDLE;
+    start_sync(journal);
+    syncer_wait(&journal->syncer);
+    return !journal->sync.request.failure;
 }
 
 void journal_deinit(struct journal *journal) {

@@ -2,14 +2,14 @@
  *
  * Each flush has a number, its ticket. A client that has written keeps the ticket of the flush that will
  * carry its effects, and its replies wait until that ticket is safe: handed to the system, or with
- * `appendfsync always` on the disk. One sync serves every ticket before it.
+ * `appendfsync always` on the disk. One sync serves every ticket before it. `everysec` waits for
+ * the disk too while a sync is overdue, which bounds what a power cut can take.
  *
  * A failed write or sync breaks the journal, since nobody knows what the file then holds. Writes are refused
  * until a new snapshot has made that file unnecessary. */
 #pragma once
 
-#include <uv.h>
-
+#include "server/persist/syncer.h"
 #include "storage/log/writer.h"
 
 struct server;
@@ -17,7 +17,7 @@ struct server;
 enum ticket_state { TICKET_SAFE, TICKET_PENDING, TICKET_LOST };
 
 /* A checkpoint or restore retires one segment, and does not start while this many wait. */
-enum { JOURNAL_MAX_RETIRED = 8 };
+enum { JOURNAL_MAX_RETIRED = SYNC_MOST_RETIRED - 2 };
 
 struct journal {
     struct log_writer log;                /* closed when effects are not being logged */
@@ -26,19 +26,17 @@ struct journal {
     bool broken, out_of_space;
     struct error failure; /* the latest */
 
-    int retired[JOURNAL_MAX_RETIRED + 2]; /* segments to be synced one last time and closed */
+    int retired[SYNC_MOST_RETIRED]; /* segments to be synced one last time and closed */
     size_t retired_count;
     bool owes_seal; /* the segment carries on from one that is not known to be synced */
     int64_t last_sync_us;
 
     struct journal_sync {
-        uv_work_t work;
-        bool is_running;
-        int fd, retired[JOURNAL_MAX_RETIRED + 2];
-        size_t retired_count;
+        enum sync_state { SYNC_IDLE, SYNC_RUNNING, SYNC_OVERDUE } state;
+        struct sync_request request;
         uint64_t ticket, sequence;
-        int failure;
     } sync;
+    struct syncer syncer;
 };
 
 static inline bool journal_is_open(const struct journal *journal) {
@@ -63,12 +61,20 @@ static inline enum ticket_state journal_ticket_state(const struct journal *journ
     return ticket <= journal->lost ? TICKET_LOST : ticket <= journal->safe ? TICKET_SAFE : TICKET_PENDING;
 }
 
+/* For replies that wait for a snapshot. It stays pending until the job's end replaces it. */
+#define TICKET_FOR_SNAPSHOT UINT64_MAX
+
 static inline uint64_t journal_bytes(const struct journal *journal) {
     return journal->earlier_bytes + journal->log.size;
 }
 
 /* The error reply for a write that the journal cannot take. */
 void journal_word_refusal(const struct journal *journal, struct error *refusal);
+
+bool journal_start(struct server *server, struct error *error);
+
+/* For a process that is about to end inside a unit: syncs what has been written, and writes no more. */
+bool journal_sync_written(struct journal *journal);
 
 /* The rest may be called only between units. */
 
@@ -80,7 +86,7 @@ void journal_switch(struct server *server, struct log_writer next, bool carries_
 
 void journal_break(struct server *server, const struct error *cause);
 
-/* Flushes and syncs on the spot. False if that fails, or if effects are not being logged. */
+/* Flushes, and waits until all is synced. False if that fails, or if effects are not being logged. */
 bool journal_sync_now(struct server *server);
 
 /* After the loop has ended. */

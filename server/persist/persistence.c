@@ -2,19 +2,33 @@
 
 #include <unistd.h>
 
+#include "server/persist/presence.h"
 #include "server/server.h"
 
-enum { SNAPSHOT_KEPT_OPEN_MS = 2000 };
+enum { SNAPSHOT_KEPT_OPEN_MS = 2000, REVIEW_INTERVAL_US = 1000000 };
 
 void persistence_init(struct server *server) {
-    server->persistence = (struct persistence){
-        .directory = -1, .journal.log = LOG_WRITER_CLOSED, .last_save_duration_us = -1000000};
+    server->persistence = (struct persistence){.directory = -1,
+                                               .journal.log = LOG_WRITER_CLOSED,
+                                               .last_save_ms = wall_ms(),
+                                               .last_save_us = monotonic_us(),
+                                               .last_save_duration_us = -1000000};
     list_init(&server->persistence.jobs.queued);
+    catalog_init(&server->persistence.catalog);
+}
+
+bool persistence_start(struct server *server, struct error *error) {
+    struct persistence *persistence = &server->persistence;
+    persistence->jobs.has_wake = uv_async_init(&server->loop, &persistence->jobs.wake, NULL) == 0;
+    if (!persistence->jobs.has_wake) return fail(error, "cannot start the event loop");
+    persistence->directory = directory_open(server->settings.dir, error);
+    return persistence->directory >= 0 && journal_start(server, error);
 }
 
 void persistence_stop(struct server *server) {
     struct jobs *jobs = &server->persistence.jobs;
     if (jobs->queued_count > 0 || jobs->running) jobs_cancel_all(server, "the server is shutting down");
+    syncer_stop(&server->persistence.journal.syncer);
     if (jobs->running || !jobs->has_wake) return;
     jobs->has_wake = false;
     uv_close((uv_handle_t *)&jobs->wake, NULL);
@@ -37,14 +51,14 @@ void persistence_advance(struct server *server) {
     jobs_start_next(server);
 }
 
-bool persistence_base_is_in_place(const struct persistence *persistence) {
-    const struct restored *restored = &persistence->restored;
-    struct file_name name =
-        restored->sequence ? base_name(restored->sequence) : (struct file_name){DUMP_FILE};
-    uint64_t id;
-    struct error ignored;
-    return directory_snapshot_id(persistence->directory, name.text, &id, &ignored) &&
-           id == (restored->sequence ? restored->snapshot_id : persistence->dump_id);
+/* As in Redis, it is the save points that promise this. */
+void persistence_note_flush(struct server *server) {
+    struct persistence *persistence = &server->persistence;
+    bool is_saving = jobs_include(&persistence->jobs, JOB_DUMP);
+    bool has_stored = persistence->base_bytes > 0 || persistence->has_segments;
+    if (server->settings.save.count == 0 || persistence_log_is_whole(persistence)) return;
+    if (is_saving || (has_stored && !persistence_dump_is_current(persistence)))
+        persistence->flush_needs_save = true;
 }
 
 static bool save_point_is_met(const struct server *server) {
@@ -78,6 +92,10 @@ void persistence_tick(struct server *server) {
     catalog_forget_older(&persistence->catalog,
                          uv_now(&server->loop) - MIN(uv_now(&server->loop), SNAPSHOT_KEPT_OPEN_MS));
     if (server->shutting_down || jobs_include(&persistence->jobs, JOB_DUMP)) return;
+    if (!persistence->jobs.running && monotonic_us() - persistence->reviewed_us >= REVIEW_INTERVAL_US) {
+        persistence->reviewed_us = monotonic_us();
+        presence_review(server);
+    }
     if (monotonic_us() >= persistence->retry_at_us &&
         (save_point_is_met(server) || log_needs_snapshot(server)))
         save_dump(server, NULL, &ignored);

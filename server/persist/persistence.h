@@ -14,8 +14,11 @@ struct persistence {
     struct jobs jobs;
     struct catalog catalog;
     int directory;
+    bool is_astray;      /* `dir` now names another directory, which cannot be used */
+    int64_t reviewed_us; /* when the files were last looked for */
 
-    uint64_t last_sequence; /* of any segment that was begun */
+    uint64_t first_sequence; /* of the segment that recovery would start from */
+    uint64_t last_sequence;  /* of any segment that was begun */
     bool has_segments;
     uint64_t dump_id;    /* of the dump.fks that was loaded or saved; 0 for none */
     uint64_t base_bytes; /* the size of the snapshot that recovery would start from */
@@ -27,7 +30,8 @@ struct persistence {
 
     struct change_counts saved; /* those that dump.fks has */
     bool save_is_urgent;
-    int64_t last_save_ms; /* on the wall clock, for people */
+    bool flush_needs_save; /* the request being run has a FLUSHALL that only a snapshot can make durable */
+    int64_t last_save_ms;  /* on the wall clock, for people */
     int64_t last_save_us, last_save_duration_us;
     uint64_t saves;
     bool last_save_failed;
@@ -40,7 +44,7 @@ struct persistence {
 
 void persistence_init(struct server *server);
 
-/* startup.c */
+/* Takes the data directory. startup.h loads it. */
 bool persistence_start(struct server *server, struct error *error);
 
 /* Called again as each cancelled job ends. */
@@ -70,8 +74,13 @@ static inline bool persistence_log_is_whole(const struct persistence *persistenc
            !persistence->is_turning_log_on;
 }
 
-/* Whether the snapshot that recovery would start from is there: someone may have removed or replaced it. */
-bool persistence_base_is_in_place(const struct persistence *persistence);
+static inline bool persistence_dump_is_current(const struct persistence *persistence) {
+    return persistence->counts.changes == persistence->saved.changes &&
+           persistence->counts.expiries == persistence->saved.expiries;
+}
+
+/* After a FLUSHALL: sets flush_needs_save if a crash could bring the keys back. */
+void persistence_note_flush(struct server *server);
 
 enum { LOG_FRAMING_BYTES = 128 }; /* more than a command's effects add to its own size */
 
@@ -102,3 +111,6 @@ struct job *separate_restored(struct server *server, struct error *error);
 struct job *drop_snapshot(struct server *server, struct file_name file, struct client *client,
                           struct error *error);
 struct job *export_rdb(struct server *server, struct client *client, struct error *error);
+
+/* Makes a job that has just started go on as save_dump's would. */
+void save_dump_as(struct job *job);

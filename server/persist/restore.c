@@ -18,6 +18,7 @@
 #include "base/number.h"
 #include "server/commands/watch.h"
 #include "server/persist/closer.h"
+#include "server/persist/presence.h"
 #include "server/server.h"
 #include "storage/frozen/figures.h"
 #include "storage/log/base_file.h"
@@ -91,7 +92,7 @@ static void switch_data(struct job *job) {
     server->upkeep_is_due = true;
 
     persistence->counts.changes++;
-    persistence->last_sequence = job->sequence;
+    persistence->first_sequence = persistence->last_sequence = job->sequence;
     persistence->has_segments = true;
     persistence->base_bytes = job->snapshot->header.file_size;
     persistence->restored = (struct restored){.sequence = job->sequence, .snapshot_id = job->snapshot_id};
@@ -151,7 +152,7 @@ static void after_separating(struct job *job) {
         log_warning(job->server, "The restored snapshot has no copy of its own, and must stay as it is: %s",
                     job->error.text);
         /* If it is too late for that, the keys that have thawed can still be saved. */
-        persistence->save_is_urgent |= !persistence_base_is_in_place(persistence);
+        persistence->save_is_urgent |= !presence_of_base(job->server);
     }
     job_finish(job);
 }

@@ -19,10 +19,12 @@ enum { FIRST_RETRY_US = 500000, LAST_RETRY_US = 5000000 };
 
 static bool write_snapshot(struct job *job) {
     struct random random = random_from_system();
+    bool is_followed = job->keeps_log && !job->ends_server; /* by writes in the log */
     struct builder_options options = {.directory = job->directory,
                                       .random = &random,
                                       .id = job->snapshot_id,
                                       .instant_ms = job->instant_ms,
+                                      .log_sequence = is_followed ? job->sequence : 0,
                                       .cancelled = freeze_cancelled_flag(job->freeze)};
     struct builder *builder = builder_create(&options, &job->error);
     bool written = builder && freeze_read(job->freeze, builder_sink(builder), &job->error) &&
@@ -82,6 +84,7 @@ static void note_success(struct job *job) {
     persistence->unfinished_id = 0;
     persistence->dump_id = job->snapshot_id;
     persistence->has_segments = job->sequence != 0;
+    persistence->first_sequence = job->sequence;
     persistence->base_bytes = job->bytes;
     persistence->restored = (struct restored){0};
     journal->earlier_bytes = 0;
@@ -196,7 +199,6 @@ static void start_dump(struct job *job) {
         job->sequence = persistence->last_sequence;
         take_instant(job);
     } else if (job->keeps_log || persistence->has_segments) {
-
         job->may_need_anchor = persistence->is_turning_log_on;
         job->sequence = persistence->last_sequence + 1 + job->may_need_anchor;
         persistence->has_segments = true;
@@ -204,6 +206,12 @@ static void start_dump(struct job *job) {
     } else {
         take_instant(job);
     }
+}
+
+void save_dump_as(struct job *job) {
+    job->kind = JOB_DUMP;
+    job->file = (struct file_name){DUMP_FILE};
+    start_dump(job);
 }
 
 struct job *save_snapshot(struct server *server, struct file_name file, struct client *client,

@@ -4,6 +4,8 @@
 #include <unistd.h>
 
 #include "server/net/client.h"
+#include "server/persist/presence.h"
+#include "server/persist/startup.h"
 #include "server/process.h"
 #include "server/server.h"
 
@@ -18,17 +20,38 @@ static void stop(struct job *job) {
     server_stop(server);
 }
 
-static void stop_without_saving(struct job *job) {
+static bool stores_data(const struct settings *settings) {
+    return settings->appendonly || settings->save.count > 0;
+}
+
+/* Whether the next start would have all that the settings promise. It syncs the log to find out. */
+static bool files_keep_promise(struct server *server) {
+    const struct persistence *persistence = &server->persistence;
+    if (!stores_data(&server->settings)) return true;
+    if (!presence_of_base(server)) return false;
+    if (!server->settings.appendonly) return persistence_dump_is_current(persistence);
+    return persistence_log_is_whole(persistence) && journal_sync_now(server) && presence_of_log(server);
+}
+
+/* A snapshot spares the next start a replay, and nothing else keeps the history that eviction goes by. */
+static bool snapshot_would_help(struct server *server) {
+    if (server->settings.save.count > 0 && !persistence_dump_is_current(&server->persistence)) return true;
+    return stores_data(&server->settings) && eviction_weighs_use(&server->keys->eviction) &&
+           keyspace_live_keys(server->keys) > 0;
+}
+
+static void start_stopping(struct job *job) {
     struct server *server = job->server;
     struct shutdown_options options = server->shutdown;
-    if (!server->settings.appendonly || options.no_save || journal_sync_now(server)) {
-        stop(job);
-    } else { /* the log has failed at the last moment, so a snapshot is needed after all */
-        struct client *client = job->client;
-        job_reply(job, NULL);
-        server->shutting_down = false;
-        shutdown_begin(server, client, options);
+    if (!options.no_save) presence_review(server);
+    if (options.save || (!options.no_save && (snapshot_would_help(server) || !files_keep_promise(server)))) {
+        log_notice(server, "Saving before shutting down");
+        job->ends_server = true;
+        save_dump_as(job);
+        return;
     }
+    log_notice(server, "Shutting down");
+    stop(job);
     job_finish(job);
 }
 
@@ -36,7 +59,8 @@ void shutdown_after_save(struct job *job) {
     struct server *server = job->server;
     struct shutdown_options options = server->shutdown;
     if (job->cancelled) return; /* another shutdown has taken its place */
-    if (job->succeeded || options.force || (!options.save && journal_sync_now(server))) {
+    bool is_safe = job->succeeded ? presence_of_base(server) : !options.save && files_keep_promise(server);
+    if (is_safe || options.force) {
         stop(job);
         return;
     }
@@ -45,39 +69,24 @@ void shutdown_after_save(struct job *job) {
     job_reply_error(job, failure_reply);
 }
 
-static bool needs_save(const struct server *server) {
-    const struct persistence *persistence = &server->persistence;
-    bool has_base = persistence_base_is_in_place(persistence);
-    bool is_saved = has_base && persistence->counts.changes == persistence->saved.changes &&
-                    !jobs_include(&persistence->jobs, JOB_RESTORE);
-    return (server->settings.save.count > 0 && !is_saved) ||
-           (server->settings.appendonly && !(has_base && persistence_log_is_whole(persistence)));
-}
-
 void shutdown_begin(struct server *server, struct client *client, struct shutdown_options options) {
     if (server->shutting_down && !client) return; /* a second signal must not start the save over */
-    bool saves = options.save || (!options.no_save && needs_save(server));
     struct error error;
     jobs_cancel_all(server, "the server is shutting down");
-    struct job *job = saves ? save_dump(server, client, &error)
-                            : jobs_add(server, JOB_STOP, stop_without_saving, client, &error);
-    server->shutting_down = job != NULL;
+    server->shutting_down = jobs_add(server, JOB_STOP, start_stopping, client, &error) != NULL;
     server->shutdown = options;
-    if (job) {
-        job->ends_server = true;
-        log_notice(server, saves ? "Saving before shutting down" : "Shutting down");
-    } else {
+    if (!server->shutting_down) {
         log_warning(server, "Cannot shut down: %s", error.text);
         if (client) reply_line(&client->reply, '-', slice_of(failure_reply));
+    } else if (server->loading) {
+        loading_cancel(server->loading);
     }
 }
 
 void shutdown_abruptly(struct server *server) {
-    const struct journal *journal = &server->persistence.journal;
-    for (size_t i = 0; i < journal->retired_count; i++) fdatasync(journal->retired[i]);
-    if (journal_is_open(journal)) fdatasync(journal->log.fd);
-    if (server->settings.unixsocket[0]) unlink(server->settings.unixsocket);
-    if (server->settings.pidfile[0]) unlink(server->settings.pidfile);
+    bool synced = journal_sync_written(&server->persistence.journal);
     log_warning(server, "Stopped in the middle of a script, whose writes are dropped");
-    _exit(EXIT_SUCCESS);
+    if (!synced) log_warning(server, "The write log could not be synced, and may lack acknowledged writes");
+    server_make_way(server);
+    _exit(synced ? EXIT_SUCCESS : EXIT_FAILURE);
 }

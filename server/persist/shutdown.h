@@ -1,5 +1,6 @@
-/* Stopping without losing data. Writes wait while the last snapshot is taken. If it fails and the log does
- * not hold everything, the server carries on, as Redis does. */
+/* Stopping without losing data. Writes wait from the start. What has to be saved is decided only when no
+ * command is under way, from the files as they are then. If the next start would lack something that the
+ * settings promise, the server carries on, as Redis does. */
 #pragma once
 
 #include <stdbool.h>
@@ -9,7 +10,7 @@ struct job;
 struct server;
 
 struct shutdown_options {
-    bool save, no_save; /* with neither, save if there are save points and something has changed */
+    bool save, no_save; /* with neither, save only if there is a reason to */
     bool force;         /* stop even if saving fails */
 };
 

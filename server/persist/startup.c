@@ -1,5 +1,7 @@
-/* From a data directory to a keyspace that is ready to serve. */
+#include "server/persist/startup.h"
+
 #include <inttypes.h>
+#include <stdlib.h>
 
 #include "base/number.h"
 #include "server/persist/closer.h"
@@ -7,8 +9,23 @@
 #include "server/server.h"
 #include "storage/log/recovery.h"
 
-static void warn(void *context, const char *text) {
-    log_warning((struct server *)context, "%s", text);
+struct loading {
+    uv_work_t work;
+    int64_t started_ms, started_us;
+    bool is_done;
+    struct load_status status;
+
+    /* The worker's, until it is done. */
+    struct settings settings; /* a copy, since CONFIG SET works meanwhile */
+    int directory;
+    struct keyspace *keys;
+    struct recovery recovery;
+    bool succeeded;
+    struct error error;
+};
+
+static void warn(void *loading, const char *text) {
+    log_warning((struct loading *)loading, "%s", text);
 }
 
 static uint64_t count_keys(const struct keyspace *keys) {
@@ -17,17 +34,60 @@ static uint64_t count_keys(const struct keyspace *keys) {
     return count;
 }
 
-static bool load(struct server *server, struct recovery *recovery, struct error *error) {
-    int directory = server->persistence.directory;
-    if (!recover(directory, server->keys, recovery, error)) return false;
-    if (recovery->has_dump || recovery->replayed_effects > 0 || recovery->first.origin == LOG_AFTER_RESTORE) {
-        if (count_keys(server->keys) == 0) import_warn_of_unused_files(server);
+static bool load(struct loading *loading, struct error *error) {
+    struct recovery *recovery = &loading->recovery;
+    struct import import = {&loading->settings, loading->directory, &loading->status};
+    if (!recover(loading->directory, loading->keys, recovery, error)) return false;
+    bool has_stored = recovery->has_dump || recovery->replayed_effects > 0 || recovery->passed_over_log ||
+                      recovery->first.origin == LOG_AFTER_RESTORE;
+    if (has_stored) {
+        if (count_keys(loading->keys) == 0) import_warn_of_unused_files(&import);
         return true;
     }
     bool imported = false;
-    if (import_from_redis(server, &imported, error) && !imported) return true;
+    if (import_from_redis(&import, &imported, error) && !imported) return true;
     log_close(&recovery->log);
-    return imported && recover(directory, server->keys, recovery, error);
+    return imported && recover(loading->directory, loading->keys, recovery, error);
+}
+
+static void load_on_worker(uv_work_t *work) {
+    struct loading *loading = CONTAINER_OF(work, struct loading, work);
+    loading->succeeded = load(loading, &loading->error);
+}
+
+static void after_loading(uv_work_t *work, int status) {
+    (void)status;
+    CONTAINER_OF(work, struct loading, work)->is_done = true;
+}
+
+struct loading *loading_begin(struct server *server, struct keyspace *keys, struct error *error) {
+    struct loading *loading = calloc(1, sizeof *loading);
+    if (!loading) {
+        error_set(error, ENOMEM, "cannot start");
+        return NULL;
+    }
+    loading->started_ms = wall_ms();
+    loading->started_us = monotonic_us();
+    loading->settings = server->settings;
+    loading->directory = server->persistence.directory;
+    loading->keys = keys;
+    loading->recovery.options = (struct recovery_options){warn, loading, &loading->status,
+                                                          .log_is_off = !server->settings.appendonly};
+    uv_queue_work(&server->loop, &loading->work, load_on_worker, after_loading);
+    return loading;
+}
+
+void loading_cancel(struct loading *loading) {
+    loading->status.cancelled = true;
+}
+
+bool loading_is_done(const struct loading *loading) {
+    return loading->is_done;
+}
+
+struct loading_progress loading_progress(const struct loading *loading) {
+    return (struct loading_progress){loading->started_ms, monotonic_us() - loading->started_us,
+                                     loading->status.total_bytes, loading->status.loaded_bytes};
 }
 
 /* An older format has no place for some effects. The new segment names a snapshot that will never exist, so
@@ -44,36 +104,65 @@ static void leave_older_segment(struct server *server) {
         journal_break(server, &cause);
 }
 
+static void take_up_log(struct server *server, struct recovery *recovery) {
+    struct persistence *persistence = &server->persistence;
+    struct journal *journal = &persistence->journal;
+    if (persistence->has_segments) {
+        journal->log = recovery->log;
+        journal->safe = journal->flushed = 1; /* so that what a killed process left unsynced is synced soon */
+        if (journal->log.header.version < LOG_VERSION) leave_older_segment(server);
+        return;
+    }
+    persistence->has_segments = true;
+    persistence->first_sequence = ++persistence->last_sequence;
+    struct log_header header = {LOG_AFTER_DUMP, persistence->first_sequence, recovery->dump_id};
+    struct error cause;
+    if (!log_create(&journal->log, persistence->directory, header, &cause)) journal_break(server, &cause);
+}
+
+/* The log is off, so it does not hear of what is deleted from now on, and must not be replayed again. */
+static void leave_log(struct server *server, struct recovery *recovery) {
+    struct error error;
+    log_close(&recovery->log);
+    if (recovery->passed_over_log)
+        log_notice(server,
+                   "Passing over the old write log, which an earlier start has replayed. A start with "
+                   "appendonly yes would take it up again");
+    if (recovery->replayed_effects == 0) return;
+    if (server->settings.save.count > 0) {
+        log_warning(server,
+                    "Replayed an old write log, though the log is off. A snapshot will now replace it");
+        server->persistence.save_is_urgent = true;
+    } else if (recovery_mark_replayed(server->persistence.directory, recovery, &error)) {
+        log_warning(server,
+                    "Replayed an old write log, though the log is off. No later start with it off will. "
+                    "SAVE keeps those writes");
+    } else {
+        log_warning(server,
+                    "Replayed an old write log, though the log is off, and the next start will too: %s",
+                    error.text);
+    }
+}
+
 static void adopt(struct server *server, struct recovery *recovery) {
     struct persistence *persistence = &server->persistence;
     bool restored = recovery->first.origin == LOG_AFTER_RESTORE;
     persistence->dump_id = recovery->dump_id;
-    persistence->has_segments = recovery->log.fd >= 0;
-    persistence->last_sequence = recovery->log.header.sequence;
+    persistence->has_segments = recovery->last_sequence > 0;
+    persistence->first_sequence = recovery->first.sequence;
+    persistence->last_sequence = recovery->last_sequence;
     persistence->base_bytes = recovery->base_bytes;
     persistence->counts.changes = recovery->replayed_effects + restored;
-    persistence->last_save_ms = wall_ms();
-    persistence->last_save_us = monotonic_us();
     persistence->owes_separation = restored;
     if (restored)
         persistence->restored = (struct restored){.sequence = recovery->first.sequence,
                                                   .snapshot_id = recovery->first.snapshot_id};
     if (keyspace_base_file(server->keys)) closer_adopt_snapshot(server, keyspace_base_file(server->keys));
-
-    struct journal *journal = &persistence->journal;
-    struct error cause;
-    journal->earlier_bytes = recovery->log_bytes - recovery->log.size;
-    if (!server->settings.appendonly) {
-        log_close(&recovery->log);
-    } else if (persistence->has_segments) {
-        journal->log = recovery->log;
-        journal->safe = journal->flushed = 1; /* so that what a killed process left unsynced is synced soon */
-        if (journal->log.header.version < LOG_VERSION) leave_older_segment(server);
-    } else {
-        persistence->has_segments = true;
-        struct log_header header = {LOG_AFTER_DUMP, ++persistence->last_sequence, recovery->dump_id, 0};
-        if (!log_create(&journal->log, persistence->directory, header, &cause)) journal_break(server, &cause);
-    }
+    persistence->journal.earlier_bytes = recovery->log_bytes - recovery->log.size;
+    if (recovery->options.log_is_off)
+        leave_log(server, recovery);
+    else
+        take_up_log(server, recovery);
 }
 
 static void announce(struct server *server, const struct recovery *recovery) {
@@ -99,14 +188,14 @@ static void announce(struct server *server, const struct recovery *recovery) {
                            "last SAVE or restore");
 }
 
-bool persistence_start(struct server *server, struct error *error) {
-    struct persistence *persistence = &server->persistence;
-    persistence->jobs.has_wake = uv_async_init(&server->loop, &persistence->jobs.wake, NULL) == 0;
-    if (!persistence->jobs.has_wake) return fail(error, "cannot start the event loop");
-    persistence->directory = directory_open(server->settings.dir, error);
-    struct recovery recovery = {.warn = warn, .context = server};
-    if (persistence->directory < 0 || !load(server, &recovery, error)) return false;
-    announce(server, &recovery);
-    adopt(server, &recovery);
-    return true;
+bool loading_finish(struct server *server, struct loading *loading, struct error *error) {
+    bool succeeded = loading->succeeded;
+    if (succeeded) {
+        announce(server, &loading->recovery);
+        adopt(server, &loading->recovery);
+    } else {
+        *error = loading->error;
+    }
+    free(loading);
+    return succeeded;
 }

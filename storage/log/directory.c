@@ -36,6 +36,10 @@ struct file_name base_name(uint64_t sequence) {
     return numbered_name(sequence, ".base");
 }
 
+struct file_name replayed_mark_name(uint64_t sequence) {
+    return numbered_name(sequence, ".replayed");
+}
+
 /* The number from which `namer` would make exactly this name, or 0. */
 static uint64_t sequence_in(const char *name, struct file_name (*namer)(uint64_t sequence)) {
     if (!slice_starts_with(slice_of(name), SLICE(NUMBERED_PREFIX))) return 0;
@@ -66,6 +70,10 @@ int directory_open(const char *path, struct error *error) {
     if (lock_for_writing(directory, path, error)) return directory;
     close(directory);
     return -1;
+}
+
+void directory_unlock(int directory) {
+    flock(directory, LOCK_UN);
 }
 
 bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct error *error) {
@@ -103,7 +111,8 @@ struct pruning {
 
 static void prune(void *context, const char *name) {
     struct pruning *pruning = context;
-    uint64_t sequence = sequence_in(name, segment_name) | sequence_in(name, base_name);
+    uint64_t sequence = sequence_in(name, segment_name) | sequence_in(name, base_name) |
+                        sequence_in(name, replayed_mark_name);
     if (!sequence || (sequence >= pruning->first && sequence <= pruning->last)) return;
     if (unlinkat(pruning->directory, name, 0) == 0) {
         pruning->removed_any = true;

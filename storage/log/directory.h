@@ -21,8 +21,14 @@ struct file_name segment_name(uint64_t sequence);
 /* The restored snapshot that a segment follows. */
 struct file_name base_name(uint64_t sequence);
 
+/* An empty file, which says that a server with the log off has replayed the segments from this one on. */
+struct file_name replayed_mark_name(uint64_t sequence);
+
 /* Opens the directory, checks that it can be written, and locks it until the descriptor closes. */
 int directory_open(const char *path, struct error *error);
+
+/* Lets another server take it, ahead of the close. */
+void directory_unlock(int directory);
 
 /* The id of the snapshot that has this file name now; 0 if none has. */
 bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct error *error);
@@ -30,5 +36,5 @@ bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct
 /* Appends the segments' numbers to `sequences` as uint64_t, in ascending order. */
 bool directory_list_segments(int directory, struct buffer *sequences, struct error *error);
 
-/* Durably removes every segment and base that is numbered outside `first` to `last`. */
+/* Durably removes every segment, base and mark that is numbered outside `first` to `last`. */
 bool directory_keep_only(int directory, uint64_t first, uint64_t last, struct error *error);

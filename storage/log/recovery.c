@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/number.h"
@@ -14,6 +15,10 @@ struct segment_file {
     int fd;
     struct log_reader reader;
 };
+
+static void warn(const struct recovery *recovery, const char *text) {
+    recovery->options.warn(recovery->options.context, text);
+}
 
 static bool segment_open(struct segment_file *segment, int directory, uint64_t sequence,
                          struct error *error) {
@@ -78,7 +83,7 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
                     segment_name(orphan).text, recovery->has_dump ? "is not the one here" : "is missing");
     static const char replaced[] = DUMP_FILE " is not the one that was last saved here; starting from it";
     static const char removed[] = DUMP_FILE " has been removed; starting empty";
-    if (had_dump) recovery->warn(recovery->context, recovery->has_dump ? replaced : removed);
+    if (had_dump) warn(recovery, recovery->has_dump ? replaced : removed);
     return true;
 }
 
@@ -113,10 +118,15 @@ static bool replay_segment(struct segment_file *segment, struct keyspace *keys, 
     enum log_frame_kind kind = LOG_FRAME_EFFECTS;
     struct slice payload;
     enum log_read result = LOG_READ_END;
+    struct load_status *status = recovery->options.status;
     while (kind != LOG_FRAME_END &&
-           (result = log_reader_next(&segment->reader, &kind, &payload)) == LOG_READ_FRAME)
+           (result = log_reader_next(&segment->reader, &kind, &payload)) == LOG_READ_FRAME) {
+        if (status->cancelled) return fail(error, "cancelled");
         if (!replay_payload(keys, payload, &recovery->replayed_effects, error))
             return fail(error, "cannot replay %s: %s", name, error->text);
+        atomic_store_explicit(&status->loaded_bytes, recovery->log_bytes + segment->reader.offset,
+                              memory_order_relaxed);
+    }
     *carries_on = kind == LOG_FRAME_END;
     recovery->log_bytes += segment->reader.offset;
     if (result == LOG_READ_FAILED) return fail_errno(error, "cannot read %s", name);
@@ -146,16 +156,17 @@ static bool settle_last(int directory, struct segment_file *last, const uint64_t
     if (dropped) {
         error_set(&note, 0, "Dropping %s: it follows a state that a crash kept from reaching the disk",
                   segment_name(dropped).text);
-        recovery->warn(recovery->context, note.text);
+        warn(recovery, note.text);
     }
     if (torn > 0) {
         if (ftruncate(last->fd, (off_t)whole) != 0 || fsync(last->fd) != 0)
             return fail_errno(error, "cannot cut the torn tail off %s", name);
         error_set(&note, 0, "Cut a torn tail of %s off %s: a crash interrupted its last write",
                   quantity(torn, "byte").text, name);
-        recovery->warn(recovery->context, note.text);
+        warn(recovery, note.text);
     }
     recovery->log = (struct log_writer){.fd = last->fd, .header = last->reader.header, .size = whole};
+    recovery->last_sequence = last->reader.header.sequence;
     last->fd = -1;
     return true;
 }
@@ -190,6 +201,41 @@ static bool open_dump(int directory, struct frozen **dump, struct recovery *reco
     return true;
 }
 
+static uint64_t total_size(int directory, const uint64_t *sequences, size_t count) {
+    uint64_t bytes = 0;
+    struct stat status;
+    for (size_t i = 0; i < count; i++)
+        if (fstatat(directory, segment_name(sequences[i]).text, &status, 0) == 0)
+            bytes += (uint64_t)status.st_size;
+    return bytes;
+}
+
+static void warn_of_missing_log(const struct recovery *recovery, uint64_t sequence) {
+    struct error note;
+    error_set(&note, 0, "%s, which followed " DUMP_FILE ", is not here. Any writes that it held are missing",
+              segment_name(sequence).text);
+    warn(recovery, note.text);
+}
+
+/* A log that is taken up again gets new writes, so it loses its mark. */
+static bool heed_mark(int directory, struct recovery *recovery, struct error *error) {
+    struct file_name mark = replayed_mark_name(recovery->first.sequence);
+    if (faccessat(directory, mark.text, F_OK, 0) != 0) return true;
+    recovery->passed_over_log = recovery->options.log_is_off;
+    if (recovery->passed_over_log) return true;
+    warn(recovery, "The write log is on again. It is older than whatever was written while it was off");
+    if (unlinkat(directory, mark.text, 0) != 0) return fail_errno(error, "cannot remove %s", mark.text);
+    return file_sync_directory(directory, error);
+}
+
+bool recovery_mark_replayed(int directory, const struct recovery *recovery, struct error *error) {
+    struct draft draft;
+    bool marked = draft_open(&draft, directory, error) &&
+                  draft_publish(&draft, replayed_mark_name(recovery->first.sequence).text, error);
+    draft_close(&draft);
+    return marked;
+}
+
 static bool recover_from(int directory, struct frozen *dump, const struct buffer *list, struct keyspace *keys,
                          struct recovery *recovery, struct error *error) {
     const uint64_t *sequences = (void *)list->data;
@@ -198,7 +244,16 @@ static bool recover_from(int directory, struct frozen *dump, const struct buffer
     bool installed = recovery->first.origin == LOG_AFTER_RESTORE
                          ? install_restored(directory, keys, recovery, error)
                          : !dump || install(keys, dump, recovery, error);
-    if (!installed || start == count) return installed;
+    if (!installed) return false;
+    if (count == 0 && dump && dump->header.log_sequence)
+        warn_of_missing_log(recovery, dump->header.log_sequence);
+    if (start == count) return true;
+    if (!heed_mark(directory, recovery, error)) return false;
+    if (recovery->passed_over_log) {
+        recovery->last_sequence = sequences[count - 1];
+        return true;
+    }
+    recovery->options.status->total_bytes = total_size(directory, sequences + start, count - start);
 
     /* A key may have been changed after the deadline that it had earlier in the log. */
     int64_t now_ms = keys->now_ms;
@@ -209,18 +264,16 @@ static bool recover_from(int directory, struct frozen *dump, const struct buffer
 }
 
 bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error) {
-    *recovery =
-        (struct recovery){.warn = recovery->warn, .context = recovery->context, .log = LOG_WRITER_CLOSED};
+    *recovery = (struct recovery){.options = recovery->options, .log = LOG_WRITER_CLOSED};
     struct frozen *dump = NULL;
     struct buffer sequences = {0};
     draft_remove_abandoned(directory);
     /* A killed process may have left names that only the kernel knows of, and nothing may rest on those. */
-    bool recovered =
-        directory_list_segments(directory, &sequences, error) &&
-        (sequences.length == 0 || file_sync_directory(directory, error)) &&
-        open_dump(directory, &dump, recovery, error) &&
-        recover_from(directory, dump, &sequences, keys, recovery, error) &&
-        directory_keep_only(directory, recovery->first.sequence, recovery->log.header.sequence, error);
+    bool recovered = directory_list_segments(directory, &sequences, error) &&
+                     (sequences.length == 0 || file_sync_directory(directory, error)) &&
+                     open_dump(directory, &dump, recovery, error) &&
+                     recover_from(directory, dump, &sequences, keys, recovery, error) &&
+                     directory_keep_only(directory, recovery->first.sequence, recovery->last_sequence, error);
     frozen_release(dump);
     buffer_release(&sequences);
     if (!recovered) log_close(&recovery->log);

@@ -6,19 +6,38 @@
  * and then no segment or snapshot is touched. */
 #pragma once
 
+#include <stdatomic.h>
+
 #include "storage/keyspace/keyspace.h"
 #include "storage/log/writer.h"
 
-struct recovery {
-    /* Given: told of what an operator should know but need not act on. */
+/* What another thread may see of a load, and do to it. */
+struct load_status {
+    _Atomic uint64_t total_bytes, loaded_bytes;
+    atomic_bool cancelled;
+};
+
+struct recovery_options {
+    /* Told of what an operator should know but need not act on. */
     void (*warn)(void *context, const char *text);
     void *context;
+    struct load_status *status;
+    bool log_is_off; /* so segments that are marked as replayed are passed over */
+};
+
+struct recovery {
+    struct recovery_options options; /* given */
 
     bool has_dump;
     uint64_t dump_id, base_bytes;
     struct log_header first; /* of the segment that recovery started from; its sequence is 0 if none */
-    struct log_writer log;   /* the last segment, ready for appending; closed if none. The caller's. */
+    uint64_t last_sequence;  /* of any segment that is left */
+    bool passed_over_log;
+    struct log_writer log; /* the last segment replayed, ready for appending; closed if none. The caller's. */
     uint64_t log_bytes, replayed_effects;
 };
 
 bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error);
+
+/* Marks the segments that were replayed, for a server that will neither add to them nor replace them. */
+bool recovery_mark_replayed(int directory, const struct recovery *recovery, struct error *error);

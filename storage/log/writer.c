@@ -1,6 +1,7 @@
 #include "storage/log/writer.h"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "storage/file.h"
@@ -29,6 +30,14 @@ bool log_create(struct log_writer *log, int directory, struct log_header header,
     }
     draft_close(&draft);
     return false;
+}
+
+bool log_is_intact(const struct log_writer *log) {
+    char expected[LOG_HEADER_BYTES], found[LOG_HEADER_BYTES];
+    struct stat status;
+    log_header_encode(expected, &log->header);
+    return fstat(log->fd, &status) == 0 && (uint64_t)status.st_size == log->size &&
+           file_read_at(log->fd, found, sizeof found, 0) && memcmp(found, expected, sizeof found) == 0;
 }
 
 void log_close(struct log_writer *log) {

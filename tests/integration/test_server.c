@@ -4,6 +4,7 @@
 #include <setjmp.h>
 #include <signal.h>
 #include <stdarg.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -45,6 +46,13 @@ static redisContext *connect_to(const struct server *server) {
     abort();
 }
 
+static bool is_loading(redisContext *client) {
+    redisReply *reply = redisCommand(client, "PING");
+    bool loading = reply && strncmp(reply->str, "LOADING", strlen("LOADING")) == 0;
+    freeReplyObject(reply);
+    return loading;
+}
+
 static void start(struct server *server) {
     char port[16];
     snprintf(port, sizeof port, "%d", server->port = free_port());
@@ -56,6 +64,7 @@ static void start(struct server *server) {
         _exit(127);
     }
     server->client = connect_to(server);
+    while (is_loading(server->client)) usleep(10000);
 }
 
 static void stop(struct server *server, int signal_number) {

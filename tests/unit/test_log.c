@@ -34,7 +34,8 @@ static struct keyspace *recovered(const struct scratch *scratch, int64_t now_ms,
     struct keyspace *keys = keyspace_create(MODEL_DATABASES, random_from_seed(30));
     REQUIRE(keys);
     keyspace_set_time(keys, now_ms);
-    struct recovery recovery = {.warn = count_warning, .context = warnings};
+    struct load_status status = {0};
+    struct recovery recovery = {.options = {count_warning, warnings, &status}};
     *warnings = 0;
     bool succeeded = recover(scratch->fd, keys, &recovery, error);
     log_close(&recovery.log);
