@@ -39,6 +39,13 @@ void buffer_reset(struct buffer *buffer, size_t kept_capacity) {
     buffer_rewind(buffer, 0);
 }
 
+void buffer_shrink(struct buffer *buffer, size_t kept_capacity) {
+    char *data = buffer->capacity > kept_capacity + 1 ? realloc(buffer->data, kept_capacity + 1) : NULL;
+    if (!data) return;
+    buffer->data = data;
+    buffer->capacity = kept_capacity + 1;
+}
+
 void buffer_drop_front(struct buffer *buffer, size_t count) {
     if (count == 0) return;
     buffer->length -= count;

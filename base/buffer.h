@@ -58,6 +58,9 @@ static inline void buffer_rewind(struct buffer *buffer, size_t length) {
 /* Empties the buffer, and frees it if it has grown past `kept_capacity`. */
 void buffer_reset(struct buffer *buffer, size_t kept_capacity);
 
+/* Gives up the room past `kept_capacity`, which is at least the length. That may move `data`. */
+void buffer_shrink(struct buffer *buffer, size_t kept_capacity);
+
 void buffer_drop_front(struct buffer *buffer, size_t count);
 void buffer_printf(struct buffer *buffer, const char *format, ...) PRINTF_LIKE(2, 3);
 void buffer_vprintf(struct buffer *buffer, const char *format, va_list arguments) PRINTF_LIKE(2, 0);

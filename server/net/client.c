@@ -7,6 +7,9 @@
 #include "server/persist/closer.h"
 #include "server/server.h"
 
+#define OUTBOX_PART_BYTES \
+    (4 * MIB) /* from here on, malloc gives a buffer back to the system when it is freed */
+
 void client_init(struct client *client, struct server *server) {
     *client = (struct client){.server = server,
                               .settings = &server->settings,
@@ -23,6 +26,7 @@ void client_init(struct client *client, struct server *server) {
                             &client->patterns.interests,
                             &client->watches.interests};
     for (size_t i = 0; i < COUNT_OF(lists); i++) list_init(lists[i]);
+    outbox_init(&client->outbox);
 }
 
 struct client *client_create(struct server *server, int fd, bool uses_tls) {
@@ -74,12 +78,19 @@ void client_reset_session(struct client *client) {
     client->is_authenticated = !client->server->settings.requirepass[0];
 }
 
-void client_drop_buffers(struct client *client) {
-    buffer_release(&client->input);
+static void drop_output(struct client *client) {
     buffer_release(&client->reply.bytes);
+    outbox_clear(&client->outbox);
+    client->sent = 0;
+    client->unconfirmed.ticket = 0;
+    client->socket_is_full = false;
+}
+
+void client_drop_buffers(struct client *client) {
+    drop_output(client);
+    buffer_release(&client->input);
     buffer_release(&client->transaction.queue);
     client->unread = SLICE("");
-    client->sent = 0;
 }
 
 void client_end_download(struct client *client) {
@@ -120,6 +131,12 @@ void client_close_when_sent(struct client *client) {
     client_flush_later(client);
 }
 
+/* The system still hands over what arrived before the error, though it no longer says that there is any. */
+void client_lose_peer(struct client *client) {
+    client->peer_is_gone = true;
+    client_flush_later(client); /* which settles it */
+}
+
 void client_schedule(struct client *client) {
     list_remove(&client->ready_link);
     if (!client->is_closed) list_append(&client->server->network.ready, &client->ready_link);
@@ -130,8 +147,17 @@ void client_flush_later(struct client *client) {
         list_append(&client->server->network.unsent, &client->unsent_link);
 }
 
+/* Not while a command, or a reply that may be taken back, knows its place in the buffer. */
+static void move_backlog_to_outbox(struct client *client) {
+    struct buffer *bytes = &client->reply.bytes;
+    if (LIKELY(bytes->length < OUTBOX_PART_BYTES) || !client->socket_is_full) return;
+    if (client->is_being_served || client->unconfirmed.ticket || bytes->failed) return;
+    if (client->sent < bytes->length && outbox_add(&client->outbox, bytes, client->sent)) client->sent = 0;
+}
+
 void client_after_push(struct client *client) {
     if (!client->socket_is_full) client_flush_later(client);
+    move_backlog_to_outbox(client);
     client_check_limits(client);
 }
 
@@ -149,10 +175,12 @@ void client_notice(struct client *client, int events) {
 
 static void on_socket_event(uv_poll_t *handle, int status, int events) {
     struct client *client = CONTAINER_OF(handle, struct client, poll);
-    if (status < 0)
-        client_close(client);
-    else
+    if (status < 0) {
+        client->polled = 0; /* libuv has stopped */
+        client_lose_peer(client);
+    } else {
         client_notice(client, events);
+    }
 }
 
 /* A backlog that the server is working off, or will by itself, is left to TCP to hold back. One that waits
@@ -169,16 +197,23 @@ static void update_polling(struct client *client) {
                                                   !client->is_closing && client->wait == WAIT_FOR_NOTHING);
     int events = (reading ? UV_READABLE : 0) | (client->socket_is_full ? UV_WRITABLE : 0);
     if (UNLIKELY(client->tls_is_crossed)) events = client->socket_is_full ? UV_READABLE : UV_WRITABLE;
+    if (UNLIKELY(client->peer_is_gone)) events = 0;
     if (LIKELY(events == client->polled)) return;
     client->polled = events;
     uv_poll_start(&client->poll, events, on_socket_event);
 }
 
 void client_settle(struct client *client) {
+    if (UNLIKELY(client->peer_is_gone)) {
+        drop_output(client);
+        client_end_download(client);
+        client->is_readable = true;
+    }
+    move_backlog_to_outbox(client);
     client_check_limits(client);
     if (client->is_closed) return;
-    if (client->input_ended && !client->has_backlog && client->wait == WAIT_FOR_NOTHING)
-        client->is_closing = true;
+    bool awaits_reply = client->wait != WAIT_FOR_NOTHING && !client->peer_is_gone;
+    if (client->input_ended && !client->has_backlog && !awaits_reply) client->is_closing = true;
     if (client->is_closing && client_unsent_bytes(client) == 0 && client->download.fd < 0) {
         client_close(client);
         return;

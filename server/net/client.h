@@ -8,9 +8,10 @@
 #include "proto/request.h"
 #include "server/interests.h"
 #include "server/net/network.h"
+#include "server/net/outbox.h"
 
-/* With this much unsent, a client's requests wait. Its input is still read, up to a limit of its own, since
- * many libraries write a whole pipeline before they read anything. */
+/* With this much unsent, a client's requests may have to wait: see client_is_cheaper_to_pause. Its input is
+ * still read, up to a limit of its own, since many libraries write a whole pipeline before they read. */
 #define OUTPUT_PAUSE_BYTES (256 * KIB)
 #define OUTPUT_PAUSE_BYTES_BEFORE_AUTH (1 * KIB)
 #define READ_BYTES (64 * KIB)
@@ -47,7 +48,8 @@ struct client {
     bool is_authenticated, is_monitor, wants_rdb_only;
     struct command_entry *last_command;
     struct reply reply;
-    size_t sent; /* of the reply's bytes */
+    size_t sent;          /* of the reply's bytes */
+    struct outbox outbox; /* to be sent before them */
     struct unconfirmed unconfirmed;
 
     int fd;     /* -1 for the client through which scripts run commands */
@@ -60,6 +62,7 @@ struct client {
     bool is_being_served; /* a batch holds its requests */
     bool is_closing;      /* runs nothing more, and closes once all is sent */
     bool is_closed;
+    bool peer_is_gone; /* what it has sent is still run, and the replies are dropped */
     bool socket_is_full;
     bool tls_is_crossed; /* a read waits for the socket to be writable, or a write for it to be readable */
 
@@ -67,6 +70,8 @@ struct client {
     struct slice unread;
     struct buffer input;
     struct request_parser parser;
+    size_t output_credit; /* unsent output that the requests of earlier visits have paid for */
+    size_t offered_bytes; /* of input for this visit, of which `unread` is left */
 
     struct list link, ready_link, unsent_link, wait_link, monitor_link;
     size_t accounted_bytes;
@@ -90,6 +95,9 @@ void client_init(struct client *client, struct server *server);
 
 void client_close(struct client *client);
 void client_close_when_sent(struct client *client);
+
+/* After an error on its socket. */
+void client_lose_peer(struct client *client);
 
 /* For a closed client, as soon as nothing borrows from them: a busy script can make the turn a long one. */
 void client_drop_buffers(struct client *client);
@@ -123,7 +131,7 @@ void client_wait(struct client *client, enum wait reason);
 void client_resume(struct client *client);
 
 static inline size_t client_unsent_bytes(const struct client *client) {
-    return client->reply.bytes.length - client->sent;
+    return client->reply.bytes.length - client->sent + client->outbox.unsent_bytes;
 }
 
 static inline size_t client_subscriptions(const struct client *client) {
@@ -138,11 +146,16 @@ static inline bool client_needs_auth(const struct client *client) {
     return UNLIKELY(!client->is_authenticated) && client->settings->requirepass[0];
 }
 
-/* A subscriber is not paused, or one that lags could never unsubscribe. Its class's limit bounds it. */
+/* For a client with OUTPUT_PAUSE_BYTES unsent. */
+bool client_is_cheaper_to_pause(const struct client *client);
+
+/* At the end of a visit by a batch, before its leftovers are moved. */
+void client_credit_output(struct client *client);
+
 static inline bool client_output_is_full(const struct client *client) {
     if (LIKELY(client_unsent_bytes(client) < OUTPUT_PAUSE_BYTES_BEFORE_AUTH)) return false;
     return client_needs_auth(client) ||
-           (client_unsent_bytes(client) >= OUTPUT_PAUSE_BYTES && !client_is_pushed_to(client));
+           (client_unsent_bytes(client) >= OUTPUT_PAUSE_BYTES && client_is_cheaper_to_pause(client));
 }
 
 static inline bool client_can_run(const struct client *client) {

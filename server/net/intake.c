@@ -82,6 +82,14 @@ static void refuse_for_memory(struct client *client) {
     refuse_input(client, "OOM ", "not enough memory to read the request");
 }
 
+/* What a large request has left resident would not be counted, so the room goes too. */
+static void drop_used_input(struct client *client) {
+    struct buffer *input = &client->input;
+    buffer_drop_front(input, input->length - client->unread.length);
+    buffer_shrink(input, input->length + KEPT_INPUT_BYTES);
+    client->unread = buffer_slice(input);
+}
+
 static void keep_leftovers(struct client *client) {
     struct buffer *input = &client->input;
     if (client->unread.length == 0 || client->is_closing) {
@@ -92,6 +100,8 @@ static void keep_leftovers(struct client *client) {
         buffer_append(input, client->unread);
         client->unread = buffer_slice(input);
         if (input->failed) refuse_for_memory(client);
+    } else if (input->length > KEPT_INPUT_BYTES && client->unread.length < input->length / 16) {
+        drop_used_input(client);
     }
 }
 
@@ -99,6 +109,7 @@ static void release(struct client *client) {
     client->is_being_served = false;
     client->ticks_left = client->server->turn_ticks;
     if (UNLIKELY(client->is_closed)) client_drop_buffers(client);
+    client_credit_output(client);
     keep_leftovers(client);
     if (client_unsent_bytes(client) > 0 && (!client->socket_is_full || client->unconfirmed.ticket))
         client_flush_later(client);
@@ -114,7 +125,7 @@ static ssize_t read_into_own_buffer(struct client *client) {
     struct buffer *input = &client->input;
     size_t kept = client->unread.length;
     /* Only once half has been used, so that each byte moves O(1) times. */
-    if (input->length - kept >= kept) buffer_drop_front(input, input->length - kept);
+    if (input->length - kept >= kept) drop_used_input(client);
     ssize_t got = TRANSPORT_WOULD_BLOCK;
     if (buffer_reserve(input, READ_BYTES))
         got = transport_read(client, buffer_end(input), MIN(input->capacity - input->length - 1, MIB));
@@ -146,10 +157,9 @@ static void after_read(struct client *client, ssize_t got) {
         server->stats.reads++;
         server->stats.input_bytes += (size_t)got;
         if (client->input.length > 0) client_check_limits(client);
-    } else if (got == 0) {
+    } else if (got != TRANSPORT_WOULD_BLOCK || client->peer_is_gone) {
         client->input_ended = true;
-    } else if (got == TRANSPORT_FAILED) {
-        client_close(client);
+        client->peer_is_gone |= got == TRANSPORT_FAILED;
     }
 }
 
@@ -281,6 +291,7 @@ static void serve_group(struct server *server, struct batch *batch, struct list 
         struct client *client = CONTAINER_OF(list_pop(turn), struct client, ready_link);
         client->is_being_served = true;
         if (client->is_readable && client_wants_input(client)) receive(client, batch);
+        client->offered_bytes = client->unread.length;
         bool holds_script = client->has_backlog && take_requests(client, batch);
         batch->members[batch->member_count++] = client;
         if (holds_script || batch_is_ripe(batch)) finish_batch(server, batch);

@@ -15,8 +15,27 @@ void client_close_for(struct client *client, const char *reason) {
     client_close(client);
 }
 
-const struct output_limit *client_output_limit(const struct client *client) {
+/* Running a request frees its bytes, so its reply may take their place, and as much again. */
+static size_t output_paid_for(const struct client *client) {
+    size_t run_bytes = client->offered_bytes - MIN(client->unread.length, client->offered_bytes);
+    return client->output_credit + 2 * run_bytes;
+}
 
+void client_credit_output(struct client *client) {
+    client->output_credit = MIN(output_paid_for(client), client_unsent_bytes(client));
+    client->offered_bytes = 0;
+}
+
+/* A pause holds requests in place of their replies. That pays only once the replies have proved the larger,
+ * and no longer when the requests behind them have piled up to several times their size. A subscriber is
+ * never paused, or one that lags could not unsubscribe. */
+bool client_is_cheaper_to_pause(const struct client *client) {
+    size_t unsent = client_unsent_bytes(client);
+    if (client_is_pushed_to(client)) return false;
+    return unsent >= OUTPUT_PAUSE_BYTES + output_paid_for(client) && unsent >= client->unread.length / 4;
+}
+
+const struct output_limit *client_output_limit(const struct client *client) {
     return &client->server->settings.output_limits[client_is_pushed_to(client) ? CLASS_PUBSUB : CLASS_NORMAL];
 }
 
@@ -62,11 +81,14 @@ void client_check_limits(struct client *client) {
     }
     /* So that not even one command can build a reply far past a limit. */
     size_t longest_output = output_limit ? output_limit + REPLY_HEADER_MAX + 2 : total_limit;
-    client->reply.bytes.limit = longest_output ? client->sent + longest_output : 0;
+    size_t room =
+        longest_output > client->outbox.unsent_bytes ? longest_output - client->outbox.unsent_bytes : 1;
+    client->reply.bytes.limit = longest_output ? client->sent + room : 0;
 
     size_t bytes = sizeof *client + arguments + resident_size(&client->input) +
-                   resident_size(&client->reply.bytes) + resident_size(&client->transaction.queue) +
-                   client->channels.bytes + client->patterns.bytes + client->watches.bytes;
+                   resident_size(&client->reply.bytes) + client->outbox.held_bytes +
+                   resident_size(&client->transaction.queue) + client->channels.bytes +
+                   client->patterns.bytes + client->watches.bytes;
     server->network.client_bytes += bytes - client->accounted_bytes;
     client->accounted_bytes = bytes;
     while (UNLIKELY(total_limit && server->network.client_bytes > MAX(total_limit, 128 * KIB)))

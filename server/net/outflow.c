@@ -12,7 +12,9 @@
 
 #define DOWNLOAD_PIECE_BYTES (128 * KIB)
 
+/* What is to be sent next, which may not be all. */
 static struct slice unsent(const struct client *client) {
+    if (UNLIKELY(client->outbox.unsent_bytes > 0)) return outbox_front(&client->outbox);
     return slice_after(buffer_slice(&client->reply.bytes), client->sent);
 }
 
@@ -84,22 +86,37 @@ static void count_sent(struct client *client, size_t bytes) {
     client->server->stats.output_bytes += bytes;
 }
 
-static void after_send(struct client *client, ssize_t sent) {
-    if (UNLIKELY(sent == TRANSPORT_FAILED)) client_close(client);
-    if (UNLIKELY(client->is_closed)) return;
-    if (sent > 0) {
-        client->sent += (size_t)sent;
-        count_sent(client, (size_t)sent);
-    }
+static void after_send_from_outbox(struct client *client, size_t sent) {
+    client->socket_is_full = sent < outbox_front(&client->outbox).length;
+    outbox_advance(&client->outbox, sent);
+    if (!client->socket_is_full) client_flush_later(client);
+}
+
+static void after_send_from_reply(struct client *client, size_t sent) {
+    client->sent += sent;
     client->socket_is_full = client_unsent_bytes(client) > 0;
     if (LIKELY(!client->socket_is_full)) {
         buffer_reset(&client->reply.bytes, KEPT_OUTPUT_BYTES);
         client->sent = 0;
         if (UNLIKELY(client->download.fd >= 0)) continue_download(client);
-    } else if (client->sent >= client_unsent_bytes(client) && client_unsent_bytes(client) <= 16 * MIB) {
+    } else if (client->sent >= client_unsent_bytes(client) &&
+               client_unsent_bytes(client) <= KEPT_OUTPUT_BYTES) {
         buffer_drop_front(&client->reply.bytes, client->sent);
+        buffer_shrink(&client->reply.bytes, KEPT_OUTPUT_BYTES);
         client->sent = 0;
     }
+}
+
+static void after_send(struct client *client, ssize_t result) {
+    if (UNLIKELY(client->is_closed)) return;
+    size_t sent = result > 0 ? (size_t)result : 0;
+    if (sent > 0) count_sent(client, sent);
+    if (UNLIKELY(result == TRANSPORT_FAILED))
+        client->peer_is_gone = true;
+    else if (UNLIKELY(client->outbox.unsent_bytes > 0))
+        after_send_from_outbox(client, sent);
+    else
+        after_send_from_reply(client, sent);
     client_settle(client);
 }
 
@@ -131,6 +148,10 @@ void outflow_flush(struct server *server) {
     while (!list_is_empty(&turn)) {
         struct client *client = CONTAINER_OF(list_pop(&turn), struct client, unsent_link);
         if (UNLIKELY(client->is_being_served)) continue; /* flushed when its busy script ends */
+        if (UNLIKELY(client->peer_is_gone)) {
+            client_settle(client);
+            continue;
+        }
         if (client->unconfirmed.ticket && !confirm(client)) continue;
         if (UNLIKELY(client->reply.bytes.failed)) client_check_limits(client);
         if (client->is_closed) continue;
@@ -149,7 +170,8 @@ void outflow_flush(struct server *server) {
 
 static bool can_send_now(const struct client *client) {
     return client->fd >= 0 && !client->tls && !client->is_closed && !client->socket_is_full &&
-           !client->unconfirmed.ticket && !client->transaction.is_open && !client->reply.bytes.failed &&
+           !client->peer_is_gone && client->outbox.unsent_bytes == 0 && !client->unconfirmed.ticket &&
+           !client->transaction.is_open && !client->reply.bytes.failed &&
            !journal_has_unwritten(&client->server->persistence.journal);
 }
 
