@@ -1,5 +1,7 @@
 /* Debian's Lua 5.1 and its modules trust their callers. These wrappers stand in front of the functions that
  * could crash the process, leak, or keep a script from being killed. Each has the original as its upvalue. */
+#include <stdlib.h>
+
 #include "server/script/engine.h"
 
 enum {
@@ -123,7 +125,11 @@ void guard_bit_library(lua_State *lua) {
 }
 
 /* cjson has buffers outside Lua's allocator. It leaks them if Lua runs out of memory, and ends the process
- * if they cannot grow. So the most that a call could need is weighed first, and the cap lifted for it. */
+ * if they cannot grow, or would outgrow an int. So the most that a call could need is weighed first, against
+ * the cap and against what the system will give, and the cap is lifted for it. */
+
+#define MOST_JSON_BYTES (2000 * MIB) /* below the last size that its buffer can double to */
+#define SPARE_JSON_BYTES (256 * KIB)
 
 static size_t room_left(lua_State *lua) {
     const struct scripts *scripts = scripts_of(lua);
@@ -136,8 +142,18 @@ static void charge(lua_State *lua, size_t *room, size_t cost) {
     *room -= cost;
 }
 
-static int call_past_cap(lua_State *lua) {
+/* The pages are never touched, so asking costs little. */
+static bool system_can_supply(size_t bytes) {
+    void *volatile block = malloc(bytes); /* volatile, or the compiler would leave the pair out */
+    bool supplied = block != NULL;
+    free(block);
+    return supplied;
+}
+
+static int call_past_cap(lua_State *lua, size_t most_bytes) {
     script_check_in(lua);
+    if (!system_can_supply(most_bytes + SPARE_JSON_BYTES))
+        return luaL_error(lua, "not enough memory for this JSON");
     lua_pushvalue(lua, lua_upvalueindex(1));
     lua_insert(lua, 1);
     scripts_of(lua)->ignores_cap = true;
@@ -162,18 +178,22 @@ static void charge_for_encoding(lua_State *lua, size_t *room, int depth) {
 }
 
 static int encode_within_cap(lua_State *lua) {
-    size_t room = room_left(lua);
+    size_t before = room_left(lua), room = before;
     if (lua_gettop(lua) == 1) charge_for_encoding(lua, &room, 1);
-    return call_past_cap(lua);
+    size_t longest = before - room;
+    if (longest > MOST_JSON_BYTES) return luaL_error(lua, "this JSON could be too long for cjson");
+    return call_past_cap(lua, 3 * longest); /* a buffer that has just doubled, and Lua's copy */
 }
 
 static int decode_within_cap(lua_State *lua) {
     struct slice text = lua_slice(lua, 1);
     size_t room = room_left(lua), values = 0;
+    if (text.length > MOST_JSON_BYTES) return luaL_error(lua, "this JSON is too long for cjson");
     for (size_t i = 0; i < text.length; i++)
         values += text.data[i] == ',' || text.data[i] == '[' || text.data[i] == '{';
-    charge(lua, &room, 2 * text.length + values * DECODED_BYTES_PER_VALUE);
-    return call_past_cap(lua);
+    size_t most_bytes = 2 * text.length + values * DECODED_BYTES_PER_VALUE;
+    charge(lua, &room, most_bytes);
+    return call_past_cap(lua, most_bytes);
 }
 
 void guard_json_library(lua_State *lua) {

@@ -35,6 +35,9 @@ static bool may_run(struct scripts *scripts, const struct call *call, struct err
     unsigned flags = call->command->spec->flags;
     if (!command_accepts_count(call->command->spec, call->argc))
         return fail(refusal, "ERR Wrong number of args calling Redis command from script");
+    for (size_t i = 0; i < call->argc; i++)
+        if (call->argv[i].length > MAX_STRING_BYTES) /* no file could hold it */
+            return fail(refusal, "ERR string exceeds maximum allowed size (proto-max-bulk-len)");
     if (flags & COMMAND_NO_SCRIPT) return fail(refusal, "ERR This Redis command is not allowed from script");
     if (scripts->run.is_read_only && (flags & (COMMAND_WRITES | COMMAND_PUBLISHES)))
         return fail(refusal, "ERR Write commands are not allowed from read-only scripts.");

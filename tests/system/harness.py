@@ -9,11 +9,16 @@ import subprocess
 import time
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = ROOT / os.environ.get("FIRN_BUILD", "build")
 UNPACKED = ROOT / "build" / "unpacked"
 SANITIZED = bool(os.environ.get("FIRN_SANITIZED"))
 PATIENCE = 60  # seconds; only a hang should ever use it up
+MB = 1 << 20
+OVER_MAXMEMORY = "OOM command not allowed when used memory > 'maxmemory'."
+needs_plain_build = pytest.mark.skipif(SANITIZED, reason="a sanitizer needs memory of its own")
 
 
 class Error(str):

@@ -8,10 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from harness import SANITIZED, Error, encode, wait_until
-
-MB = 1 << 20
-needs_plain_build = pytest.mark.skipif(SANITIZED, reason="a sanitizer needs memory of its own")
+from harness import MB, SANITIZED, Error, encode, needs_plain_build, wait_until
 
 
 @pytest.fixture
@@ -231,3 +228,23 @@ def test_running_out_of_memory_is_an_error_for_that_request(capped, flags):
     assert isinstance(client("MGET", *["k0"] * 9), Error)
     assert client("DEL", "k0", "k1", "k2") == 3
     wait_until(lambda: client("SET", "again", "x" * MB) == "OK")
+
+
+@needs_plain_build
+def test_json_that_the_system_has_no_memory_for_is_an_error(capped):
+    client, script = capped(megabytes=300).client(), "return #cjson.encode(redis.call('get', KEYS[1]))"
+    client.pipeline([("SETRANGE", "large", 30 * MB, "x"), ("SET", "small", "v" * MB)])
+    assert "not enough memory for this JSON" in client("EVAL", script, 1, "large")
+    assert client("EVAL", script, 1, "small") == MB + 2
+
+
+def test_json_that_would_outgrow_an_int_is_an_error(start):
+    script = "local t = {} for i = 1, 360 do t[i] = ARGV[1] end return #cjson.encode(t)"
+    assert "too long for cjson" in start("--script-max-memory", "4gb").client()("EVAL", script, 0, bytes(MB))
+
+
+@needs_plain_build
+def test_a_script_cannot_store_more_than_a_file_can_hold(start):
+    script = "local v = ARGV[1] v = v..v..v..v..v..v..v..v v = v..v..v..v..v..v..v..v..'!' redis.call('set', 'k', v)"
+    reply = start("--script-max-memory", "4gb").client()("EVAL", script, 0, bytes(8 * MB))
+    assert "exceeds maximum allowed size" in reply
