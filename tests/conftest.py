@@ -53,12 +53,17 @@ def start_redis(start, tmp_path):
 
 @pytest.fixture
 def faulty(make_server, tmp_path):
-    """A server whose disk is as `server.switch` says; see tests/faults/faulty_disk.c."""
+    """A server whose disk is as `server.switch` says, and whose clock can be set; see tests/faults."""
     def make(*flags, env=None, **options):
-        switch = tmp_path / "switch"
+        switch, clock = tmp_path / "switch", tmp_path / "clock"
         made = make_server(*flags, program=BUILD / "firn-server-faulty",
-                           env={"FAULT_SWITCH": str(switch), **(env or {})}, **options)
-        made.switch = switch
+                           env={"FAULT_SWITCH": str(switch), "FAULT_CLOCK": str(clock), **(env or {})}, **options)
+
+        def set_clock(seconds_ahead):
+            clock.with_suffix(".new").write_text(str(seconds_ahead))
+            clock.with_suffix(".new").replace(clock)
+
+        made.switch, made.set_clock = switch, set_clock
         return made
 
     return make

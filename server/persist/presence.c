@@ -67,14 +67,13 @@ static bool holds_no_data(int directory, struct error *error) {
 static bool enter_new_directory(struct server *server, struct error *error) {
     int directory = directory_open(server->settings.dir, error);
     if (directory < 0) return false;
-    if (!holds_no_data(directory, error) ||
-        !(fchdir(directory) == 0 || fail_errno(error, "cannot enter it"))) {
-        close(directory);
-        return false;
-    }
-    close(server->persistence.directory);
-    server->persistence.directory = directory;
-    return true;
+    /* A job that is starting has borrowed the descriptor, so the new one takes its number. */
+    bool entered =
+        holds_no_data(directory, error) &&
+        ((fchdir(directory) == 0 && dup3(directory, server->persistence.directory, O_CLOEXEC) >= 0) ||
+         fail_errno(error, "cannot enter it"));
+    close(directory);
+    return entered;
 }
 
 static void follow_path(struct server *server) {

@@ -43,6 +43,7 @@ static bool snapshot_would_help(struct server *server) {
 static void start_stopping(struct job *job) {
     struct server *server = job->server;
     struct shutdown_options options = server->shutdown;
+    log_notice(server, "Shutting down");
     if (!options.no_save) presence_review(server);
     if (options.save || (!options.no_save && (snapshot_would_help(server) || !files_keep_promise(server)))) {
         log_notice(server, "Saving before shutting down");
@@ -50,7 +51,6 @@ static void start_stopping(struct job *job) {
         save_dump_as(job);
         return;
     }
-    log_notice(server, "Shutting down");
     stop(job);
     job_finish(job);
 }

@@ -1,10 +1,11 @@
 /* Stands between the server and every call that changes a file. The environment says what goes wrong:
  *
  *   FAULT_AT=N, FAULT=fail|kill   the Nth call fails, or the process is killed in it
- *   FAULT_SWITCH=path             while that file exists, the disk is as its text says: "full", "slow", or
- *                                 the name of a call that fails
- *   FAULT_SHADOW=directory        keeps there what a power cut would leave: each file's bytes as of its last
- *                                 sync, under its inode's number, and the names as of the directory's */
+ *   FAULT_SWITCH=path             while that file exists, the disk is as its text says: "full", "slow", the
+ *                                 name of a call that fails, or "stuck", which holds up the log's syncs and
+ *                                 reads past a file's first megabyte; then "stuck ones fail" fails those
+ * syncs FAULT_SHADOW=directory        keeps there what a power cut would leave: each file's bytes as of its
+ * last sync, under its inode's number, and the names as of the directory's */
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -19,6 +20,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "tests/faults/wrap.h"
+
 static atomic_long calls;
 static pthread_mutex_t shadow_lock = PTHREAD_MUTEX_INITIALIZER;
 
@@ -26,16 +29,21 @@ static bool is(const char *text, const char *word) {
     return text && strcmp(text, word) == 0;
 }
 
-static bool switch_says_fail(const char *call, bool needs_space) {
-    char state[32] = "";
+static bool switch_says(const char *word) {
+    char state[32];
     const char *path = getenv("FAULT_SWITCH");
     FILE *file = path ? fopen(path, "re") : NULL;
     if (!file) return false;
-    bool has_state = fgets(state, sizeof state, file) != NULL;
+    if (!fgets(state, sizeof state, file)) state[0] = '\0';
     fclose(file);
-    if (is(state, "slow") && is(call, "pwrite") && gettid() != getpid()) usleep(200000);
-    errno = is(state, "full") ? ENOSPC : EIO;
-    return has_state && (is(state, call) || (is(state, "full") && needs_space));
+    return is(state, word);
+}
+
+static bool switch_says_fail(const char *call, bool needs_space) {
+    if (is(call, "pwrite") && gettid() != getpid() && switch_says("slow")) usleep(200000);
+    bool is_full = needs_space && switch_says("full"), fails = is_full || switch_says(call);
+    errno = is_full ? ENOSPC : EIO;
+    return fails;
 }
 
 /* Says so on standard error, which is how a test knows that there was an Nth call. */
@@ -102,11 +110,6 @@ static int sync_to_shadow(int fd) {
     return 0;
 }
 
-#define WRAP(type, name, parameters) \
-    type __real_##name parameters; \
-    type __wrap_##name parameters; \
-    __attribute__((used)) type __wrap_##name parameters
-
 /* A chosen write gets halfway. */
 WRAP(ssize_t, pwrite, (int fd, const void *bytes, size_t length, off_t offset)) {
     if (is_chosen("pwrite")) return __real_pwrite(fd, bytes, length / 2, offset) < 0 ? -1 : strike();
@@ -121,7 +124,24 @@ WRAP(int, fsync, (int fd)) {
     return fails("fsync", false) ? -1 : sync_to_shadow(fd);
 }
 
+/* Waits for as long as the disk is stuck, and says so on standard error. False if it was not. */
+static bool sticks(const char *call) {
+    if (!switch_says("stuck")) return false;
+    fprintf(stderr, "a %s is stuck\n", call);
+    while (switch_says("stuck") || switch_says("")) usleep(1000); /* it is empty while being written */
+    return true;
+}
+
+WRAP(ssize_t, pread, (int fd, void *bytes, size_t length, off_t offset)) {
+    if (offset > 1 << 20) sticks("read");
+    return __real_pread(fd, bytes, length, offset);
+}
+
 WRAP(int, fdatasync, (int fd)) {
+    if (sticks("sync") && switch_says("stuck ones fail")) {
+        errno = EIO;
+        return -1;
+    }
     return fails("fsync", false) ? -1 : sync_to_shadow(fd);
 }
 

@@ -26,14 +26,17 @@ def saved_files(folder):
     client = firn.client()
     client.pipeline([("MSET", *range(40)), ("SET", "", "x" * 4100, "EX", 99), ("SELECT", 1), ("SET", "a", "b"),
                      ("SAVE",), ("MULTI",), ("SET", "a", 1, "EX", 9), ("APPEND", "a", 2), ("PERSIST", "a"),
-                     ("SWAPDB", 0, 1), ("DEL", 0), ("FLUSHDB",), ("EXEC",), ("SET", "b", 1)])
+                     ("COPY", "a", "c"), ("RENAME", "a", "d"), ("SWAPDB", 0, 1), ("DEL", 0),
+                     ("FLUSHDB",), ("EXEC",), ("SET", "b", 1)])
     firn.kill()
     redis = Server(folder / "redis", program=redis_program(folder)).start()
     redis.client().pipeline([("SET", "a", "ab" * 99, "EX", 99), ("RPUSH", "l", 1), ("ZADD", "z", 1, "m" * 99),
                              ("XADD", "x", "*", 1, 2), ("XGROUP", "CREATE", "x", "g", 0), ("SAVE",)])
     redis.kill()
     dump = firn.dir / "dump.fks"
-    return {"snapshot": [dump.read_bytes()], "log": [path.read_bytes() for path in firn.dir.glob("*.log")],
+    old = ROOT / "tests/fixtures/format-1"
+    return {"snapshot": [dump.read_bytes(), (old / "dump.fks").read_bytes()],
+            "log": [path.read_bytes() for path in [*firn.dir.glob("*.log"), *old.glob("*.log")]],
             "rdb": [tool("export", dump, "--format", "rdb").stdout, (redis.dir / "dump.rdb").read_bytes()]}
 
 

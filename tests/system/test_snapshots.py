@@ -264,11 +264,33 @@ def test_a_second_server_and_a_newer_format_are_refused_by_name(server, make_ser
         path.write_bytes(original)
 
 
-def test_files_of_format_1_still_open(make_server):
-    server = make_server()
-    shutil.copytree(ROOT / "tests/fixtures/format-1", server.dir, dirs_exist_ok=True)
-    assert server.start().client().contents() == {
+@pytest.mark.parametrize("thaw", ["yes", "no"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_every_format_still_open_and_take_new_writes(make_server, version, thaw):
+    server = make_server("--thaw", thaw)
+    shutil.copytree(ROOT / f"tests/fixtures/format-{version}", server.dir, dirs_exist_ok=True)
+    for path in server.dir.iterdir():
+        tool("verify", path)
+    expected = {
         (0, b""): (b"empty key", -1), (0, b"patched"): (b"one two", -1), (0, b"long"): (b"ab" * 2500, -1),
         (0, b"dated"): (b"\x00\xff", 32503680000000), (0, b"logged"): (b"new", 2**62), (2, b"moved"): (b"1", -1),
     }
-    assert server.client()("SNAPSHOT", "GET", "dump", "deleted") == b"x"
+    client = server.start().client()
+    assert client("GETRANGE", "long", 4001, 4003) == b"bab" and client.contents() == expected
+    assert client("SNAPSHOT", "GET", "dump", "deleted") == b"x"
+
+    assert client("RENAME", "long", "renamed") == "OK"
+    expected[0, b"renamed"] = expected.pop((0, b"long"))
+    assert server.crash_and_restart().contents() == expected
+    server.stop()
+    assert server.start().client().contents() == expected
+
+
+def test_large_values_that_format_1_checked_in_several_pieces_still_open(make_server):
+    server = make_server("--thaw", "no")
+    shutil.copy(ROOT / "tests/fixtures/format-1-large/dump.fks", server.dir)
+    client, value = server.start().client(), bytes(270000) + b"end"
+    assert client.pipeline([("GETRANGE", "large", -3, -1), ("COPY", "large", "copy")]) == [b"end", 1]
+    assert client("CONFIG", "SET", "thaw", "yes") == "OK"
+    wait_until(lambda: client.number("thaw_keys_remaining") == 0)
+    assert client("MGET", "large", "copy") == [value, value]

@@ -46,6 +46,50 @@ static void each_policy_takes_the_keys_it_should(void **state) {
     }
 }
 
+static void keys_that_have_expired_go_before_any_is_evicted(void **state) {
+    static struct model model;
+    struct keyspace *keys = model_start(&model, 24);
+    keys->eviction.policy = EVICT_ALLKEYS_LRU;
+    put_range(keys, 0, COLD, NO_DEADLINE);
+    keyspace_set_time(keys, model.now_ms + 5000);
+    put_range(keys, COLD, HOT, model.now_ms + 5001);
+    keyspace_set_time(keys, model.now_ms + 5002);
+    while (keyspace_live_keys(keys) > COLD) assert_true(keyspace_evict(keys));
+    assert_int_equal(count_present(keys, 0, COLD), COLD);
+    keyspace_destroy(keys);
+}
+
+static void eviction_is_even_across_many_databases(void **state) {
+    struct keyspace *keys = keyspace_create(MAX_DATABASES, random_from_seed(25));
+    struct name name;
+    REQUIRE(keys);
+    keys->eviction.policy = EVICT_ALLKEYS_RANDOM;
+    for (uint64_t i = 0; i < LASTING; i++) {
+        unsigned db = i % 2 ? MAX_DATABASES - 1 : (unsigned)i / 2 % 1000;
+        assert_int_equal(keyspace_put(keys, db, &(struct entry){numbered(&name, i), SLICE("v")}), STATUS_OK);
+    }
+    for (size_t i = 0; i < LASTING / 2; i++) assert_true(keyspace_evict(keys));
+    assert_in_range(keyspace_counts(keys, MAX_DATABASES - 1).keys, LASTING * 23 / 100, LASTING * 27 / 100);
+    while (keyspace_evict(keys)) {
+    }
+    assert_int_equal(keys->evicted_keys, LASTING);
+    keyspace_destroy(keys);
+}
+
+/* There is no other upkeep, and each key lives for LIFETIME more writes. */
+static void writes_pay_for_the_expiry_that_they_cause(void **state) {
+    enum { LIFETIME = 20000, WRITES_PER_MS = 100 };
+    static struct model model;
+    struct keyspace *keys = model_start(&model, 26);
+    for (uint64_t i = 0; i < 20 * LIFETIME; i += WRITES_PER_MS) {
+        keyspace_set_time(keys, ++model.now_ms);
+        put_range(keys, i, WRITES_PER_MS, model.now_ms + LIFETIME / WRITES_PER_MS);
+        if (keyspace_has_earned_upkeep(keys)) keyspace_keep_pace(keys);
+        assert_in_range(keyspace_live_keys(keys), 1, LIFETIME * 4 / 3);
+    }
+    keyspace_destroy(keys);
+}
+
 static void the_reserved_figure_does_not_jump_at_a_resize(void **state) {
     static struct model model;
     struct keyspace *keys = model_start(&model, 21);
@@ -89,6 +133,9 @@ static void idle_time_stays_right_for_weeks(void **state) {
 int run_eviction_tests(void) {
     const struct CMUnitTest eviction[] = {
         cmocka_unit_test(each_policy_takes_the_keys_it_should),
+        cmocka_unit_test(keys_that_have_expired_go_before_any_is_evicted),
+        cmocka_unit_test(eviction_is_even_across_many_databases),
+        cmocka_unit_test(writes_pay_for_the_expiry_that_they_cause),
         cmocka_unit_test(the_reserved_figure_does_not_jump_at_a_resize),
         cmocka_unit_test(evicting_a_record_that_a_snapshot_holds_still_makes_room),
         cmocka_unit_test(idle_time_stays_right_for_weeks),

@@ -1,5 +1,6 @@
 #include <unistd.h>
 
+#include "storage/keyspace/freeze.h"
 #include "storage/log/directory.h"
 #include "storage/log/reader.h"
 #include "storage/log/recovery.h"
@@ -135,6 +136,95 @@ static void a_changed_byte_anywhere_stops_recovery(void **state) {
     expect_keys(*state, 2 * (uint64_t)UNITS, 0);
 }
 
+enum { LARGE_UNIT_KEYS = 70, LARGE_VALUE_BYTES = 50000 };
+
+/* One key, and then a unit that takes several parts. Returns where that starts. */
+static uint64_t write_large_unit(const struct scratch *scratch, struct log_writer *log) {
+    static const char value[LARGE_VALUE_BYTES];
+    struct name name;
+    *log = create(scratch, 1);
+    log_append(log, &(struct effect){.kind = EFFECT_PUT, .entry = {SLICE("before"), SLICE("")}});
+    flush(log);
+    uint64_t start = log->size;
+    for (uint64_t i = 0; i < LARGE_UNIT_KEYS; i++) {
+        log_append(
+            log, &(struct effect){.kind = EFFECT_PUT, .entry = {numbered(&name, i), {value, sizeof value}}});
+        assert_in_range(log->pending.length, 1, MIB + 2 * sizeof value);
+    }
+    return start;
+}
+
+static void a_unit_in_parts_is_replayed_whole_or_not_at_all(void **state) {
+    struct log_writer log;
+    uint64_t start = write_large_unit(*state, &log);
+    assert_in_range(log.size, 3 * MIB, 4 * MIB);
+    log_close(&log);
+    expect_keys(*state, 1, 1);
+
+    for (uint64_t eighths = 1; eighths <= 8; eighths++) {
+        write_large_unit(*state, &log);
+        flush(&log);
+        assert_int_equal(ftruncate(log.fd, (off_t)(start + (log.size - start) * eighths / 8)), 0);
+        log_close(&log);
+        expect_keys(*state, eighths == 8 ? 1 + LARGE_UNIT_KEYS : 1, eighths < 8);
+    }
+}
+
+static void damage_to_one_part_takes_its_whole_unit_and_no_other(void **state) {
+    for (uint64_t part = 0; part < 4; part++) {
+        struct log_writer log;
+        struct log_reader reader;
+        struct error error;
+        uint64_t start = write_large_unit(*state, &log);
+        log_end_unit(&log);
+        log_append(&log, &(struct effect){.kind = EFFECT_DELETE, .entry.key = SLICE("after")});
+        flush(&log);
+        assert_true(file_write_at(log.fd, "!", 1, start + part * (MIB + LARGE_VALUE_BYTES) + 1000));
+        expect_refusal(*state, "firn-snapshot repair");
+
+        assert_true(log_reader_open(&reader, log.fd, "", &error));
+        enum log_frame_kind kind;
+        struct slice payload;
+        size_t effects = 0;
+        for (enum log_read result; (result = log_reader_next(&reader, &kind, &payload)) != LOG_READ_END;) {
+            REQUIRE(result == LOG_READ_FRAME || result == LOG_READ_DAMAGED);
+            if (result == LOG_READ_FRAME)
+                effects += log_count_effects(payload);
+            else
+                reader.offset = reader.resume;
+        }
+        assert_int_equal(effects, 2);
+        log_reader_close(&reader);
+        log_close(&log);
+    }
+}
+
+static void a_key_that_a_snapshot_left_out_is_logged_whole_when_the_clock_revives_it(void **state) {
+    static struct model model;
+    struct keyspace *keys = model_start(&model, 33);
+    struct name name;
+    for (uint64_t i = 0; i < 4; i++)
+        assert_int_equal(
+            keyspace_put(keys, 0, &(struct entry){numbered(&name, i), SLICE("v"), model.now_ms + 9}),
+            STATUS_OK);
+    keyspace_set_time(keys, model.now_ms + 10);
+    freeze_end(freeze_begin(keys, no_wake, NULL)); /* which would have been empty, like the log's base */
+    keyspace_set_time(keys, model.now_ms);
+
+    struct log_writer log = create(*state, 1);
+    keys->owner = (struct keyspace_owner){.observe = record, .context = &log};
+    assert_int_equal(keyspace_set_deadline(keys, 0, numbered(&name, 0), NO_DEADLINE), STATUS_OK);
+    assert_int_equal(keyspace_patch(keys, 0, numbered(&name, 1), 1, SLICE("!")), STATUS_OK);
+    assert_int_equal(keyspace_rename(keys, &(struct transfer){0, 0, numbered(&name, 2), SLICE("a")}),
+                     STATUS_OK);
+    assert_int_equal(keyspace_copy(keys, &(struct transfer){0, 0, numbered(&name, 3), SLICE("b")}),
+                     STATUS_OK);
+    flush(&log);
+    log_close(&log);
+    keyspace_destroy(keys);
+    expect_keys(*state, 4, 0);
+}
+
 static void a_segment_after_a_short_one_counts_only_if_it_vouches_for_it(void **state) {
     uint64_t ends[UNITS];
     struct log_writer first = write_units(*state, 1, ends), second = write_units(*state, 2, ends);
@@ -167,6 +257,9 @@ int run_log_tests(void) {
         TEST_WITH_SCRATCH(replay_gives_the_same_data_across_segments),
         TEST_WITH_SCRATCH(a_tail_torn_at_any_byte_loses_only_whole_units),
         TEST_WITH_SCRATCH(a_changed_byte_anywhere_stops_recovery),
+        TEST_WITH_SCRATCH(a_unit_in_parts_is_replayed_whole_or_not_at_all),
+        TEST_WITH_SCRATCH(damage_to_one_part_takes_its_whole_unit_and_no_other),
+        TEST_WITH_SCRATCH(a_key_that_a_snapshot_left_out_is_logged_whole_when_the_clock_revives_it),
         TEST_WITH_SCRATCH(a_segment_after_a_short_one_counts_only_if_it_vouches_for_it),
         TEST_WITH_SCRATCH(writes_that_follow_a_missing_snapshot_are_not_dropped),
     };
