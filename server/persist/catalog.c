@@ -43,7 +43,6 @@ static void forget_oldest(struct catalog *catalog) {
 
 static void add_idle(struct server *server, struct open_snapshot *snapshot) {
     struct catalog *catalog = &server->persistence.catalog;
-    if (catalog->idle_count == MOST_IDLE) forget_oldest(catalog);
     list_append(&catalog->idle, &snapshot->link);
     catalog->idle_count++;
     snapshot->used_ms = uv_now(&server->loop);
@@ -82,6 +81,7 @@ struct open_snapshot *catalog_open(struct server *server, const char *file_name,
     }
     struct open_snapshot *snapshot = find_in(&catalog->in_use, file_name, &status);
     if (snapshot) return snapshot;
+    while (catalog->idle_count > MOST_IDLE) forget_oldest(catalog);
     snapshot = find_in(&catalog->idle, file_name, &status);
     if (snapshot)
         remove_idle(catalog, snapshot);
@@ -116,6 +116,7 @@ void catalog_leave(struct server *server, struct open_snapshot *snapshot) {
     snapshot->keys = NULL;
     network_release_file(&server->network);
     list_remove(&snapshot->link);
+    if (server->persistence.catalog.idle_count >= MOST_IDLE) forget_oldest(&server->persistence.catalog);
     add_idle(server, snapshot);
 }
 

@@ -85,6 +85,17 @@ static void note_deadline(struct table *table, uint32_t number, int64_t deadline
     deadlines_note(&table->deadlines, number, deadline);
 }
 
+/* Just before a record is rewritten in its block. */
+static inline void change_deadline(struct table *table, uint32_t number, int64_t deadline) {
+    if (table_node(table, number)->has_deadline && deadline != NO_DEADLINE) {
+        table->deadline_sum += deadline - table_entry(table, number).deadline;
+        deadlines_note(&table->deadlines, number, deadline);
+    } else {
+        forget_deadline(table, number);
+        note_deadline(table, number, deadline);
+    }
+}
+
 heap_ref table_stage(struct table *table, const struct entry *entry) {
     heap_ref block = heap_allocate(&table->store->heap, record_size(entry));
     if (LIKELY(block)) record_write(heap_address(&table->store->heap, block), entry);
@@ -123,9 +134,8 @@ bool table_replace(struct table *table, uint32_t node, const struct entry *entry
     before_change(table, node); /* this may pin the record, so it comes before the test below */
     if (LIKELY(
             heap_can_reuse(&table->store->heap, node_block(table_node(table, node)), record_size(entry)))) {
-        forget_deadline(table, node);
+        change_deadline(table, node, entry->deadline);
         record_write(table_record(table, node), entry);
-        note_deadline(table, node, entry->deadline);
         return true;
     }
     heap_ref staged = table_stage(table, entry);
@@ -148,10 +158,8 @@ static char *reshape(struct table *table, uint32_t number, size_t length, int64_
 
     if (record_header_size(&new) == record_header_size(&old) &&
         heap_can_reuse(&table->store->heap, node_block(table_node(table, number)), record_size(&new))) {
-        forget_deadline(table, number);
-        char *value = record_write_around_key(table_record(table, number), &new) + new.key.length;
-        note_deadline(table, number, deadline);
-        return value;
+        change_deadline(table, number, deadline);
+        return record_write_around_key(table_record(table, number), &new) + new.key.length;
     }
     heap_ref staged = table_stage(table, &new);
     if (!staged) return NULL;
