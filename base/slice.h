@@ -65,5 +65,12 @@ static inline bool slice_is(struct slice text, const char *word) {
     return word[text.length] == '\0';
 }
 
+static inline bool slice_equals_in_any_case(struct slice a, struct slice b) {
+    if (a.length != b.length) return false;
+    for (size_t i = 0; i < a.length; i++)
+        if (ascii_lower(a.data[i]) != ascii_lower(b.data[i])) return false;
+    return true;
+}
+
 /* The two arguments of a "%.*s" that shows at most `limit` bytes. */
 #define SLICE_ARGS(text, limit) (int)((text).length < (limit) ? (text).length : (limit)), (text).data

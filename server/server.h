@@ -3,6 +3,7 @@
 
 #include <uv.h>
 
+#include "server/commands/missing.h"
 #include "server/commands/registry.h"
 #include "server/config/settings.h"
 #include "server/interests.h"
@@ -58,6 +59,7 @@ struct server {
     bool stopped, has_pidfile;
 
     struct settings settings;
+    struct missing_commands missing;
 };
 
 /* Takes the data directory, listens, and recovers the data. The working directory is the data directory,

@@ -114,6 +114,7 @@ static NEVER_INLINE void refuse_malformed(struct call *call) {
         error_set(&refusal, 0, "ERR wrong number of arguments for '%s' command", call->command->name);
     else
         word_unknown_command(call, &refusal);
+    if (!call->command) missing_note(call->server, call->argv, call->argc);
     refuse(call, &refusal);
 }
 

@@ -199,6 +199,15 @@ static void errorstats_section(struct server *server, struct buffer *out) {
         buffer_printf(out, "errorstat_%s:count=%" PRIu64 "\r\n", e->code, e->count);
 }
 
+static void missing_section(struct server *server, struct buffer *out) {
+    for (size_t i = 0; i < server->missing.count; i++) {
+        const struct missing_command *command = &server->missing.used[i];
+        if (command->calls > 0)
+            buffer_printf(out, "missing_%.*s:calls=%" PRIu64 "\r\n", (int)command->name.length,
+                          command->name.data, command->calls);
+    }
+}
+
 static void cluster_section(struct server *server, struct buffer *out) {
     (void)server;
     number(out, "cluster_enabled", 0);
@@ -242,6 +251,7 @@ static const struct section {
     {"cpu", "CPU", cpu_section, false},
     {"commandstats", "Commandstats", commandstats_section, true},
     {"errorstats", "Errorstats", errorstats_section, false},
+    {"missing", "Missing", missing_section, false},
     {"cluster", "Cluster", cluster_section, false},
     {"table", "Table", table_section, false},
     {"keyspace", "Keyspace", keyspace_section, false},

@@ -1,5 +1,5 @@
-/* Compiling scripts, and keeping the latest. A client whose script has been dropped gets NOSCRIPT, which
- * every library answers by sending the source again. */
+/* Compiling scripts, and keeping them. Of those that only EVAL brought, the latest stay: a client that sends
+ * EVAL has the source, and answers NOSCRIPT by sending it again. One that used SCRIPT LOAD may not. */
 #include <openssl/evp.h>
 #include <stdlib.h>
 
@@ -21,23 +21,47 @@ struct script *cache_find(const struct script_cache *cache, struct slice digest)
     return name_map_get(&cache->by_digest, (struct slice){lower, sizeof lower});
 }
 
-void cache_note_use(struct script_cache *cache, struct script *script, bool was_loaded) {
-    script->was_loaded |= was_loaded;
+void cache_note_use(struct script_cache *cache, struct script *script) {
+    if (script->was_loaded) return;
     list_remove(&script->link);
-    list_append(script->was_loaded ? &cache->loaded : &cache->evaluated, &script->link);
+    list_append(&cache->evaluated, &script->link);
 }
 
-static struct script *take_oldest(struct script_cache *cache) {
-    struct script *script = CONTAINER_OF(
-        list_pop(list_is_empty(&cache->evaluated) ? &cache->loaded : &cache->evaluated), struct script, link);
+static void unlist_evaluated(struct script_cache *cache, struct script *script) {
+    list_remove(&script->link);
+    cache->evaluated_count--;
+    cache->evaluated_bytes -= script->source_bytes;
+}
+
+static void drop_oldest(lua_State *lua) {
+    struct script_cache *cache = &scripts_of(lua)->cache;
+    struct script *script = CONTAINER_OF(cache->evaluated.next, struct script, link);
+    int function = script->function;
+    unlist_evaluated(cache, script);
     name_map_remove(&cache->by_digest, slice_of(script->digest.text));
     cache->count--;
-    cache->source_bytes -= script->source_bytes;
-    return script;
+    free(script);
+    luaL_unref(lua, LUA_REGISTRYINDEX, function);
+}
+
+/* Scripts that are kept for good may take half of Lua's memory, which leaves the rest for running them. */
+bool cache_keep(struct scripts *scripts, struct call *call, struct script *script) {
+    size_t most = (size_t)scripts->server->settings.script_max_memory / 2;
+    if (script->was_loaded) return true;
+    if (scripts->memory > most) scripts_collect(scripts);
+    if (scripts->memory > most) {
+        call_error(call, "OOM loaded scripts fill half of script-max-memory; raise it, or use SCRIPT FLUSH");
+        return false;
+    }
+    unlist_evaluated(&scripts->cache, script);
+    list_append(&scripts->cache.loaded, &script->link);
+    script->was_loaded = true;
+    return true;
 }
 
 void cache_clear(struct script_cache *cache) {
-    while (cache->count > 0) free(take_oldest(cache));
+    LIST_FOR_EACH (link, &cache->evaluated) free(CONTAINER_OF(link, struct script, link));
+    LIST_FOR_EACH (link, &cache->loaded) free(CONTAINER_OF(link, struct script, link));
     name_map_deinit(&cache->by_digest);
 }
 
@@ -90,14 +114,10 @@ static int compile(lua_State *lua) {
         return luaL_error(lua, "user_script:1: bytecode is not allowed");
     /* Compiled code is a few times the size of its source, and must leave room for scripts to run. */
     struct script_cache *cache = &scripts->cache;
-    while (cache->count > 0 &&
-           (cache->count >= (size_t)settings->script_cache_size ||
-            cache->source_bytes + compilation->code.length > (size_t)settings->script_max_memory / 32)) {
-        struct script *oldest = take_oldest(cache);
-        int function = oldest->function;
-        free(oldest);
-        luaL_unref(lua, LUA_REGISTRYINDEX, function);
-    }
+    while (cache->evaluated_count > 0 &&
+           (cache->evaluated_count >= (size_t)settings->script_cache_size ||
+            cache->evaluated_bytes + compilation->code.length > (size_t)settings->script_max_memory / 32))
+        drop_oldest(lua);
     if (luaL_loadbuffer(lua, compilation->code.data, compilation->code.length, "@user_script") != 0)
         return lua_error(lua);
     lua_rawgeti(lua, LUA_REGISTRYINDEX, scripts->environment);
@@ -125,7 +145,8 @@ static struct script *add(struct scripts *scripts, struct call *call, struct scr
     }
     list_append(&cache->evaluated, &script->link);
     cache->count++;
-    cache->source_bytes += script->source_bytes;
+    cache->evaluated_count++;
+    cache->evaluated_bytes += script->source_bytes;
     return script;
 }
 

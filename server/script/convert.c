@@ -72,6 +72,15 @@ static bool push_field(lua_State *lua, const char *name, int type) {
     return false;
 }
 
+void reply_script_error(lua_State *lua, int index, struct call *call, const char *text) {
+    lua_pushvalue(lua, index);
+    bool is_counted = lua_istable(lua, -1) && push_field(lua, ALREADY_COUNTED, LUA_TBOOLEAN);
+    lua_pop(lua, is_counted ? 2 : 1);
+    reply_line(call->reply, '-', slice_of(text));
+    if (!is_counted) stats_count_error(&call->server->stats, slice_of(text));
+    call->failed = true;
+}
+
 struct conversion {
     lua_State *lua;
     struct call *call;
@@ -128,10 +137,7 @@ static void convert_table(struct conversion *conversion) {
     struct reply *reply = conversion->call->reply;
     int table = lua_gettop(lua);
     if (push_field(lua, "err", LUA_TSTRING)) {
-        const char *text = lua_tostring(lua, -1);
-        reply_line(reply, '-', slice_of(text));
-        stats_count_error(&conversion->call->server->stats, slice_of(text));
-        conversion->call->failed = true;
+        reply_script_error(lua, table, conversion->call, lua_tostring(lua, -1));
     } else if (push_field(lua, "ok", LUA_TSTRING)) {
         reply_status(reply, lua_tostring(lua, -1));
     } else if (push_field(lua, "double", LUA_TNUMBER)) {

@@ -30,8 +30,9 @@ struct script {
 
 struct script_cache {
     struct name_map by_digest;
-    struct list evaluated, loaded; /* least recently used first; those that only EVAL brought go first */
-    size_t count, source_bytes;
+    struct list evaluated; /* least recently used first */
+    struct list loaded;    /* by SCRIPT LOAD, and never dropped */
+    size_t count, evaluated_count, evaluated_bytes;
 };
 
 struct scripts {
@@ -39,6 +40,7 @@ struct scripts {
     lua_State *lua;
     size_t memory;
     size_t collect_above; /* see allocate */
+    size_t kept_memory;   /* what the last full collection between scripts left */
     bool ignores_cap, wants_collection;
     int globals, environment; /* in Lua's registry: the real globals, and the guard that scripts see */
     struct script_cache cache;
@@ -72,6 +74,9 @@ static inline void lua_push_slice(lua_State *lua, struct slice text) {
  * The hook calls it; so must anything that can be slow between two calls of the hook. */
 void script_check_in(lua_State *lua);
 
+/* scripts.c: a full collection, between scripts. */
+void scripts_collect(struct scripts *scripts);
+
 /* scripts.c: frees what a script, or an attempt to compile one, has left. */
 void scripts_tidy_up(struct scripts *scripts);
 
@@ -81,7 +86,10 @@ struct script *cache_find(const struct script_cache *cache, struct slice digest)
 
 /* Compiles the script unless it is cached. NULL after an error reply. */
 struct script *cache_obtain(struct scripts *scripts, struct call *call, struct slice source);
-void cache_note_use(struct script_cache *cache, struct script *script, bool was_loaded);
+void cache_note_use(struct script_cache *cache, struct script *script);
+
+/* Keeps a script for good. False, after an error reply, if there is no room for it. */
+bool cache_keep(struct scripts *scripts, struct call *call, struct script *script);
 void cache_clear(struct script_cache *cache);
 
 /* sandbox.c: fills in `globals` and `environment`. */
@@ -99,6 +107,12 @@ void guard_json_library(lua_State *lua);
 void library_push(lua_State *lua);
 
 /* convert.c */
+
+/* Redis's name for the field that marks an error which errorstats has counted. */
+#define ALREADY_COUNTED "ignore_error_stats_update"
+
+/* Replies with an error that the value at `index` stands for. */
+void reply_script_error(lua_State *lua, int index, struct call *call, const char *text);
 
 /* Pushes {field = text}. */
 void push_tagged(lua_State *lua, const char *field, struct slice text);

@@ -70,6 +70,7 @@ static bool run_command(lua_State *lua) {
         call_error(&call, "ERR Lua redis lib command arguments must be strings or integers");
     } else {
         call.command = registry_find(&scripts->server->registry, argv, call.argc);
+        if (!call.command) missing_note(scripts->server, argv, call.argc);
         if (may_run(scripts, &call, &refusal))
             dispatch_nested(&call);
         else
@@ -77,7 +78,12 @@ static bool run_command(lua_State *lua) {
     }
     if (replies->failed) raise_text(lua, "OOM not enough memory for the reply (see script-max-memory)");
     struct slice reply = buffer_slice(replies);
+    lua_settop(lua, 0); /* the arguments may have filled the stack */
     push_reply(lua, &reply);
+    if (call.failed && lua_istable(lua, -1)) {
+        lua_pushboolean(lua, true);
+        lua_setfield(lua, -2, ALREADY_COUNTED);
+    }
     return !call.failed;
 }
 

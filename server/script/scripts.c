@@ -77,9 +77,7 @@ bool scripts_have(const struct scripts *scripts, struct slice digest) {
 
 void scripts_load(struct scripts *scripts, struct call *call, struct slice source) {
     struct script *script = cache_obtain(scripts, call, source);
-    if (!script) return;
-    cache_note_use(&scripts->cache, script, true);
-    reply_text(call->reply, script->digest.text);
+    if (script && cache_keep(scripts, call, script)) reply_text(call->reply, script->digest.text);
 }
 
 bool scripts_kill(struct scripts *scripts) {
@@ -153,6 +151,8 @@ static void set_list(lua_State *lua, const char *name, const struct slice *items
 
 static void reply_failure(lua_State *lua, const struct invocation *invocation, int status) {
     const char *code = "ERR ", *message = NULL;
+    int thrown = lua_gettop(lua);
+    char text[1024];
     if (lua_istable(lua, -1)) {
         lua_pushliteral(lua, "err");
         lua_rawget(lua, -2);
@@ -161,9 +161,10 @@ static void reply_failure(lua_State *lua, const struct invocation *invocation, i
     }
     if (lua_isstring(lua, -1)) message = lua_tostring(lua, -1);
     if (status == LUA_ERRMEM) message = "not enough memory (see script-max-memory)";
-    call_error(invocation->call, "%s%.800s script: %s, on @user_script:%d.", code,
-               message ? message : luaL_typename(lua, -1), invocation->script->digest.text,
-               MAX(scripts_of(lua)->run.failed_line, 1));
+    snprintf(text, sizeof text, "%s%.800s script: %s, on @user_script:%d.", code,
+             message ? message : luaL_typename(lua, -1), invocation->script->digest.text,
+             MAX(scripts_of(lua)->run.failed_line, 1));
+    reply_script_error(lua, thrown, invocation->call, text);
 }
 
 static int invoke(lua_State *lua) {
@@ -192,12 +193,16 @@ static int collect_all(lua_State *lua) {
     return 0;
 }
 
-void scripts_tidy_up(struct scripts *scripts) {
-    size_t tolerated = MIN((size_t)scripts->server->settings.script_max_memory / 2,
-                           4 * MIB + 16 * scripts->cache.source_bytes);
+void scripts_collect(struct scripts *scripts) {
     scripts->ignores_cap = true; /* starting a collection takes a little memory too */
-    if (scripts->memory > tolerated) lua_cpcall(scripts->lua, collect_all, NULL);
+    lua_cpcall(scripts->lua, collect_all, NULL);
     scripts->ignores_cap = false;
+    scripts->kept_memory = scripts->memory;
+}
+
+void scripts_tidy_up(struct scripts *scripts) {
+    size_t kept = scripts->kept_memory, cap = (size_t)scripts->server->settings.script_max_memory;
+    if (scripts->memory > MIN(kept / 2 + cap / 2, 2 * kept + 4 * MIB)) scripts_collect(scripts);
     lua_settop(scripts->lua, 0);
     buffer_reset(&scripts->client.reply.bytes, 64 * KIB);
     buffer_reset(&scripts->arguments, 64 * KIB);
@@ -220,7 +225,7 @@ void scripts_run(struct scripts *scripts, struct call *call, bool by_digest, siz
     if (!script && by_digest) call_error(call, NO_SUCH_SCRIPT);
     bool is_read_only_command = !(call->command->spec->flags & COMMAND_MAY_WRITE);
     if (!script || !flags_allow(call, script->flags, is_read_only_command)) return;
-    cache_note_use(&scripts->cache, script, false);
+    cache_note_use(&scripts->cache, script);
 
     scripts->run = (struct script_run){.is_read_only = is_read_only_command || script->flags.no_writes,
                                        .may_exceed_memory = script->flags.declared,

@@ -72,8 +72,29 @@ def test_the_cache_is_bounded_and_favours_loaded_scripts(start):
     client = start("--script-cache-size", 10).client()
     digest = client("SCRIPT", "LOAD", "return 'kept'")
     assert client.pipeline(("EVAL", f"return {i}", 0) for i in range(100)) == list(range(100))
-    assert (client.number("number_of_cached_scripts"), client("EVALSHA", digest.upper(), 0)) == (10, b"kept")
+    assert (client.number("number_of_cached_scripts"), client("EVALSHA", digest.upper(), 0)) == (11, b"kept")
     assert client("EVALSHA", hashlib.sha1(b"return 0").hexdigest(), 0).startswith("NOSCRIPT")
+
+
+def test_loaded_scripts_are_never_dropped(start):
+    client = start("--script-cache-size", 10, "--script-max-memory", "2mb").client()
+    replies = client.pipeline(("SCRIPT", "LOAD", f"return {i} .. '{'x' * 1000}{i}'") for i in range(1000))
+    digests = [reply for reply in replies if isinstance(reply, bytes)]
+    assert len(digests) > 400 and replies[-1].startswith("OOM loaded scripts fill half of script-max-memory")
+    assert client.pipeline(("EVAL", f"return {i}", 0) for i in range(100)) == list(range(100))
+    assert set(client("SCRIPT", "EXISTS", *digests)) == {1} and client("EVALSHA", digests[0], 0).startswith(b"0x")
+
+
+def test_errors_are_counted_and_arguments_limited_as_in_redis(client, start_redis):
+    def observe(server, script):
+        *_, reply = server.pipeline([("SET", "k", "x"), ("CONFIG", "RESETSTAT"), ("EVAL", script, 0)])
+        return type(reply), server.info("errorstats"), server.number("total_error_replies")
+
+    redis, many = start_redis().client(), "local t = {} for i = 1, %d do t[i] = i end return redis.call('del', unpack(t))"
+    for script in ["redis.pcall('incr', 'k')", "return redis.pcall('incr', 'k')", "return redis.call('incr', 'k')",
+                   "return {redis.pcall('nope')}", "error(redis.pcall('get'))", "error('x')", many % 7999, many % 8000,
+                   "return {err = redis.pcall('incr', 'k').err}", "return redis.error_reply('MY x')"]:
+        assert observe(client, script) == observe(redis, script), script
 
 
 def test_scripts_can_be_turned_off(start):

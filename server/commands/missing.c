@@ -1,0 +1,58 @@
+#include "server/commands/missing.h"
+
+#include <strings.h>
+
+#include "server/server.h"
+
+static const char names[] =
+    "acl asking bitcount bitfield bitfield_ro bitop bitpos blmove blmpop blpop brpop brpoplpush bzmpop "
+    "bzpopmax bzpopmin client|caching client|capa client|getredir client|import-source client|no-evict "
+    "client|no-touch client|pause client|reply client|tracking client|trackinginfo client|unblock "
+    "client|unpause cluster clusterscan commandlog command|getkeysandflags debug delex delifeq digest "
+    "failover fcall fcall_ro function geoadd geodist geohash geopos georadius georadius_ro "
+    "georadiusbymember georadiusbymember_ro geosearch geosearchstore getbit hdel hexists hexpire "
+    "hexpireat hexpiretime hget hgetall hgetdel hgetex hincrby hincrbyfloat hkeys hlen hmget hmset "
+    "hotkeys hpersist hpexpire hpexpireat hpexpiretime hpttl hrandfield hscan hset hsetex hsetnx hstrlen "
+    "httl hvals latency|doctor latency|graph latency|history latency|reset lcs lindex linsert llen lmove "
+    "lmpop lolwut lpop lpos lpush lpushx lrange lrem lset ltrim memory|doctor memory|malloc-stats "
+    "memory|purge memory|stats migrate module msetex pfadd pfcount pfdebug pfmerge pfselftest psync "
+    "pubsub|shardchannels pubsub|shardnumsub readonly readwrite replicaof restore-asking rpop rpoplpush "
+    "rpush rpushx sadd scard script|debug script|show sdiff sdiffstore setbit sflush sinter sintercard "
+    "sinterstore sismember slaveof smembers smismember smove sort sort_ro spop spublish srandmember srem "
+    "sscan ssubscribe sunion sunionstore sunsubscribe vadd vcard vdim vemb vgetattr vinfo vismember "
+    "vlinks vrandmember vrange vrem vsetattr vsim wait waitaof xack xackdel xadd xautoclaim xcfgset "
+    "xclaim xdel xdelex xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim zadd "
+    "zcard zcount zdiff zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax "
+    "zpopmin zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex "
+    "zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan zscore "
+    "zunion zunionstore";
+
+/* The name in the list that a request matches, or an empty one. */
+static struct slice find_name(const struct slice *argv, size_t argc) {
+    struct slice rest = slice_of(names), name;
+    while ((name = slice_take_word(&rest)).length > 0) {
+        struct slice subcommand = name, command = slice_take_until(&subcommand, '|');
+        if (!slice_equals_in_any_case(command, argv[0])) continue;
+        if (subcommand.length == 0 || (argc > 1 && slice_equals_in_any_case(subcommand, argv[1]))) break;
+    }
+    return name;
+}
+
+bool missing_has_name(struct slice name) {
+    return find_name(&name, 1).length > 0;
+}
+
+void missing_note(struct server *server, const struct slice *argv, size_t argc) {
+    struct missing_commands *missing = &server->missing;
+    struct slice name = find_name(argv, argc);
+    size_t at = 0;
+    while (at < missing->count && missing->used[at].name.data != name.data) at++;
+    if (name.length == 0 || at == MOST_MISSING_COMMANDS) return;
+    if (at == missing->count) {
+        missing->used[missing->count++].name = name;
+        log_warning(server,
+                    "A client has used '%.*s', a command that Firn lacks. INFO missing counts such calls",
+                    (int)name.length, name.data);
+    }
+    missing->used[at].calls++;
+}
