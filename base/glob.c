@@ -51,3 +51,10 @@ bool glob_matches(struct slice pattern, struct slice text) {
     while (at < end && *at == '*') at++;
     return at == end;
 }
+
+bool glob_matches_lower_case(struct slice pattern, struct slice name) {
+    char lower[128];
+    size_t length = pattern.length < sizeof lower ? pattern.length : sizeof lower;
+    for (size_t i = 0; i < length; i++) lower[i] = ascii_lower(pattern.data[i]);
+    return glob_matches((struct slice){lower, length}, name);
+}

@@ -21,6 +21,7 @@ static void print_help(void) {
             printf("%s%s", i ? ", " : ": ", row->choices[i]);
         putchar('\n');
     }
+    puts("  --rename-command COMMAND NAME\n      give a command another name, or with \"\" hide it");
 }
 
 static bool load_settings(struct loader *loader, char **words, size_t count, char config_path[PATH_MAX],
@@ -29,9 +30,15 @@ static bool load_settings(struct loader *loader, char **words, size_t count, cha
     bool has_file = count > 0 && (words[0][0] != '-' || strcmp(words[0], "-") == 0);
     if (has_file && !loader_read_file(loader, words[0], error)) return false;
     if (!has_file || !realpath(words[0], config_path)) config_path[0] = '\0';
-    if (!loader_read_flags(loader, words + has_file, count - has_file, error)) return false;
-    loader_finish(loader);
-    return true;
+    return loader_read_flags(loader, words + has_file, count - has_file, error) &&
+           loader_finish(loader, error);
+}
+
+static void print_problems(const struct loader *loader) {
+    for (struct slice rest = buffer_slice(&loader->problems); rest.length > 0;) {
+        struct slice line = slice_take_until(&rest, '\n');
+        fprintf(stderr, "firn-server: %.*s\n", (int)line.length, line.data);
+    }
 }
 
 static bool enter_data_directory(struct settings *settings, struct error *error) {
@@ -48,7 +55,8 @@ static void report_ready(struct server *server, struct loader *loader, int paren
                    buffer_text(&loader->ignored));
     server->has_pidfile = pidfile[0] && process_write_pidfile(pidfile, &error);
     if (pidfile[0] && !server->has_pidfile) log_warning(server, "%s", error.text);
-    log_notice(server, "Ready to accept connections: Firn " FIRN_VERSION ", process %ld", (long)getpid());
+    /* With the star, as test harnesses know it from Redis. */
+    log_notice(server, "* Ready to accept connections: Firn " FIRN_VERSION ", process %ld", (long)getpid());
     process_notify_supervisor("READY=1");
     if (parent >= 0) process_report_ready(parent);
 }
@@ -57,8 +65,10 @@ static bool serve(struct loader *loader, const char *config_path, struct error *
     const struct settings *settings = loader->settings;
     process_prepare_signals();
     process_tune_allocator();
-    int parent = settings->daemonize ? process_daemonize(error) : -1;
-    if (settings->daemonize && parent < 0) return false;
+    /* systemd follows the process that it started. */
+    bool daemonizes = settings->daemonize && !process_is_supervised();
+    int parent = daemonizes ? process_daemonize(error) : -1;
+    if (daemonizes && parent < 0) return false;
     struct server *server = server_create(settings, config_path, error);
     if (!server) return false;
     if (!server->stopped) report_ready(server, loader, parent);
@@ -96,6 +106,7 @@ static bool run(char **words, size_t count, struct error *error) {
     bool served = load_settings(&loader, words, count, config_path, error) &&
                   enter_data_directory(&settings, error) && logger_check(&settings, error) &&
                   serve(&loader, config_path, error);
+    print_problems(&loader);
     loader_deinit(&loader);
     return served;
 }

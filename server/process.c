@@ -65,6 +65,11 @@ void process_report_ready(int parent) {
     close(parent);
 }
 
+bool process_is_supervised(void) {
+    const char *path = getenv("NOTIFY_SOCKET");
+    return path && path[0];
+}
+
 void process_notify_supervisor(const char *state) {
     const char *path = getenv("NOTIFY_SOCKET");
     struct sockaddr_un address;

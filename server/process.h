@@ -20,6 +20,9 @@ void process_trim_allocator(void);
 int process_daemonize(struct error *error);
 void process_report_ready(int parent);
 
+/* Whether systemd is listening. */
+bool process_is_supervised(void);
+
 /* Tells systemd, if it is listening, a state such as "READY=1". */
 void process_notify_supervisor(const char *state);
 

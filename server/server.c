@@ -154,7 +154,8 @@ static bool load_data(struct server *server, struct error *error) {
 }
 
 static bool start_parts(struct server *server, struct error *error) {
-    if (!add_keyspace(server) || !registry_init(&server->registry)) return fail_memory(error);
+    if (!add_keyspace(server)) return fail_memory(error);
+    if (!registry_init(&server->registry, &server->settings.renames, error)) return false;
     /* Listen first: a busy port is then found before any slow work. */
     if (!network_start(server, error) || !persistence_start(server, error)) return false;
     warm_up_libuv(server);

@@ -60,7 +60,9 @@ int file_open_parent(const char *path, const char **name, struct error *error) {
 }
 
 bool file_sync_directory(int directory, struct error *error) {
-    return fsync(directory) == 0 || fail_errno(error, "cannot sync the directory");
+    /* Some file systems, such as a virtual machine's shared folders, have no such operation. */
+    return fsync(directory) == 0 || errno == EINVAL || errno == EBADF || errno == EOPNOTSUPP ||
+           fail_errno(error, "cannot sync the directory");
 }
 
 bool file_list(int directory, void (*visit)(void *context, const char *name), void *context,

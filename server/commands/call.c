@@ -74,10 +74,11 @@ void call_prefetch_keys(struct call *call, size_t at, size_t step) {
 struct slice call_public_argument(const struct call *call, size_t at) {
     const struct slice *argv = call->argv;
     if (!(call->command->spec->flags & COMMAND_HAS_SECRETS) || at == 0) return argv[at];
+    struct slice name = slice_of(call->command->name);
     /* HELLO's and AUTH's words are all hidden, since a password in the wrong place is still a password. */
-    bool is_secret = slice_is(argv[0], "config")
+    bool is_secret = slice_is(name, "config|set")
                          ? setting_is_secret(argv[at - 1])
-                         : !(slice_is(argv[0], "hello") && at == 1 && argv[1].length == 1);
+                         : !(slice_is(name, "hello") && at == 1 && argv[1].length == 1);
     return is_secret ? SLICE("(redacted)") : argv[at];
 }
 

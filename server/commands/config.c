@@ -4,6 +4,7 @@
 #include "base/glob.h"
 #include "server/commands/call.h"
 #include "server/config/loader.h"
+#include "server/net/tls.h"
 #include "server/process.h"
 
 struct answer {
@@ -15,10 +16,7 @@ static void add_if_asked_for(void *context, struct slice name, const char *value
     struct answer *answer = context;
     const struct call *call = answer->call;
     for (size_t i = 2; i < call->argc; i++) {
-        char lower[128];
-        struct slice pattern = {lower, MIN(call->argv[i].length, sizeof lower)};
-        for (size_t k = 0; k < pattern.length; k++) lower[k] = ascii_lower(call->argv[i].data[k]);
-        if (!glob_matches(pattern, name)) continue;
+        if (!glob_matches_lower_case(call->argv[i], name)) continue;
         reply_bulk(call->reply, name);
         reply_text(call->reply, value);
         answer->count++;
@@ -84,6 +82,20 @@ static bool queue_snapshot_for_log(struct call *call) {
     return job != NULL;
 }
 
+/* A renewed certificate has the same path, so naming a setting is enough. NULL if none is named, or after an
+ * error reply. */
+static struct ssl_ctx_st *load_tls(struct call *call, const struct settings *changed) {
+    struct error error;
+    for (size_t i = 2; changed->tls_port && i < call->argc; i += 2) {
+        const struct setting *row = setting_find(call->argv[i]);
+        if (!row || !slice_starts_with(slice_of(row->name), SLICE("tls-"))) continue;
+        struct ssl_ctx_st *context = tls_context_create(changed, &error);
+        if (!context) refuse_setting(call, call->argv[i], error.text);
+        return context;
+    }
+    return NULL;
+}
+
 static void run_set(struct call *call) {
     struct server *server = call->server;
     struct settings changed = server->settings;
@@ -100,12 +112,17 @@ static void run_set(struct call *call) {
             fitting);
         refuse_setting(call, SLICE("maxclients"), error.text);
     }
+    struct ssl_ctx_st *tls = call->failed ? NULL : load_tls(call, &changed);
     if (call->failed) return;
 
     /* The log counts only once a snapshot holds what came before it, so the OK waits for that. */
     bool waits = changed.appendonly && is_named_before(call, call->argc, setting_find(SLICE("appendonly"))) &&
                  !call->is_nested && !persistence_log_is_whole(&server->persistence);
-    if (waits && !queue_snapshot_for_log(call)) return;
+    if (waits && !queue_snapshot_for_log(call)) {
+        tls_context_destroy(tls);
+        return;
+    }
+    if (tls) network_switch_tls(&server->network, tls);
     server->settings = changed;
     server_apply_settings(server);
     slowlog_trim(&server->slowlog, (size_t)changed.slowlog_max_len);
@@ -116,6 +133,7 @@ static void run_resetstat(struct call *call) {
     struct server *server = call->server;
     server->stats = (struct stats){0};
     server->keys->expired_keys = server->keys->evicted_keys = 0;
+    for (size_t i = 0; i < server->missing.count; i++) server->missing.used[i].calls = 0;
     for (size_t i = 0; i < server->registry.count; i++)
         server->registry.entries[i].stats = (struct command_stats){0};
     reply_ok(call->reply);

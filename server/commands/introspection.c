@@ -179,7 +179,8 @@ static void describe_all(struct call *call,
                          void (*describe)(struct reply *reply, const struct command_entry *command)) {
     const struct registry *registry = &call->server->registry;
     for (size_t i = 0; i < registry->count; i++)
-        if (!registry->entries[i].parent) describe(call->reply, &registry->entries[i]);
+        if (!registry->entries[i].parent && !registry->entries[i].is_hidden)
+            describe(call->reply, &registry->entries[i]);
 }
 
 static void run_info(struct call *call) {
@@ -213,7 +214,7 @@ static void run_count(struct call *call) {
 }
 
 static bool passes_filter(const struct command_entry *command, struct slice kind, struct slice value) {
-    if (slice_is(kind, "pattern")) return glob_matches(value, slice_of(command->name));
+    if (slice_is(kind, "pattern")) return glob_matches_lower_case(value, slice_of(command->name));
     struct words categories = categories_of(command);
     for (size_t i = 0; slice_is(kind, "aclcat") && i < categories.count; i++)
         if (slice_is(value, categories.items[i] + 1)) return true;
@@ -231,6 +232,7 @@ static void run_list(struct call *call) {
     }
     size_t mark = call_mark(call), count = 0;
     for (size_t i = 0; i < registry->count; i++) {
+        if (registry->entries[i].is_hidden) continue;
         if (call->argc == 5 && !passes_filter(&registry->entries[i], argv[3], argv[4])) continue;
         reply_text(call->reply, registry->entries[i].name);
         count++;

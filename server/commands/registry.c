@@ -5,6 +5,7 @@
 
 #include "base/bytes.h"
 #include "base/macros.h"
+#include "server/commands/missing.h"
 
 static const struct {
     const char *group; /* as COMMAND DOCS names it */
@@ -62,11 +63,49 @@ static size_t count_rows(const struct command *rows) {
     return count;
 }
 
-bool registry_init(struct registry *registry) {
+/* The command, not a subcommand, that goes by this name now. */
+static struct command_entry *search(const struct registry *registry, struct slice name) {
+    for (struct command_entry *entry = registry->entries; entry < registry->entries + registry->count;
+         entry++) {
+        if (entry->parent || entry->is_hidden) continue;
+        if (slice_equals_in_any_case(name, slice_of(entry->new_name ? entry->new_name : entry->name)))
+            return entry;
+    }
+    return NULL;
+}
+
+/* No error shows a new name, which may be a secret. */
+static bool apply_rename(struct registry *registry, const struct rename *rename, struct error *error) {
+    struct command_entry *entry = search(registry, slice_of(rename->from));
+    if (!entry)
+        return missing_has_name(slice_of(rename->from)) ||
+               fail(error, "rename-command: there is no command %s", rename->from);
+    const struct command_entry *namesake = search(registry, slice_of(rename->to));
+    if (namesake && namesake != entry)
+        return fail(error, "rename-command: the new name for %s is taken", entry->name);
+    entry->new_name = rename->to;
+    registry->has_new_names |= rename->to[0] != '\0';
+    for (size_t i = 0; i <= entry->subcommand_count; i++) entry[i].is_hidden = rename->to[0] == '\0';
+    return true;
+}
+
+static void fill_slots(struct registry *registry) {
+    for (struct command_entry *entry = registry->entries; entry < registry->entries + registry->count;
+         entry++) {
+        registry->top_level_count += !entry->parent && !entry->is_hidden;
+        if (entry->parent || entry->new_name) continue;
+        entry->signature = signature_of(slice_of(entry->name));
+        size_t slot = first_slot(entry->signature);
+        while (registry->slots[slot]) slot = (slot + 1) % REGISTRY_SLOTS;
+        registry->slots[slot] = entry;
+    }
+}
+
+bool registry_init(struct registry *registry, const struct renames *renames, struct error *error) {
     size_t count = 0;
     for (size_t i = 0; i < COUNT_OF(families); i++) count += count_rows(families[i].commands);
     *registry = (struct registry){.entries = calloc(count, sizeof *registry->entries)};
-    if (!registry->entries) return false;
+    if (!registry->entries) return fail_memory(error);
 
     for (size_t i = 0; i < COUNT_OF(families); i++) {
         for (const struct command *spec = families[i].commands; spec->name; spec++) {
@@ -74,13 +113,11 @@ bool registry_init(struct registry *registry) {
             entry->subcommand_count = count_rows(spec->subcommands);
             for (size_t k = 0; k < entry->subcommand_count; k++)
                 add(registry, &spec->subcommands[k], entry->group, entry);
-            entry->signature = signature_of(slice_of(spec->name));
-            size_t slot = first_slot(entry->signature);
-            while (registry->slots[slot]) slot = (slot + 1) % REGISTRY_SLOTS;
-            registry->slots[slot] = entry;
-            registry->top_level_count++;
         }
     }
+    for (size_t i = 0; i < renames->count; i++)
+        if (!apply_rename(registry, &renames->list[i], error)) return false;
+    fill_slots(registry);
     return true;
 }
 
@@ -99,13 +136,23 @@ static NEVER_INLINE struct command_entry *find_subcommand(struct command_entry *
     return NULL;
 }
 
-struct command_entry *registry_find(const struct registry *registry, const struct slice *argv, size_t argc) {
-    if (UNLIKELY(argv[0].length < 3)) return NULL;
-    uint64_t signature = signature_of(argv[0]);
+static inline struct command_entry *find_in_slots(const struct registry *registry, struct slice name) {
+    if (UNLIKELY(name.length < 3)) return NULL;
+    uint64_t signature = signature_of(name);
     size_t slot = first_slot(signature);
-    while (registry->slots[slot] && !is_named(registry->slots[slot], argv[0], signature))
+    while (registry->slots[slot] && !is_named(registry->slots[slot], name, signature))
         slot = (slot + 1) % REGISTRY_SLOTS;
-    struct command_entry *entry = registry->slots[slot];
+    return registry->slots[slot];
+}
+
+/* A new name can be any bytes, which the slots do not allow for. */
+static NEVER_INLINE struct command_entry *find_renamed(const struct registry *registry, struct slice name) {
+    return registry->has_new_names ? search(registry, name) : NULL;
+}
+
+struct command_entry *registry_find(const struct registry *registry, const struct slice *argv, size_t argc) {
+    struct command_entry *entry = find_in_slots(registry, argv[0]);
+    if (UNLIKELY(!entry)) entry = find_renamed(registry, argv[0]);
     return entry && UNLIKELY(entry->subcommand_count > 0) && argc > 1 ? find_subcommand(entry, argv[1])
                                                                       : entry;
 }
@@ -113,6 +160,7 @@ struct command_entry *registry_find(const struct registry *registry, const struc
 struct command_entry *registry_find_by_full_name(const struct registry *registry, struct slice name) {
     struct slice whole = name, words[] = {slice_take_until(&name, '|'), SLICE("")};
     words[1] = name;
-    struct command_entry *entry = registry_find(registry, words, words[0].length == whole.length ? 1 : 2);
-    return entry && entry->name_length == whole.length ? entry : NULL;
+    bool names_subcommand = words[0].length < whole.length;
+    struct command_entry *entry = registry_find(registry, words, names_subcommand ? 2 : 1);
+    return entry && (entry->parent != NULL) == names_subcommand ? entry : NULL;
 }

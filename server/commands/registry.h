@@ -5,6 +5,7 @@
 
 #include "base/slice.h"
 #include "server/commands/command.h"
+#include "server/config/settings.h"
 
 enum { REGISTRY_SLOT_BITS = 9, REGISTRY_SLOTS = 1 << REGISTRY_SLOT_BITS };
 
@@ -18,16 +19,20 @@ struct command_entry {
     uint64_t signature;
     const char *group;
     const struct command_entry *parent;
+    const char *new_name; /* from rename-command, or NULL; no other name then finds it */
+    bool is_hidden;
     size_t subcommand_count; /* they are the entries straight after this one */
 };
 
 struct registry {
     struct command_entry *entries;
     size_t count, top_level_count;
+    bool has_new_names;
     struct command_entry *slots[REGISTRY_SLOTS]; /* open addressing, over a fixed set of names */
 };
 
-bool registry_init(struct registry *registry);
+/* `renames` must outlive it. */
+bool registry_init(struct registry *registry, const struct renames *renames, struct error *error);
 void registry_deinit(struct registry *registry);
 
 /* The command that a request names: its subcommand if it has them and gives one. NULL if unknown. */

@@ -1,44 +1,37 @@
 /* What becomes of the directives in a redis.conf that are not settings here. */
 #include <openssl/evp.h>
-#include <strings.h>
 
 #include "base/number.h"
 #include "server/config/settings.h"
 
-/* These tune what Firn does not have, or does in its own way. */
+/* These tune what Firn does not have, or does in its own way. A name that ends in a hyphen stands for all
+ * that start with it. What hide-user-data-from-log and the enable-* directives forbid, Firn never does. */
 static const char ignored[] =
-    "acl-pubsub-default acllog-max-len active-defrag-cycle-max active-defrag-cycle-min "
-    "active-defrag-ignore-bytes active-defrag-max-scan-fields active-defrag-threshold-lower "
-    "active-defrag-threshold-upper active-expire-effort activedefrag activerehashing always-show-logo "
-    "aof-disable-auto-gc aof-load-truncated aof-rewrite-incremental-fsync aof-timestamp-enabled "
-    "aof-use-rdb-preamble aof_rewrite_cpulist bgsave_cpulist bind-source-addr bio_cpulist "
-    "cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down cluster-allow-replica-migration "
-    "cluster-announce-bus-port cluster-announce-hostname cluster-announce-ip cluster-announce-port "
-    "cluster-announce-tls-port cluster-config-file cluster-link-sendbuf-limit cluster-migration-barrier "
-    "cluster-node-timeout cluster-port cluster-preferred-endpoint-type cluster-replica-no-failover "
-    "cluster-replica-validity-factor cluster-require-full-coverage cluster-slave-no-failover "
-    "cluster-slave-validity-factor crash-log-enabled crash-memcheck-enabled disable-thp dynamic-hz "
-    "enable-debug-command enable-module-command enable-protected-configs hash-max-listpack-entries "
-    "hash-max-listpack-value hash-max-ziplist-entries hash-max-ziplist-value hll-sparse-max-bytes hz "
-    "ignore-warnings io-threads io-threads-do-reads jemalloc-bg-thread latency-monitor-threshold "
-    "latency-tracking latency-tracking-info-percentiles lazyfree-lazy-eviction lazyfree-lazy-expire "
-    "lazyfree-lazy-server-del lazyfree-lazy-user-del lazyfree-lazy-user-flush list-compress-depth "
-    "list-max-listpack-size list-max-ziplist-entries list-max-ziplist-size list-max-ziplist-value "
-    "lua-replicate-commands masterauth masteruser maxmemory-eviction-tenacity min-replicas-max-lag "
-    "min-slaves-max-lag no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values proc-title-template "
-    "propagation-error-behavior rdb-del-sync-files rdb-save-incremental-fsync rdbchecksum rdbcompression "
-    "repl-backlog-size repl-backlog-ttl repl-disable-tcp-nodelay repl-diskless-load repl-diskless-sync "
-    "repl-diskless-sync-delay repl-diskless-sync-max-replicas repl-ping-replica-period "
-    "repl-ping-slave-period repl-timeout replica-announce-ip replica-announce-port replica-announced "
-    "replica-ignore-disk-write-errors replica-ignore-maxmemory replica-lazy-flush replica-priority "
-    "replica-read-only replica-serve-stale-data sanitize-dump-payload server_cpulist set-max-intset-entries "
-    "set-proc-title shutdown-timeout slave-announce-ip slave-announce-port slave-ignore-maxmemory "
-    "slave-lazy-flush slave-priority slave-read-only slave-serve-stale-data stream-node-max-bytes "
-    "stream-node-max-entries supervised syslog-facility syslog-ident tls-client-cert-file "
-    "tls-client-key-file tls-client-key-file-pass tls-cluster tls-dh-params-file tls-prefer-server-ciphers "
-    "tls-replication tls-session-cache-size tls-session-cache-timeout tls-session-caching "
-    "tracking-table-max-keys zset-max-listpack-entries zset-max-listpack-value zset-max-ziplist-entries "
-    "zset-max-ziplist-value";
+    "acl-pubsub-default acllog-max-len active-defrag- active-expire-effort activedefrag activerehashing "
+    "always-show-logo aof-disable-auto-gc aof-load-corrupt-tail-max-size aof-load-truncated "
+    "aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled aof-use-rdb-preamble "
+    "aof_rewrite_cpulist array- availability-zone backup-sealed-ttl backupdirname bgsave-cpulist "
+    "bgsave_cpulist bind-source-addr bio-cpulist bio_cpulist cluster- commandlog- crash-log-enabled "
+    "crash-memcheck-enabled debug-context disable-thp dual-channel-replication-enabled dynamic-hz "
+    "enable-debug-assert enable-debug-command enable-module-command enable-protected-configs "
+    "events-per-io-thread extended-redis-compatibility hash- hide-user-data-from-log hll-sparse-max-bytes "
+    "hz ignore-warnings io-threads io-threads-always-active io-threads-do-reads jemalloc-bg-thread "
+    "key-load-delay key-memory-histograms latency-monitor-threshold latency-tracking "
+    "latency-tracking-info-percentiles lazyexpire-nested-arbitrary-keys lazyfree- list- "
+    "loading-process-events-interval-bytes locale-collate log-format log-timestamp-format lookahead "
+    "lua-enable-deprecated-api lua-enable-insecure-api lua-replicate-commands masterauth masteruser "
+    "max-new-connections-per-cycle max-new-tls-connections-per-cycle maxmemory-eviction-tenacity "
+    "min-io-threads-avoid-copy-reply min-replicas-max-lag min-slaves-max-lag "
+    "min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded mptcp "
+    "no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values prefetch-batch-max-size primaryauth "
+    "primaryuser proc-title-template propagation-error-behavior rdb-del-sync-files rdb-key-save-delay "
+    "rdb-save-incremental-fsync rdb-version-check rdbchecksum rdbcompression rdma- repl- replica- "
+    "req-res-logfile sanitize-dump-payload server-cpulist server_cpulist set-max- set-proc-title "
+    "shutdown-timeout slave- slot-migration-max-failover-repl-bytes slowlog-entry-max-argc "
+    "slowlog-entry-max-string-len stream- supervised syslog-facility syslog-ident tls-client-cert-file "
+    "tls-client-key-file tls-client-key-file-pass tls-cluster tls-dh-params-file "
+    "tls-prefer-server-ciphers tls-replication tls-session-cache-size tls-session-cache-timeout "
+    "tls-session-caching tracking-table-max-keys use-exit-on-panic watchdog-period zset-";
 
 /* These ask for something that Firn would not do, unless they have the value that turns them off. */
 static const struct {
@@ -49,22 +42,26 @@ static const struct {
     {"cluster-enabled", "no", "Firn has no cluster mode; shard with twemproxy"},
     {"aclfile", "", "Firn has no users or ACLs; use requirepass"},
     {"user", NULL, "Firn has no users or ACLs; remove this, and set requirepass if you need a password"},
-    {"rename-command", NULL, "Firn cannot rename or hide commands"},
     {"loadmodule", NULL, "Firn has no modules"},
     {"notify-keyspace-events", "", "Firn sends no keyspace notifications"},
     {"syslog-enabled", "no", "Firn logs to standard output or to logfile"},
     {"socket-mark-id", "0", "Firn does not mark its sockets"},
     {"shutdown-on-sigint shutdown-on-sigterm", "default", "a signal always does what a plain SHUTDOWN does"},
-    {"tls-protocols tls-ciphers tls-ciphersuites", "",
-     "Firn uses TLS 1.2 or later with the ciphers in the system's OpenSSL configuration"},
-    {"tls-ca-cert-dir", "", "use tls-ca-cert-file"},
-    {"tls-key-file-pass", "", "the key file must not be encrypted"},
+    {"tls-auth-clients-user", "off", "Firn has no users or ACLs"},
+    {"tls-auto-reload-interval", "0", "load a renewed certificate with CONFIG SET tls-cert-file"},
+    {"rdma-port", "0", "Firn has no RDMA"},
+    {"import-mode", "no", "Firn always expires and evicts keys"},
+    {"client-default-resp", "2", "clients choose RESP3 with HELLO"},
+    {"preload-file", "", "load a file with firn-snapshot build"},
 };
 
 static bool is_among(struct slice name, const char *names) {
     struct slice rest = slice_of(names);
-    for (struct slice word; (word = slice_take_word(&rest)).length > 0;)
-        if (word.length == name.length && strncasecmp(word.data, name.data, name.length) == 0) return true;
+    for (struct slice word; (word = slice_take_word(&rest)).length > 0;) {
+        bool is_prefix = slice_ends_with(word, SLICE("-")) && name.length > word.length;
+        if (slice_equals_in_any_case(word, is_prefix ? (struct slice){name.data, word.length} : name))
+            return true;
+    }
     return false;
 }
 

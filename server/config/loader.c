@@ -3,7 +3,6 @@
 #include <fcntl.h>
 #include <glob.h>
 #include <stdlib.h>
-#include <strings.h>
 #include <unistd.h>
 
 #include "base/input.h"
@@ -11,19 +10,28 @@
 
 #define LARGEST_FILE (16 * MIB)
 
-enum { DEEPEST_INCLUDE = 8, MOST_FILES = 1000 };
+enum { DEEPEST_INCLUDE = 8, MOST_FILES = 1000, MOST_PROBLEM_BYTES = 64 * KIB };
 
 struct loader loader_start(struct settings *settings) {
     settings_init(settings);
     return (struct loader){.settings = settings, .files_left = MOST_FILES};
 }
 
-void loader_finish(struct loader *loader) {
+/* Moves the last problem into the error. */
+bool loader_finish(struct loader *loader, struct error *error) {
+    struct buffer *problems = &loader->problems;
     if (!loader->saw_appendonly) loader->settings->appendonly = loader->settings->save.count > 0;
+    if (problems->length == 0) return !problems->failed || fail_memory(error);
+    const char *end_before = memrchr(problems->data, '\n', problems->length - 1);
+    size_t start = end_before ? (size_t)(end_before + 1 - problems->data) : 0;
+    error_set(error, 0, "%.*s", (int)(problems->length - 1 - start), problems->data + start);
+    problems->length = start;
+    return false;
 }
 
 void loader_deinit(struct loader *loader) {
     buffer_release(&loader->ignored);
+    buffer_release(&loader->problems);
 }
 
 static bool normalize(struct slice raw, const char *path, struct buffer *text, struct error *error) {
@@ -67,7 +75,7 @@ static bool include(struct loader *loader, const char *pattern, struct error *er
 static void note_ignored(struct loader *loader, struct slice name) {
     struct slice rest = buffer_slice(&loader->ignored);
     for (struct slice seen; (seen = slice_take_word(&rest)).length > 0;)
-        if (seen.length == name.length && strncasecmp(seen.data, name.data, name.length) == 0) return;
+        if (slice_equals_in_any_case(seen, name)) return;
     buffer_append_byte(&loader->ignored, ' ');
     buffer_append(&loader->ignored, name);
 }
@@ -86,68 +94,119 @@ static bool add_save_points(struct loader *loader, const struct setting *row, st
     return parsed;
 }
 
-/* `value` holds the directive's `words` arguments, joined by spaces. */
-static bool apply(struct loader *loader, struct slice name, struct buffer *value, size_t words,
-                  struct error *error) {
-    if (value->failed) return fail_memory(error);
-    if (slice_is(name, "include"))
-        return words == 1 ? include(loader, buffer_text(value), error)
-                          : fail(error, "include takes one path");
-    const struct setting *row = setting_find(name);
-    if (!row) {
-        enum foreign_directive kind = foreign_directive(loader->settings, name, buffer_slice(value), error);
-        if (kind == FOREIGN_UNKNOWN)
-            return fail(error, "unknown setting %s (see firn-server --help)", word_excerpt(name).text);
-        if (kind == FOREIGN_REFUSED) return fail(error, "%.*s is %s", SLICE_ARGS(name, 64), error->text);
-        note_ignored(loader, name);
-        return true;
-    }
-    if (words != 1 && !(words > 1 && row->type->takes_many_words) && row->type != &setting_save_points)
-        return fail(
-            error,
-            words == 0 ? "%s needs a value"
-            : loader->depth
-                ? "%s takes one value: quote it if it has spaces, and put a comment on a line of its own"
-                : "%s takes one value; flags start with --, and a configuration file comes before them",
-            row->name);
-    loader->saw_appendonly |= slice_is(name, "appendonly");
-    bool parsed = row->type == &setting_save_points
-                      ? add_save_points(loader, row, buffer_slice(value), error)
-                      : setting_parse(row, loader->settings, buffer_slice(value), error);
-    return parsed || fail(error, "%s: %s", row->name, error->text);
+/* A directive's name, and its arguments joined by spaces. */
+struct directive {
+    struct slice name;
+    struct buffer value;
+    size_t words;
+};
+
+static void add_word(struct directive *directive, struct slice word) {
+    if (directive->words++ > 0) buffer_append_byte(&directive->value, ' ');
+    buffer_append(&directive->value, word);
 }
 
-static void add_word(struct buffer *value, size_t *words, struct slice word) {
-    if ((*words)++ > 0) buffer_append_byte(value, ' ');
-    buffer_append(value, word);
+/* Adds the words of `text`, by the rules for quotes. */
+static bool add_words(struct directive *directive, struct slice text, struct error *error) {
+    char *unescaped = malloc(text.length + 1), *out = unescaped;
+    if (!unescaped) return fail_memory(error);
+    struct slice word;
+    enum word_result result;
+    while ((result = word_take(&text, &out, &word)) == WORD_FOUND) add_word(directive, word);
+    free(unescaped);
+    return result != WORD_UNBALANCED || fail(error, "unbalanced quotes");
+}
+
+/* As in Redis, a list that comes as one word is split again, so '""' is an empty one. */
+static bool split_again(struct directive *directive, struct error *error) {
+    struct buffer whole = directive->value;
+    *directive = (struct directive){.name = directive->name};
+    bool split = add_words(directive, buffer_slice(&whole), error);
+    buffer_release(&whole);
+    return split && (!directive->value.failed || fail_memory(error));
+}
+
+static bool add_rename(struct renames *renames, const struct directive *directive, struct error *error) {
+    struct slice to = buffer_slice(&directive->value), from = slice_take_until(&to, ' ');
+    if (directive->words != 2) return fail(error, "rename-command takes a command and its new name, or \"\"");
+    if (renames->count == COUNT_OF(renames->list))
+        return fail(error, "at most %zu commands can be renamed", COUNT_OF(renames->list));
+    struct rename *rename = &renames->list[renames->count];
+    if (from.length >= sizeof rename->from || to.length >= sizeof rename->to || slice_has_nul(to))
+        return fail(error, "rename-command takes a new name of up to %zu bytes, with no NUL",
+                    sizeof rename->to - 1);
+    store_bytes(rename->from, from.data, from.length);
+    store_bytes(rename->to, to.data, to.length);
+    renames->count++;
+    return true;
+}
+
+static bool apply_foreign(struct loader *loader, const struct directive *directive, struct error *error) {
+    struct slice name = directive->name;
+    enum foreign_directive kind =
+        foreign_directive(loader->settings, name, buffer_slice(&directive->value), error);
+    if (kind == FOREIGN_UNKNOWN)
+        return fail(error, "unknown setting %s (see firn-server --help)", word_excerpt(name).text);
+    if (kind == FOREIGN_REFUSED) return fail(error, "%.*s is %s", SLICE_ARGS(name, 64), error->text);
+    note_ignored(loader, name);
+    return true;
+}
+
+static bool check_word_count(const struct loader *loader, const struct setting *row, size_t words,
+                             struct error *error) {
+    if (words == 1 || row->type == &setting_save_points) return true;
+    if (words == 0) return fail(error, "%s needs a value", row->name);
+    if (row->type->takes_many_words) return true;
+    if (loader->depth == 0)
+        return fail(error,
+                    "%s takes one value; flags start with --, and a configuration file comes before them",
+                    row->name);
+    return fail(error,
+                "%s takes one value: quote it if it has spaces, and put a comment on a line of its own",
+                row->name);
+}
+
+static bool apply(struct loader *loader, struct directive *directive, struct error *error) {
+    struct slice name = directive->name;
+    if (directive->value.failed) return fail_memory(error);
+    if (slice_is(name, "include"))
+        return directive->words == 1 ? include(loader, buffer_text(&directive->value), error)
+                                     : fail(error, "include takes one path");
+    if (slice_is(name, "rename-command")) return add_rename(&loader->settings->renames, directive, error);
+    const struct setting *row = setting_find(name);
+    if (!row) return apply_foreign(loader, directive, error);
+    if (!check_word_count(loader, row, directive->words, error)) return false;
+    if (row->type->takes_many_words && directive->words == 1 && !split_again(directive, error)) return false;
+
+    struct slice value = buffer_slice(&directive->value);
+    loader->saw_appendonly |= slice_is(name, "appendonly");
+    bool parsed = row->type == &setting_save_points ? add_save_points(loader, row, value, error)
+                                                    : setting_parse(row, loader->settings, value, error);
+    return parsed || fail(error, "%s: %s", row->name, error->text);
 }
 
 /* `unescaped` has room for the line. */
 static bool read_line(struct loader *loader, struct slice line, char *unescaped, struct error *error) {
     while (line.length > 0 && (line.data[0] == ' ' || line.data[0] == '\t')) line = slice_after(line, 1);
     if (slice_starts_with(line, SLICE("#"))) return true;
-    struct slice name, word;
-    enum word_result result = word_take(&line, &unescaped, &name);
-    if (result == WORD_NONE) return true;
-
-    struct buffer value = {0};
-    size_t words = 0;
-    while (result == WORD_FOUND && (result = word_take(&line, &unescaped, &word)) == WORD_FOUND)
-        add_word(&value, &words, word);
-    bool applied = result == WORD_UNBALANCED ? fail(error, "unbalanced quotes")
-                                             : apply(loader, name, &value, words, error);
-    buffer_release(&value);
+    struct directive directive = {0};
+    enum word_result result = word_take(&line, &unescaped, &directive.name);
+    if (result != WORD_FOUND) return result == WORD_NONE || fail(error, "unbalanced quotes");
+    bool applied = add_words(&directive, line, error) && apply(loader, &directive, error);
+    buffer_release(&directive.value);
     return applied;
 }
 
 bool loader_read_text(struct loader *loader, struct slice text, const char *origin, struct error *error) {
     char *unescaped = malloc(text.length + 1);
-    bool read = unescaped || fail_memory(error);
-    for (size_t number = 1; read && text.length > 0; number++)
-        read = read_line(loader, slice_take_until(&text, '\n'), unescaped, error) ||
-               fail(error, "%s, line %zu: %s", origin, number, error->text);
+    if (!unescaped) return fail_memory(error);
+    for (size_t number = 1; text.length > 0 && loader->problems.length < MOST_PROBLEM_BYTES; number++) {
+        if (read_line(loader, slice_take_until(&text, '\n'), unescaped, error)) continue;
+        error_set(error, 0, "%s, line %zu: %s", origin, number, error->text);
+        buffer_printf(&loader->problems, "%s\n", error->text);
+    }
     free(unescaped);
-    return read;
+    return true;
 }
 
 bool loader_read_file(struct loader *loader, const char *path, struct error *error) {
@@ -167,24 +226,41 @@ static bool is_flag(const char *word) {
     return slice_starts_with(slice_of(word), SLICE("--"));
 }
 
+static void blot_out(char *text) {
+    memset(text, '*', strlen(text));
+}
+
+/* Reads one flag and its values, and advances *at past them. */
+static bool read_flag(char **words, size_t count, size_t *at, struct directive *directive,
+                      struct error *error) {
+    char *flag = words[(*at)++] + 2, *rest = flag + strcspn(flag, "= \t");
+    directive->name = (struct slice){flag, (size_t)(rest - flag)};
+    if (*rest == '=')
+        return fail(error, "put a space, not =, between --%.*s and its value",
+                    SLICE_ARGS(directive->name, 64));
+    bool secret = setting_is_secret(directive->name);
+    if (!add_words(directive, slice_of(rest), error))
+        return fail(error, "--%.*s: %s", SLICE_ARGS(directive->name, 64), error->text);
+    if (secret && *rest) blot_out(rest + 1);
+    for (; *at < count; ++*at) {
+        char *word = words[*at];
+        bool is_first = directive->words == 0;
+        if (is_flag(word) && !(secret && is_first)) break; /* a password may look like a flag */
+        if (!is_first && slice_ends_with(slice_of(word), SLICE(".conf"))) break; /* misplaced */
+        add_word(directive, slice_of(word));
+        if (secret) blot_out(word);
+    }
+    return true;
+}
+
 bool loader_read_flags(struct loader *loader, char **words, size_t count, struct error *error) {
     for (size_t at = 0; at < count;) {
         if (!is_flag(words[at]))
             return fail(error, "%s is not a flag; a configuration file comes first (see firn-server --help)",
                         word_excerpt(slice_of(words[at])).text);
-        struct slice rest = slice_of(words[at++] + 2), name = slice_take_until(&rest, '=');
-        if (rest.length > 0)
-            return fail(error, "put a space, not =, between --%.*s and its value", SLICE_ARGS(name, 64));
-        bool secret = setting_is_secret(name);
-        struct buffer value = {0};
-        size_t taken = 0;
-        for (; at < count && (!is_flag(words[at]) || (secret && taken == 0)); at++) {
-            if (taken > 0 && slice_ends_with(slice_of(words[at]), SLICE(".conf"))) break; /* misplaced */
-            add_word(&value, &taken, slice_of(words[at]));
-            if (secret) memset(words[at], '*', strlen(words[at]));
-        }
-        bool applied = apply(loader, name, &value, taken, error);
-        buffer_release(&value);
+        struct directive directive = {0};
+        bool applied = read_flag(words, count, &at, &directive, error) && apply(loader, &directive, error);
+        buffer_release(&directive.value);
         if (!applied) return false;
     }
     return true;

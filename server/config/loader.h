@@ -5,7 +5,8 @@
 
 struct loader {
     struct settings *settings;
-    struct buffer ignored; /* the names of Redis's directives that make no difference, each after a space */
+    struct buffer ignored;  /* the names of Redis's directives that make no difference, each after a space */
+    struct buffer problems; /* a line for each bad line of a file */
     bool saw_save, saw_appendonly;
     unsigned depth, files_left; /* bounds on `include` */
 };
@@ -13,19 +14,22 @@ struct loader {
 /* Starts from the defaults. */
 struct loader loader_start(struct settings *settings);
 
-/* Settles the defaults that depend on other settings. */
-void loader_finish(struct loader *loader);
+/* Settles the defaults that depend on other settings. False if there are `problems`; the error is the last.
+ */
+bool loader_finish(struct loader *loader, struct error *error);
 void loader_deinit(struct loader *loader);
 
 /* FIRN_PASSWORD and FIRN_PASSWORD_FILE. */
 bool loader_read_environment(struct loader *loader, struct error *error);
 
+/* These two read on past a bad line, and add it to `problems`. */
 bool loader_read_file(struct loader *loader, const char *path, struct error *error);
 
 /* `origin` names the text in errors. */
 bool loader_read_text(struct loader *loader, struct slice text, const char *origin, struct error *error);
 
-/* Flags of the form --name value.... Passwords among them are then blotted out, for the sake of `ps`. */
+/* Flags of the form --name value..., which may also be one argument. Passwords among them are then blotted
+ * out, for the sake of `ps`. */
 bool loader_read_flags(struct loader *loader, char **words, size_t count, struct error *error);
 
 /* Reads a whole text file of at most 16 MB, without any byte-order mark and with \n for every line end. */

@@ -79,9 +79,8 @@ bool rewrite_config_file(const char *path, const struct settings *settings, stru
     struct buffer text = {0};
     struct loader loader = loader_start(&rewrite.given);
     bool done = read_config_text(path, &text, error) && loader_read_environment(&loader, error) &&
-                loader_read_text(&loader, buffer_slice(&text), path, error);
+                loader_read_text(&loader, buffer_slice(&text), path, error) && loader_finish(&loader, error);
     if (done) {
-        loader_finish(&loader);
         keep_other_lines(&rewrite, buffer_slice(&text));
         for (const struct setting *row = setting_rows; row->name; row++)
             if (must_write(&rewrite, row)) append_line(&rewrite, row);

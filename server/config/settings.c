@@ -3,7 +3,7 @@
 #include "storage/entry.h"
 
 static const char *const fsync_policies[] = {"always", "everysec", "no", NULL};
-static const char *const log_levels[] = {"debug", "verbose", "notice", "warning", NULL};
+static const char *const log_levels[] = {"debug", "verbose", "notice", "warning", "nothing", NULL};
 static const char *const client_auth[] = {"no", "yes", "optional", NULL};
 static const char *const eviction_policies[] = {"volatile-lru",   "volatile-lfu", "volatile-random",
                                                 "volatile-ttl",   "allkeys-lru",  "allkeys-lfu",
@@ -23,6 +23,7 @@ const struct setting setting_rows[] = {
      .help = "path of a Unix socket to listen on"},
     {"unixsocketperm", NUMBER(octal, unixsocketperm, 0, 0777), .initial = "0", .fixed = true,
      .help = "its permissions, in octal; 0 leaves them to the umask"},
+    {"unixsocketgroup", TEXT(text, unixsocketgroup), .initial = "", .fixed = true, .help = "its group"},
     {"tcp-backlog", NUMBER(integer, tcp_backlog, 0, INT_MAX), .initial = "511", .fixed = true,
      .help = "connections that may wait to be accepted"},
     {"protected-mode", FIELD(flag, protected_mode), .initial = "yes",
@@ -31,14 +32,22 @@ const struct setting setting_rows[] = {
      .help = "password that clients must give with AUTH"},
     {"tls-port", NUMBER(integer, tls_port, 0, 65535), .initial = "0", .fixed = true,
      .help = "TLS port; 0 for none"},
-    {"tls-cert-file", TEXT(text, tls_cert_file), .initial = "", .fixed = true,
+    {"tls-cert-file", TEXT(text, tls_cert_file), .initial = "",
      .help = "the server's certificate chain, as PEM"},
-    {"tls-key-file", TEXT(text, tls_key_file), .initial = "", .fixed = true,
-     .help = "its private key, as PEM"},
-    {"tls-ca-cert-file", TEXT(text, tls_ca_cert_file), .initial = "", .fixed = true,
+    {"tls-key-file", TEXT(text, tls_key_file), .initial = "", .help = "its private key, as PEM"},
+    {"tls-key-file-pass", TEXT(text, tls_key_file_pass), .initial = "",
+     .help = "that key's passphrase, if it has one"},
+    {"tls-ca-cert-file", TEXT(text, tls_ca_cert_file), .initial = "",
      .help = "authorities that sign clients' certificates"},
-    {"tls-auth-clients", CHOICE(tls_auth_clients, client_auth), .initial = "yes", .fixed = true,
+    {"tls-ca-cert-dir", TEXT(text, tls_ca_cert_dir), .initial = "",
+     .help = "a directory of them, after openssl rehash"},
+    {"tls-auth-clients", CHOICE(tls_auth_clients, client_auth), .initial = "yes",
      .help = "whether clients need a certificate"},
+    {"tls-protocols", TEXT(words, tls_protocols), .initial = "",
+     .help = "versions to accept; \"\" for TLSv1.2 and TLSv1.3"},
+    {"tls-ciphers", TEXT(text, tls_ciphers), .initial = "",
+     .help = "OpenSSL's cipher list for TLS 1.2; \"\" for the system's"},
+    {"tls-ciphersuites", TEXT(text, tls_ciphersuites), .initial = "", .help = "the same for TLS 1.3"},
     {"io-uring", FIELD(flag, io_uring), .initial = "yes", .fixed = true,
      .help = "batch socket calls through io_uring where the system allows it"},
     {"linux-aio", FIELD(flag, linux_aio), .initial = "yes", .fixed = true,
@@ -102,7 +111,7 @@ const struct setting setting_rows[] = {
     {"script-max-memory", NUMBER(size, script_max_memory, MIB, INT64_MAX), .initial = "256mb",
      .help = "most memory for the Lua interpreter"},
     {"script-cache-size", NUMBER(integer, script_cache_size, 1, INT_MAX), .initial = "2000",
-     .help = "most scripts kept for EVALSHA"},
+     .help = "most scripts that EVAL leaves for EVALSHA; those from SCRIPT LOAD all stay"},
 
     {"daemonize", FIELD(flag, daemonize), .initial = "no", .fixed = true,
      .help = "go into the background once ready"},
@@ -111,10 +120,11 @@ const struct setting setting_rows[] = {
      .help = "file for messages; \"\" for standard output"},
     {"loglevel", CHOICE(loglevel, log_levels), .initial = "notice",
      .help = "least important messages to show"},
-    {"slowlog-log-slower-than", NUMBER(integer, slowlog_log_slower_than, -1, INT64_MAX), .initial = "10000",
+    {"slowlog-log-slower-than", "commandlog-execution-slower-than",
+     NUMBER(integer, slowlog_log_slower_than, -1, INT64_MAX), .initial = "10000",
      .help = "microseconds that put a command in SLOWLOG; -1 for never"},
-    {"slowlog-max-len", NUMBER(integer, slowlog_max_len, 0, INT64_MAX), .initial = "128",
-     .help = "entries that SLOWLOG keeps"},
+    {"slowlog-max-len", "commandlog-slow-execution-max-len", NUMBER(integer, slowlog_max_len, 0, INT64_MAX),
+     .initial = "128", .help = "entries that SLOWLOG keeps"},
     {0},
 };
 
@@ -132,6 +142,7 @@ const struct setting *setting_find(struct slice name) {
 }
 
 bool setting_is_secret(struct slice name) {
-    return slice_is(name, "requirepass") || slice_is(name, "masterauth") ||
+    return slice_is(name, "requirepass") || slice_is(name, "masterauth") || slice_is(name, "primaryauth") ||
+           slice_is(name, "rename-command") || slice_is(name, "user") ||
            slice_is(name, "tls-key-file-pass") || slice_is(name, "tls-client-key-file-pass");
 }

@@ -23,16 +23,26 @@ struct output_limit {
     int64_t hard_bytes, soft_bytes, soft_seconds; /* 0 for none */
 };
 
+/* From rename-command. */
+struct renames {
+    size_t count;
+    struct rename {
+        char from[32], to[256]; /* `to` is empty to hide the command */
+    } list[128];
+};
+
 /* Plain data: a copy is a backup. Numbers and choices are all int64_t, so that one row type serves. */
 struct settings {
     int64_t port, tcp_backlog, tcp_keepalive, timeout, unixsocketperm, maxclients;
-    char bind[SETTING_TEXT_SIZE], unixsocket[SETTING_TEXT_SIZE];
+    char bind[SETTING_TEXT_SIZE], unixsocket[SETTING_TEXT_SIZE], unixsocketgroup[SETTING_TEXT_SIZE];
     bool protected_mode, io_uring, linux_aio;
     char requirepass[MAX_PASSWORD_BYTES + 1]; /* padded with zeros */
 
     int64_t tls_port, tls_auth_clients;
     char tls_cert_file[SETTING_TEXT_SIZE], tls_key_file[SETTING_TEXT_SIZE],
-        tls_ca_cert_file[SETTING_TEXT_SIZE];
+        tls_key_file_pass[SETTING_TEXT_SIZE], tls_ca_cert_file[SETTING_TEXT_SIZE],
+        tls_ca_cert_dir[SETTING_TEXT_SIZE], tls_protocols[SETTING_TEXT_SIZE], tls_ciphers[SETTING_TEXT_SIZE],
+        tls_ciphersuites[SETTING_TEXT_SIZE];
 
     int64_t proto_max_bulk_len, client_query_buffer_limit;
     int64_t maxmemory_clients; /* negative for a percentage of maxmemory */
@@ -52,6 +62,8 @@ struct settings {
     bool daemonize;
     char pidfile[SETTING_TEXT_SIZE], logfile[SETTING_TEXT_SIZE];
     int64_t loglevel, slowlog_log_slower_than, slowlog_max_len;
+
+    struct renames renames; /* which has no row, since no client may read it */
 };
 
 struct setting;
@@ -82,6 +94,8 @@ extern const struct setting_type setting_flag, setting_integer, setting_octal, s
 extern const struct setting setting_rows[];
 
 void settings_init(struct settings *settings);
+
+/* Finds one by its name or its alias. */
 const struct setting *setting_find(struct slice name);
 
 /* Whether a directive of this name, ours or Redis's, holds a password. */

@@ -1,6 +1,7 @@
 #include "server/net/listeners.h"
 
 #include <fcntl.h>
+#include <grp.h>
 #include <netdb.h>
 #include <netinet/tcp.h>
 #include <sys/stat.h>
@@ -88,6 +89,14 @@ static void on_connection(uv_poll_t *handle, int status, int events) {
     accept_waiting(handle->loop->data, CONTAINER_OF(handle, struct listener, poll));
 }
 
+static bool set_socket_access(const struct settings *settings) {
+    if (settings->unixsocketgroup[0]) {
+        const struct group *group = getgrnam(settings->unixsocketgroup);
+        if (!group || chown(settings->unixsocket, (uid_t)-1, group->gr_gid) != 0) return false;
+    }
+    return !settings->unixsocketperm || chmod(settings->unixsocket, (mode_t)settings->unixsocketperm) == 0;
+}
+
 /* On failure errno says why. */
 static bool listen_on(struct server *server, const struct sockaddr *address, socklen_t length,
                       bool uses_tls) {
@@ -100,9 +109,8 @@ static bool listen_on(struct server *server, const struct sockaddr *address, soc
     memcpy(&listener->address, address, length);
     set_option(listener->fd, SOL_SOCKET, SO_REUSEADDR, 1);
     if (address->sa_family == AF_INET6) set_option(listener->fd, IPPROTO_IPV6, IPV6_V6ONLY, 1);
-    mode_t permissions = address->sa_family == AF_UNIX ? (mode_t)server->settings.unixsocketperm : 0;
     if (bind(listener->fd, address, length) != 0 ||
-        (permissions && chmod(listener->address.path.sun_path, permissions) != 0) ||
+        (address->sa_family == AF_UNIX && !set_socket_access(&server->settings)) ||
         listen(listener->fd, (int)server->settings.tcp_backlog) != 0 ||
         (errno = -uv_poll_init(&server->loop, &listener->poll, listener->fd)) != 0) {
         int cause = errno;
@@ -162,6 +170,8 @@ static bool listen_on_path(struct server *server, const char *path, struct error
     struct sockaddr_un address;
     if (!path[0]) return true;
     if (!address_for_path(&address, path, error)) return false;
+    const char *group = server->settings.unixsocketgroup;
+    if (group[0] && !getgrnam(group)) return fail(error, "unixsocketgroup: there is no group %s", group);
     remove_stale_socket(&address);
     return listen_on(server, (struct sockaddr *)&address, sizeof address, false) ||
            fail_errno(error, "cannot listen on %s", path);

@@ -65,6 +65,12 @@ bool network_has_room_for_client(const struct server *server) {
            (network->held_files <= FILES_HELD_IN_RESERVE || has_spare_descriptor(network));
 }
 
+/* Each session holds a reference to its own context. */
+void network_switch_tls(struct network *network, struct ssl_ctx_st *tls) {
+    tls_context_destroy(network->tls);
+    network->tls = tls;
+}
+
 void network_switch_keyspace(struct network *network, struct keyspace *keys) {
     LIST_FOR_EACH (link, &network->clients) CONTAINER_OF(link, struct client, link)->keys = keys;
 }

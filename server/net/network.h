@@ -46,6 +46,9 @@ bool network_hold_file(struct network *network, struct error *error);
 void network_release_file(struct network *network);
 bool network_has_room_for_client(const struct server *server);
 
+/* Takes over the context, for new connections. */
+void network_switch_tls(struct network *network, struct ssl_ctx_st *tls);
+
 /* For the end of loading, when no client can have a view. */
 void network_switch_keyspace(struct network *network, struct keyspace *keys);
 

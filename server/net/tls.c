@@ -22,14 +22,50 @@ static bool load_files(SSL_CTX *context, const struct settings *settings, struct
                     tls_reason());
     if (SSL_CTX_use_PrivateKey_file(context, settings->tls_key_file, SSL_FILETYPE_PEM) != 1 ||
         SSL_CTX_check_private_key(context) != 1)
-        return fail(error, "cannot load tls-key-file %s as that certificate's PEM key: %s",
+        return fail(error,
+                    "cannot load tls-key-file %s as that certificate's PEM key: %s. An encrypted one needs "
+                    "its tls-key-file-pass",
                     settings->tls_key_file, tls_reason());
+    if (settings->tls_ca_cert_dir[0] &&
+        SSL_CTX_load_verify_locations(context, NULL, settings->tls_ca_cert_dir) != 1)
+        return fail(error, "cannot use tls-ca-cert-dir %s: %s", settings->tls_ca_cert_dir, tls_reason());
     if (!settings->tls_ca_cert_file[0])
-        return settings->tls_auth_clients == TLS_AUTH_NO ||
+        return settings->tls_auth_clients == TLS_AUTH_NO || settings->tls_ca_cert_dir[0] ||
                fail(error, "tls-auth-clients needs tls-ca-cert-file; set one, or tls-auth-clients no");
     return SSL_CTX_load_verify_locations(context, settings->tls_ca_cert_file, NULL) == 1 ||
            fail(error, "cannot load tls-ca-cert-file %s as PEM certificates: %s", settings->tls_ca_cert_file,
                 tls_reason());
+}
+
+static bool choose_protocols(SSL_CTX *context, const char *names, struct error *error) {
+    static const struct {
+        const char *name;
+        uint64_t off;
+    } protocols[] = {{"tlsv1", SSL_OP_NO_TLSv1},
+                     {"tlsv1.1", SSL_OP_NO_TLSv1_1},
+                     {"tlsv1.2", SSL_OP_NO_TLSv1_2},
+                     {"tlsv1.3", SSL_OP_NO_TLSv1_3}};
+    uint64_t off = SSL_OP_NO_SSL_MASK;
+    struct slice rest = names[0] ? slice_of(names) : SLICE("TLSv1.2 TLSv1.3"), name;
+    while ((name = slice_take_word(&rest)).length > 0) {
+        size_t at = 0;
+        while (at < COUNT_OF(protocols) && !slice_is(name, protocols[at].name)) at++;
+        if (at == COUNT_OF(protocols))
+            return fail(error, "tls-protocols takes TLSv1, TLSv1.1, TLSv1.2 and TLSv1.3, not %.*s",
+                        SLICE_ARGS(name, 64));
+        off &= ~protocols[at].off;
+    }
+    SSL_CTX_set_options(context, off);
+    return true;
+}
+
+static bool choose_ciphers(SSL_CTX *context, const struct settings *settings, struct error *error) {
+    if (settings->tls_ciphers[0] && SSL_CTX_set_cipher_list(context, settings->tls_ciphers) != 1)
+        return fail(error, "tls-ciphers names no cipher that OpenSSL has: %s", settings->tls_ciphers);
+    if (settings->tls_ciphersuites[0] && SSL_CTX_set_ciphersuites(context, settings->tls_ciphersuites) != 1)
+        return fail(error, "tls-ciphersuites names no suite that OpenSSL has: %s",
+                    settings->tls_ciphersuites);
+    return true;
 }
 
 SSL_CTX *tls_context_create(const struct settings *settings, struct error *error) {
@@ -39,21 +75,21 @@ SSL_CTX *tls_context_create(const struct settings *settings, struct error *error
         [TLS_AUTH_OPTIONAL] = SSL_VERIFY_PEER,
     };
     static const unsigned char session_context[] = "firn";
+    ERR_clear_error();
     SSL_CTX *context = SSL_CTX_new(TLS_server_method());
     if (!context) {
         error_set(error, 0, "cannot set up TLS: %s", tls_reason());
         return NULL;
     }
-    if (SSL_CTX_get_min_proto_version(context) < TLS1_2_VERSION)
-        SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
     SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
     SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER |
                                   SSL_MODE_RELEASE_BUFFERS);
     SSL_CTX_set_session_id_context(context, session_context, sizeof session_context);
     SSL_CTX_set_verify(context, verify_modes[settings->tls_auth_clients], NULL);
-    char no_passphrase[] = ""; /* so that an encrypted key fails, and never prompts */
-    SSL_CTX_set_default_passwd_cb_userdata(context, no_passphrase);
-    bool loaded = load_files(context, settings, error);
+    /* Even an empty one, so that an encrypted key fails and never prompts. OpenSSL only reads it. */
+    SSL_CTX_set_default_passwd_cb_userdata(context, (void *)(uintptr_t)settings->tls_key_file_pass);
+    bool loaded = choose_protocols(context, settings->tls_protocols, error) &&
+                  choose_ciphers(context, settings, error) && load_files(context, settings, error);
     SSL_CTX_set_default_passwd_cb_userdata(context, NULL);
     if (loaded) return context;
     SSL_CTX_free(context);

@@ -45,6 +45,7 @@ static bool convert_rdb(const struct import *import, int fd, struct error *error
     struct builder_options options = {.directory = import->directory,
                                       .random = &random,
                                       .instant_ms = wall_ms(),
+                                      .hides_keys = true,
                                       .cancelled = &import->status->cancelled};
     struct builder *builder = builder_create(&options, error);
     struct input input = input_from_fd(fd);

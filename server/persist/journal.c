@@ -9,7 +9,10 @@
 enum { SYNC_INTERVAL_US = 1000000 - 1000000 / TICKS_PER_SECOND, SYNC_OVERDUE_US = 2000000 };
 
 void journal_word_refusal(const struct journal *journal, struct error *refusal) {
-    error_set(refusal, 0, "MISCONF Errors writing to the AOF file: %s", journal->failure.text);
+    error_set(
+        refusal, 0,
+        "MISCONF Errors writing to the AOF file: %s. To take writes without a log, CONFIG SET appendonly no",
+        journal->failure.text);
 }
 
 static void retire(struct journal *journal) {

@@ -24,6 +24,7 @@ static bool write_snapshot(struct job *job) {
                                       .random = &random,
                                       .id = job->snapshot_id,
                                       .instant_ms = job->instant_ms,
+                                      .hides_keys = true,
                                       .log_sequence = is_followed ? job->sequence : 0,
                                       .cancelled = freeze_cancelled_flag(job->freeze)};
     struct builder *builder = builder_create(&options, &job->error);

@@ -82,6 +82,10 @@ static struct part *part_of(struct builder *builder, unsigned db) {
     return builder->parts[db] = part;
 }
 
+static struct excerpt key_for_error(const struct builder *builder, struct slice key) {
+    return builder->options.hides_keys ? (struct excerpt){"(redacted)"} : word_excerpt(key);
+}
+
 static void append_outlying(struct builder *builder, struct slice value) {
     uint64_t offset = file_writer_offset(&builder->out);
     file_writer_append(&builder->out, value);
@@ -97,7 +101,8 @@ bool builder_add(struct builder *builder, unsigned db, const struct entry *entry
     if (db >= MAX_DATABASES)
         return fail(error, "database %u is past the last one, %d", db, MAX_DATABASES - 1);
     if (entry->key.length > MAX_STRING_BYTES || entry->value.length > MAX_STRING_BYTES)
-        return fail(error, "the key %s or its value is longer than 512 MB", word_excerpt(entry->key).text);
+        return fail(error, "the key %s or its value is longer than 512 MB",
+                    key_for_error(builder, entry->key).text);
     struct part *part = part_of(builder, db);
     if (!part) return fail_memory(error);
     struct frozen_table *table = &part->table;
@@ -141,7 +146,7 @@ static bool drop_duplicate(struct builder *builder, const struct frozen_record t
     builder->summary.refused_duplicate = builder->options.on_duplicate == DUPLICATE_FAILS;
     if (builder->summary.refused_duplicate)
         return fail(error, "duplicate key %s in database %u, as its entries %u and %u",
-                    word_excerpt(twins[0].entry.key).text, twins[0].db, twins[0].ordinal + 1,
+                    key_for_error(builder, twins[0].entry.key).text, twins[0].db, twins[0].ordinal + 1,
                     twins[1].ordinal + 1);
     struct part *part = builder->parts[twins[0].db];
     if (!part->dropped) part->dropped = calloc(1, bitset_bytes(part->table.keys));

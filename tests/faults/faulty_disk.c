@@ -2,10 +2,11 @@
  *
  *   FAULT_AT=N, FAULT=fail|kill   the Nth call fails, or the process is killed in it
  *   FAULT_SWITCH=path             while that file exists, the disk is as its text says: "full", "slow", the
- *                                 name of a call that fails, or "stuck", which holds up the log's syncs and
- *                                 reads past a file's first megabyte; then "stuck ones fail" fails those
- * syncs FAULT_SHADOW=directory        keeps there what a power cut would leave: each file's bytes as of its
- * last sync, under its inode's number, and the names as of the directory's */
+ *                                 name of a call that fails, or "stuck". That holds up the log's syncs, and
+ *                                 reads past a file's first megabyte; "stuck ones fail" then fails the syncs
+ *   FAULT_DIRECTORY_SYNC=N        a directory's sync fails with this errno value
+ *   FAULT_SHADOW=directory        keeps there what a power cut would leave: each file's bytes as of its last
+ *                                 sync, under its inode's number, and the names as of the directory's */
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -121,6 +122,12 @@ WRAP(int, openat, (int directory, const char *name, int flags, mode_t mode)) {
 }
 
 WRAP(int, fsync, (int fd)) {
+    const char *failure = getenv("FAULT_DIRECTORY_SYNC");
+    struct stat status;
+    if (failure && fstat(fd, &status) == 0 && S_ISDIR(status.st_mode)) {
+        errno = (int)strtol(failure, NULL, 10);
+        return -1;
+    }
     return fails("fsync", false) ? -1 : sync_to_shadow(fd);
 }
 

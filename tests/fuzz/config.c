@@ -8,7 +8,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     struct loader loader = loader_start(&settings);
     loader.files_left = 0; /* so `include` opens nothing */
     loader_read_text(&loader, (struct slice){(const char *)data, size}, "fuzz", &error);
+    loader_finish(&loader, &error);
     loader_deinit(&loader);
+    again.renames = settings.renames; /* which no row reads back */
     for (const struct setting *row = setting_rows; row->name; row++) {
         struct buffer text = {0};
         setting_format(row, &settings, &text);

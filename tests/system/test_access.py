@@ -91,11 +91,70 @@ def test_protected_mode(tmp_path):
     assert (opened, asked) == ("+PONG", "-NOAUTH Authentication required.")
 
 
+def make_certificate(folder, passphrase=None):
+    cert, key = folder / "cert.pem", folder / "key.pem"
+    protection = ["-passout", f"pass:{passphrase}"] if passphrase else ["-nodes"]
+    subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", *protection,
+                    "-subj", "/CN=localhost", "-keyout", key, "-out", cert], check=True, capture_output=True)
+    return cert, key
+
+
+def tls_flags(port, cert, key):
+    return "--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-auth-clients", "no"
+
+
+def tls_client(port, cert, newest=ssl.TLSVersion.TLSv1_3):
+    context = ssl.create_default_context(cafile=cert)
+    context.maximum_version = newest
+    return Client(port, lambda plain: context.wrap_socket(plain, server_hostname="localhost"))
+
+
+def test_tls_protocols_and_ciphers(start, tmp_path):
+    (cert, key), port = make_certificate(tmp_path), free_port()
+    old, new = "ECDHE-ECDSA-CHACHA20-POLY1305", "TLS_AES_128_GCM_SHA256"
+    client = start(*tls_flags(port, cert, key), "--tls-ciphers", old, "--tls-ciphersuites", new).client()
+    assert tls_client(port, cert, ssl.TLSVersion.TLSv1_2).socket.cipher()[0] == old
+    assert tls_client(port, cert).socket.cipher()[0] == new
+    assert client("CONFIG", "SET", "tls-protocols", "TLSv1.2") == "OK"
+    assert tls_client(port, cert).socket.version() == "TLSv1.2"
+    assert client("CONFIG", "SET", "tls-protocols", "tlsv1.3") == "OK"
+    with pytest.raises(OSError):
+        tls_client(port, cert, ssl.TLSVersion.TLSv1_2)
+    for name in ("tls-protocols", "tls-ciphers", "tls-ciphersuites"):
+        assert name in client("CONFIG", "SET", name, "nonsense").split(" - ")[1]
+
+
+def test_an_encrypted_tls_key(start, make_server, tmp_path):
+    (cert, key), port = make_certificate(tmp_path, "open sesame"), free_port()
+    assert "tls-key-file-pass" in make_server(*tls_flags(port, cert, key)).refusal()
+    start(*tls_flags(port, cert, key), "--tls-key-file-pass", "open sesame")
+    assert tls_client(port, cert)("PING") == "PONG"
+
+
+def test_a_directory_of_authorities(start, tmp_path):
+    (cert, key), port = make_certificate(tmp_path), free_port()
+    digest = subprocess.check_output(["openssl", "x509", "-hash", "-noout", "-in", cert], text=True).strip()
+    (tmp_path / f"{digest}.0").symlink_to(cert)
+    start(*tls_flags(port, cert, key), "--tls-auth-clients", "yes", "--tls-ca-cert-dir", tmp_path)
+    assert cli(port, "--tls", "--cacert", cert, "--cert", cert, "--key", key, "PING").stdout == b"PONG\n"
+
+
+def test_a_renewed_certificate_needs_no_restart_and_a_bad_one_changes_nothing(start, tmp_path):
+    (cert, key), port = make_certificate(tmp_path), free_port()
+    start(*tls_flags(port, cert, key))
+    client = tls_client(port, cert)
+    make_certificate(tmp_path)
+    with pytest.raises(ssl.SSLCertVerificationError):
+        tls_client(port, cert)
+    assert client("CONFIG", "SET", "tls-cert-file", cert) == "OK" and tls_client(port, cert)("PING") == "PONG"
+    assert "cannot load tls-key-file" in client("CONFIG", "SET", "timeout", 9, "tls-key-file", cert)
+    assert client("CONFIG", "GET", "tls-key-file")[1] == bytes(key) and client("CONFIG", "GET", "timeout")[1] == b"0"
+    assert tls_client(port, cert)("PING") == "PONG"
+
+
 @pytest.mark.parametrize("policy", ["yes", "optional", "no"])
 def test_tls(start, tmp_path, policy):
-    cert, key, port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
-    subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
-                    "-subj", "/CN=localhost", "-keyout", key, "-out", cert], check=True, capture_output=True)
+    (cert, key), port = make_certificate(tmp_path), free_port()
     server = start("--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert,
                    "--tls-auth-clients", policy)
     assert cli(port, "--tls", "--cacert", cert, "--cert", cert, "--key", key, "PING").stdout == b"PONG\n"

@@ -129,6 +129,27 @@ def test_other_types_are_unknown_commands(client):
     assert client("LPUSH", "l", "x") == "ERR unknown command 'LPUSH', with args beginning with: 'l' 'x' "
 
 
+def test_missing_commands_are_logged_once_and_counted_by_name(server, client):
+    client.pipeline([("HSET", "h", "f", "hunter2"), ("hset",), ("CLIENT", "Tracking", "on"), ("hunter2",),
+                     ("CLIENT", "hunter2"), ("ACL", "hunter2"), ("EVAL", "redis.pcall('ZADD')", 0)])
+    assert client.info("missing") == {"missing_hset": "calls=2", "missing_client|tracking": "calls=1",
+                                      "missing_acl": "calls=1", "missing_zadd": "calls=1"}
+    assert client.pipeline([("CONFIG", "RESETSTAT"), ("HSET",)])[0] == "OK"
+    assert client.info("missing") == {"missing_hset": "calls=1"}
+    assert re.findall("warning: A client has used '(.*?)'", server.log) == ["hset", "client|tracking", "acl", "zadd"]
+
+
+def test_every_command_of_redis_is_either_there_or_known_to_be_missing(client, start_redis):
+    ours, theirs = ({name.decode() for name in c("COMMAND", "LIST")} for c in (client, start_redis().client()))
+    lacking = {name for name in theirs - ours if name.split("|")[0] in ours or "|" not in name}
+    client.pipeline(name.split("|") for name in lacking)
+    assert {field.removeprefix("missing_") for field in client.info("missing")} == lacking
+
+
+def test_command_list_patterns_ignore_case(client):
+    assert client("COMMAND", "LIST", "FILTERBY", "PATTERN", "GET") == [b"get"]
+
+
 def test_docs_and_help_cover_everything(client):
     manual = (ROOT / "docs/commands.md").read_text()
     for name in client("COMMAND", "LIST"):

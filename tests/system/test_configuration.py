@@ -1,11 +1,13 @@
+import grp
 import os
 import re
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
-from harness import BUILD, ROOT, SANITIZED, Client, pairs, unpacked, wait_until
+from harness import BUILD, ROOT, SANITIZED, Client, pairs, redis_program, unpacked, wait_until
 
 
 def run(*words):
@@ -32,7 +34,10 @@ def test_help_and_version():
     (("--port",), "port needs a value"), (("--port", 65536), "between 0 and 65535"),
     (("--dir", "/nonexistent"), "/nonexistent: No such file"), (("--dir", "/proc"), "cannot write to the data"),
     (("--replicaof", "127.0.0.1", 1), "no replication"), (("--cluster-enabled", "yes"), "no cluster mode"),
-    (("--aclfile", "a"), "ACLs"), (("--user", "a", "on"), "ACLs"), (("--rename-command", "a", ""), "rename"),
+    (("--aclfile", "a"), "ACLs"), (("--user", "a", "on"), "ACLs"),
+    (("--rename-command", "a", ""), "there is no command a"),
+    (("--rename-command", "get", "SET"), "new name for get is taken"), (("--save 1 '2",), "unbalanced quotes"),
+    (("--unixsocket", "s", "--unixsocketgroup", "no such"), "there is no group"),
     (("--tls-port", 1), "needs tls-cert-file"), (("--port", 0), "nothing to listen on"),
 ])
 def test_a_bad_start_gives_one_line(make_server, flags, words):
@@ -73,6 +78,70 @@ def test_a_bad_file_is_refused_with_its_line(make_server, tmp_path, text, words)
     assert words in make_server(config=config).refusal()
 
 
+def test_every_bad_line_is_reported_at_once(make_server, tmp_path):
+    config, other = tmp_path / "c", tmp_path / "other"
+    config.write_text(f"prot 1\nport 2\ninclude {other}\ncluster-enabled yes\n")
+    other.write_text("timeout x\n")
+    places = [line.split(": ")[1] for line in make_server(config=config).refusal().splitlines()]
+    assert places == [f"{config}, line 1", f"{other}, line 1", f"{config}, line 4"]
+
+
+@pytest.mark.parametrize("flags", [
+    ("--maxmemory 256mb", "--save 1 2", "3", "4", "--loglevel 'notice'"), ("--save", '""'), ('--save ""',),
+    ("--save", "'1' \"2\""), ("--client-output-buffer-limit", "'normal' 1mb 0 0"), ("--maxmemory-policy  allkeys-lru",),
+])
+def test_flags_are_split_as_redis_splits_them(start, tmp_path, flags):
+    names = ("maxmemory", "maxmemory-policy", "save", "client-output-buffer-limit")
+    firn, redis = start(*flags).client(), start(*flags, program=redis_program(tmp_path)).client()
+    assert [setting(firn, name) for name in names] == [setting(redis, name) for name in names]
+
+
+def test_a_password_in_one_argument_works_and_is_never_shown(start, make_server):
+    server = start("--requirepass secret", "--rename-command CONFIG hidden")
+    assert server.client()("AUTH", "secret") == "OK"
+    assert not re.search("secret|hidden", Path(f"/proc/{server.process.pid}/cmdline").read_text())
+    for flag in ("--requirepass hunter2 more", "--requirepass 'hunter2", "--requirepass=hunter2", "--requirpass hunter2"):
+        assert "hunter2" not in make_server(flag).refusal()
+
+
+def test_the_directives_of_later_releases_start_it(start, tmp_path):
+    config = tmp_path / "c"
+    config.write_text("""locale-collate ""
+        set-max-listpack-entries 128
+        hide-user-data-from-log yes
+        commandlog-execution-slower-than 77
+        commandlog-slow-execution-max-len 9
+        commandlog-reply-larger-than 1048576
+        dual-channel-replication-enabled no
+        stream-idmp-duration 100
+        import-mode no""")
+    client = start(config=config).client()
+    assert [setting(client, name) for name in ("slowlog-log-slower-than", "slowlog-max-len")] == ["77", "9"]
+
+
+def test_loglevel_nothing(server, client):
+    assert client("CONFIG", "SET", "loglevel", "nothing") == "OK"
+    before = server.log
+    client.pipeline([("LPUSH", "l", 1), ("SAVE",)])
+    assert server.log == before and "* Ready to accept connections" in before
+
+
+def test_rename_command_hides_and_renames(start, tmp_path):
+    config = tmp_path / "c"
+    config.write_text('rename-command FLUSHALL ""\nrename-command CONFIG "b840-C"\nrename-command DEBUG ""\n'
+                      'rename-command GET g\nrename-command ECHO get\nslowlog-log-slower-than 0\n')
+    client = start(config=config).client()
+    for words in [("FLUSHALL",), ("CONFIG", "GET", "dir"), ("ECHO", "a"), ("",)]:
+        assert client(*words).startswith("ERR unknown command")
+        assert "Unknown Redis command" in client("EVAL", "return redis.call(unpack(ARGV))", 0, *words)
+    assert client.pipeline([("SET", "k", 1), ("G", "k"), ("GET", "k")]) == ["OK", b"1", b"k"]
+    assert client("EVAL", "return redis.call('g', 'k')", 0) == b"1"
+    assert b"flushall" not in client("COMMAND", "LIST") and len(client("COMMAND")) == client("COMMAND", "COUNT")
+    assert client.pipeline([("B840-c", "SET", "requirepass", "secret"), ("b840-c", "REWRITE")]) == ["OK", "OK"]
+    assert "secret" not in str(client("SLOWLOG", "GET")) and "b840" not in str(client("b840-c", "GET", "*"))
+    assert "rename-command FLUSHALL" in config.read_text()
+
+
 @pytest.mark.parametrize("config", [unpacked("etc/redis/redis.conf"), ROOT / "packaging/firn.conf"])
 def test_stock_configurations_start_it(start, config):
     server = start("--daemonize", "no", "--logfile", "", "--pidfile", "", config=config)
@@ -90,10 +159,10 @@ def test_a_file_that_redis_has_rewritten_starts_it(start, start_redis, make_serv
     assert "user is not supported" in make_server(config=config).refusal()
 
 
-def test_config_set_is_all_or_nothing_and_never_changes_a_path(client):
+def test_config_set_is_all_or_nothing_and_never_changes_where_files_are_written(client):
     assert "memory value" in client("CONFIG", "SET", "timeout", 5, "maxmemory", "lots")
     assert setting(client, "timeout") == "0"
-    for name in ("dir", "dbfilename", "logfile", "pidfile", "unixsocket", "appenddirname", "tls-key-file"):
+    for name in ("dir", "dbfilename", "logfile", "pidfile", "unixsocket", "appenddirname"):
         assert "immutable" in client("CONFIG", "SET", name, "x")
     assert "no keyspace notifications" in client("CONFIG", "SET", "notify-keyspace-events", "KEA")
 
@@ -113,15 +182,16 @@ def test_config_rewrite_keeps_comments_and_survives_a_restart(start, tmp_path):
 
 
 def test_unix_socket_ping_and_readiness(start, tmp_path):
-    path = tmp_path / "s"
+    path, group = tmp_path / "s", grp.getgrgid(1 if os.geteuid() == 0 else os.getegid())
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as supervisor:
         supervisor.bind(str(tmp_path / "n"))
         supervisor.settimeout(60)
         server = start("--unixsocket", path, "--unixsocketperm", 770, "--requirepass", "secret",
+                       "--unixsocketgroup", group.gr_name, "--daemonize", "yes",  # which a supervisor overrules
                        env={"NOTIFY_SOCKET": str(tmp_path / "n")})
         assert supervisor.recv(99) == b"READY=1"
     assert Client(path)("AUTH", "secret") == "OK" and path.stat().st_mode & 0o777 == 0o770
-    assert run("--ping", path).returncode == 0
+    assert path.stat().st_gid == group.gr_gid and run("--ping", path).returncode == 0
     server.crash_and_restart()
     server.stop(signal.SIGINT)
     assert not path.exists() and run("--ping", path).returncode == 1

@@ -1,5 +1,6 @@
 """The server on a disk that fails, with tests/faults/faulty_disk.c standing in for it."""
 
+import errno
 import itertools
 import resource
 import shutil
@@ -118,10 +119,26 @@ def test_a_failed_log_is_never_acknowledged_and_recovers(faulty, call, policy):
     if (call, policy) == ("fsync", "everysec"):
         wait_until(lambda: client("SET", "b", 0) != "OK")
     assert [reply[:7] for reply in client.pipeline([("SET", "b", 2), ("SET", "c", 2)])] == ["MISCONF"] * 2
-    assert client("GET", "a") == b"1"
+    assert client("GET", "a") == b"1" and "CONFIG SET appendonly no" in client("SET", "b", 2)
     server.switch.unlink()
     wait_until(lambda: client("SET", "b", 3) == "OK")
     assert server.crash_and_restart()("MGET", "a", "b") == [b"1", b"3"]
+
+
+@pytest.mark.parametrize("fault", ["full", "pwrite"])
+def test_turning_the_log_off_lifts_its_refusal(faulty, fault):
+    server = faulty("--save", "", "--appendonly", "yes").start()
+    client = server.client()
+    server.switch.write_text(fault)
+    assert client("SET", "a", 1).endswith("CONFIG SET appendonly no")
+    assert client("CONFIG", "SET", "appendonly", "no") == client("SET", "a", 1) == "OK"
+
+
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.EBADF])
+def test_a_file_system_that_cannot_sync_a_directory_is_used(faulty, code):
+    server = faulty(env={"FAULT_DIRECTORY_SYNC": str(code)}).start()
+    writes = [("SET", "a", 1), ("SAVE",), ("SNAPSHOT", "RESTORE", "dump"), ("SET", "b", 2)]
+    assert server.client().pipeline(writes) == ["OK"] * 4 and server.crash_and_restart()("DBSIZE") == 2
 
 
 def test_a_session_that_moved_on_is_closed_rather_than_misled(faulty):

@@ -32,7 +32,7 @@ static void the_log_follows_save_unless_told(void **state) {
         struct error error;
         struct loader loader = loader_start(&settings);
         assert_true(loader_read_text(&loader, slice_of(cases[i].text), "test", &error));
-        loader_finish(&loader);
+        assert_true(loader_finish(&loader, &error));
         assert_int_equal(settings.save.count, cases[i].save_points);
         assert_int_equal(settings.appendonly, cases[i].appendonly);
         loader_deinit(&loader);
