@@ -5,14 +5,26 @@
 
 #include "base/slice.h"
 
+/* Valkey went its own way after version 11, and some codes mean one thing there and another in Redis. */
+struct rdb_version {
+    unsigned number;
+    bool is_valkey;
+};
+
 enum {
-    RDB_OLDEST_VERSION = 6,
-    RDB_NEWEST_VERSION = 12,
+    RDB_FIRST_VERSION_WITH_CHECKSUM = 5,
+    RDB_FIRST_VALKEY_VERSION = 80,
+    RDB_SIGNATURE_BYTES = 9,
     RDB_DUMP_FOOTER_BYTES = 2 + 8,
 
     RDB_TYPE_STRING = 0,
+    RDB_OP_NO_EVICTION = 241,   /* Redis only */
+    RDB_OP_HASH_TEMPLATE = 242, /* Redis only */
+    RDB_OP_KEY_METADATA = 243,  /* Redis only */
+    RDB_OP_SLOT_IMPORT = 243,   /* Valkey only */
     RDB_OP_SLOT_INFO = 244,
     RDB_OP_FUNCTION = 245,
+    RDB_OP_EARLY_FUNCTION = 246, /* from the release candidates of Redis 7.0 */
     RDB_OP_MODULE_AUX = 247,
     RDB_OP_IDLE = 248,
     RDB_OP_FREQUENCY = 249,

@@ -1,10 +1,11 @@
-/* Redis's RDB files and DUMP payloads, as far as strings go. */
+/* Redis's and Valkey's RDB files and DUMP payloads, as far as strings go. */
 #pragma once
 
 #include "base/input.h"
 #include "storage/entry.h"
 
 #define RDB_MAGIC "REDIS"
+#define RDB_VALKEY_MAGIC "VALKEY"
 
 enum rdb_other_type {
     RDB_LIST,
@@ -12,6 +13,8 @@ enum rdb_other_type {
     RDB_ZSET,
     RDB_HASH,
     RDB_STREAM,
+    RDB_ARRAY,
+    RDB_PATH_HASH,
     RDB_MODULE,
     RDB_FUNCTION,
     RDB_OTHER_TYPES
@@ -20,10 +23,12 @@ enum rdb_other_type {
 struct rdb_summary {
     uint64_t expired;
     uint64_t others[RDB_OTHER_TYPES];
+    bool was_importing_slots; /* then it holds some keys of another node of its cluster */
 };
 
-/* Sends the strings that have not expired by `now_ms` to `sink`, and counts the rest. Reads versions 6 to
- * 12. The checksum comes last, so what the sink got may be used only after a true return. */
+/* Sends the strings that have not expired by `now_ms` to `sink`, and counts the rest. Reads any version,
+ * up to a code that it does not know. The checksum comes last, so what the sink got may be used only after a
+ * true return. */
 bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struct rdb_summary *summary,
               struct error *error);
 

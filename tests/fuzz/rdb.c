@@ -18,12 +18,12 @@ static bool round_trip(void *context, unsigned db, const struct entry *entry, st
     return true;
 }
 
-static void restore_with_true_footer(struct slice body) {
+static void restore_with_true_footer(struct slice body, char version) {
     struct buffer payload = {0}, scratch = {0};
     struct slice value;
     char crc[8];
     buffer_append(&payload, body);
-    buffer_append(&payload, SLICE("\x0a\0"));
+    buffer_append(&payload, (struct slice){(const char[]){version, 0}, 2});
     store_le(crc, rdb_crc(0, buffer_slice(&payload)), sizeof crc);
     buffer_append(&payload, (struct slice){crc, sizeof crc});
     if (rdb_restore(buffer_slice(&payload), &scratch, &value) == RDB_RESTORED) touch(value);
@@ -35,7 +35,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     struct input input = input_from_memory((struct slice){(const char *)data, size});
     struct rdb_summary summary;
     struct error error;
-    restore_with_true_footer(input.rest);
+    restore_with_true_footer(input.rest, 17);
+    restore_with_true_footer(input.rest, RDB_FIRST_VALKEY_VERSION);
     rdb_read(&input, 1700000000000, (struct entry_sink){round_trip, NULL}, &summary, &error);
     rdb_describe_others(&summary, &error);
     return 0;

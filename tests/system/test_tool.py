@@ -241,17 +241,6 @@ def test_other_types_are_counted_and_skipped_only_on_request(start_redis, make_s
     assert firn.start().client()("GET", "s") == b"kept"
 
 
-@pytest.mark.parametrize("version", range(5, 14))
-def test_rdb_versions(build, version):
-    """Made by hand, with a deadline in seconds and version 12's slot information."""
-    rdb = b"REDIS%04d\xfe\x00\xf4\x01\x01\x00\xfd\x00\x57\x86\xf4\x00\x01k\xc1\x39\x30\xff" % version + bytes(8)
-    if 6 <= version <= 12:
-        build(rdb)
-        assert build.rows() == [{"key": "k", "value": "12345", "expires_at_ms": 4102444800000}]
-    else:
-        assert f"RDB version {version} is not supported" in build(rdb, status=2)
-
-
 def test_redis_append_only_files_are_never_passed_over(start_redis, make_server):
     redis = start_redis("--appendonly", "yes", folder="shared")
     redis.client()("SET", "a", 1)

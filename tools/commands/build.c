@@ -113,7 +113,7 @@ static bool read_input(struct build *build, struct input *input, struct error *e
     errno = input->failure;
     if (input->failure) return fail_errno(error, "cannot read it");
     if (!given && (slice_starts_with(input->rest, SLICE(RDB_MAGIC "00")) ||
-                   slice_starts_with(input->rest, SLICE("VALKEY0"))))
+                   slice_starts_with(input->rest, SLICE(RDB_VALKEY_MAGIC "0"))))
         format = FORMAT_RDB;
     if (!given && !refuse_other_files(input->rest, error)) return false;
     return format == FORMAT_RDB ? read_rdb(build, input, error) : read_text(build, input, format, error);
@@ -126,6 +126,10 @@ static void summarize(const struct build *build) {
         fprintf(stderr,
                 "firn-snapshot: warning: the input has no keys, so restoring %s would empty a server\n",
                 build->options->output);
+    if (build->rdb.was_importing_slots)
+        fputs("firn-snapshot: warning: Valkey saved this file while slots were moving in, so it may hold "
+              "some of another node's keys\n",
+              stderr);
     if (summary.duplicates) printf("Dropped %s.\n", quantity(summary.duplicates, "duplicate").text);
     if (build->rows.expired)
         printf("Left out %s that had expired.\n", quantity(build->rows.expired, "key").text);
