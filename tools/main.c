@@ -30,7 +30,8 @@ static const char usage[] =
     "  --ragged                     allow rows of different lengths\n"
     "  --no-quotes                  take quotation marks as ordinary characters\n"
     "  --encoding NAME              such as windows-1252, or bytes to take the file as it is\n"
-    "  --skip-other-types           leave out an RDB file's lists, hashes and the like\n";
+    "  --skip-other-types           leave out an RDB file's lists, hashes and the like\n"
+    "  --skip-aof-commands          take an append-only file's RDB alone, losing later writes\n";
 
 /* Each option has a letter, by which a command lists those it takes. Only -o is also a short option. */
 static const struct option long_options[] = {
@@ -50,6 +51,7 @@ static const struct option long_options[] = {
     {"no-quotes", no_argument, NULL, 'q'},
     {"encoding", required_argument, NULL, 'e'},
     {"skip-other-types", no_argument, NULL, 'x'},
+    {"skip-aof-commands", no_argument, NULL, 'a'},
     {"raw", no_argument, NULL, 'r'},
     {"json", no_argument, NULL, 'j'},
     {"help", no_argument, NULL, 'h'},
@@ -63,7 +65,7 @@ static const struct tool_command {
     bool needs_output;
     enum outcome (*run)(const struct options *options, struct error *error);
 } commands[] = {
-    {"build", "INPUT -o OUT.fks", 1, "ofkvtpduHNsDgqex", true, run_build},
+    {"build", "INPUT -o OUT.fks", 1, "ofkvtpduHNsDgqexa", true, run_build},
     {"get", "FILE KEY", 2, "d", false, run_get},
     {"export", "FILE --format csv|jsonl|resp|rdb", 1, "ofr", false, run_export},
     {"info", "FILE", 1, "j", false, run_info},
@@ -99,6 +101,7 @@ static bool take_option(int letter, const char *text, struct options *options, s
     case 'g': options->ragged = true; return true;
     case 'q': options->no_quotes = true; return true;
     case 'x': options->skip_other_types = true; return true;
+    case 'a': options->skip_aof_commands = true; return true;
     case 'r': options->raw = true; return true;
     case 'j': options->json = true; return true;
     case 'd': return parse_count("db", text, MAX_DATABASES - 1, &options->db, error);

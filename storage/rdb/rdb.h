@@ -20,7 +20,15 @@ enum rdb_other_type {
     RDB_OTHER_TYPES
 };
 
+/* Redis's append-only file is an RDB and the commands that came after it. */
+enum rdb_commands {
+    RDB_NO_COMMANDS,
+    RDB_COMMANDS_FOLLOW,    /* in the same file, as before Redis 7 */
+    RDB_COMMANDS_ELSEWHERE, /* it is the base of a multi-part one, whose other files may hold some */
+};
+
 struct rdb_summary {
+    enum rdb_commands commands;
     uint64_t expired;
     uint64_t others[RDB_OTHER_TYPES];
     bool was_importing_slots; /* then it holds some keys of another node of its cluster */
@@ -28,9 +36,19 @@ struct rdb_summary {
 
 /* Sends the strings that have not expired by `now_ms` to `sink`, and counts the rest. Reads any version,
  * up to a code that it does not know. The checksum comes last, so what the sink got may be used only after a
- * true return. */
+ * true return. Refuses an append-only file. */
 bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struct rdb_summary *summary,
               struct error *error);
+
+/* The same, but takes the start of an append-only file too, and leaves that to the caller to judge. */
+bool rdb_read_without_commands(struct input *input, int64_t now_ms, struct entry_sink sink,
+                               struct rdb_summary *summary, struct error *error);
+
+/* False, with advice, unless there are no commands. */
+bool rdb_refuse_commands(enum rdb_commands commands, struct error *error);
+
+/* Whether an input goes on as the commands of an append-only file do. Takes nothing from it. */
+bool rdb_commands_are_next(struct input *input);
 
 /* Words the other types' counts as "2 hash, 1 list". False when there are none. */
 bool rdb_describe_others(const struct rdb_summary *summary, struct error *description);

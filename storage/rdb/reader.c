@@ -20,6 +20,18 @@ struct load {
     struct buffer key, scratch;
 };
 
+/* A signature is a fork's name, filled up with the version's digits. False if `bytes` starts with none. */
+static bool parse_signature(struct slice bytes, struct rdb_version *version) {
+    *version = (struct rdb_version){.is_valkey = slice_starts_with(bytes, SLICE(RDB_VALKEY_MAGIC))};
+    struct slice name = version->is_valkey ? SLICE(RDB_VALKEY_MAGIC) : SLICE(RDB_MAGIC);
+    if (bytes.length < RDB_SIGNATURE_BYTES || !slice_starts_with(bytes, name)) return false;
+    for (size_t i = name.length; i < RDB_SIGNATURE_BYTES; i++) {
+        if (bytes.data[i] < '0' || bytes.data[i] > '9') return false;
+        version->number = version->number * 10 + (unsigned)(bytes.data[i] - '0');
+    }
+    return version->number > 0;
+}
+
 /* Nothing says how long an unknown thing is, so there is no reading past it. */
 static bool refuse_unknown(const struct load *load, uint64_t code, struct error *error) {
     return fail(error,
@@ -65,8 +77,10 @@ static bool skip_metadata(struct load *load, uint64_t code) {
 }
 
 static void read_aux_field(struct load *load) {
-    rdb_skip_string(&load->decoder);
-    rdb_skip_string(&load->decoder);
+    if (!slice_is(rdb_read_string(&load->decoder, &load->scratch), "aof-base"))
+        rdb_skip_string(&load->decoder);
+    else if (slice_is(rdb_read_string(&load->decoder, &load->scratch), "1"))
+        load->summary->commands = RDB_COMMANDS_ELSEWHERE;
 }
 
 static bool load_item(struct load *load, uint64_t code, struct error *error) {
@@ -99,11 +113,23 @@ static void check_checksum(struct rdb_decoder *decoder) {
         rdb_reject(decoder, "its checksum is wrong");
 }
 
+/* Bytes that are neither commands nor more keys are ignored, as Redis ignores them: redis-cli --rdb leaves
+ * its end mark on standard output, and the tail of a longer file that it writes over. */
+static void check_what_follows(struct load *load) {
+    struct input *input = load->decoder.input;
+    struct rdb_version next;
+    if (rdb_commands_are_next(input)) load->summary->commands = RDB_COMMANDS_FOLLOW;
+    input_need(input, RDB_SIGNATURE_BYTES);
+    if (parse_signature(input->rest, &next))
+        rdb_reject(&load->decoder, "a second RDB file starts there; build each one by itself");
+}
+
 static bool load_body(struct load *load, struct error *error) {
     struct rdb_decoder *decoder = &load->decoder;
     for (uint64_t code; (code = rdb_read_le(decoder, 1)) != RDB_OP_END && !decoder->problem;)
         if (!load_item(load, code, error)) return false;
     if (load->version.number >= RDB_FIRST_VERSION_WITH_CHECKSUM) check_checksum(decoder);
+    if (!decoder->problem) check_what_follows(load);
     if (decoder->input->failure) {
         error_set(error, decoder->input->failure, "cannot read the RDB file");
         return false;
@@ -112,20 +138,8 @@ static bool load_body(struct load *load, struct error *error) {
                                      decoder->input->taken, decoder->problem);
 }
 
-/* A signature is a fork's name, filled up with the version's digits. False if `bytes` starts with none. */
-static bool parse_signature(struct slice bytes, struct rdb_version *version) {
-    *version = (struct rdb_version){.is_valkey = slice_starts_with(bytes, SLICE(RDB_VALKEY_MAGIC))};
-    struct slice name = version->is_valkey ? SLICE(RDB_VALKEY_MAGIC) : SLICE(RDB_MAGIC);
-    if (bytes.length < RDB_SIGNATURE_BYTES || !slice_starts_with(bytes, name)) return false;
-    for (size_t i = name.length; i < RDB_SIGNATURE_BYTES; i++) {
-        if (bytes.data[i] < '0' || bytes.data[i] > '9') return false;
-        version->number = version->number * 10 + (unsigned)(bytes.data[i] - '0');
-    }
-    return version->number > 0;
-}
-
-bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struct rdb_summary *summary,
-              struct error *error) {
+bool rdb_read_without_commands(struct input *input, int64_t now_ms, struct entry_sink sink,
+                               struct rdb_summary *summary, struct error *error) {
     *summary = (struct rdb_summary){0};
     struct load load = {.decoder.input = input, .now_ms = now_ms, .sink = sink, .summary = summary};
     if (!parse_signature(rdb_read_bytes(&load.decoder, RDB_SIGNATURE_BYTES), &load.version))
@@ -135,6 +149,12 @@ bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struc
     buffer_release(&load.key);
     buffer_release(&load.scratch);
     return loaded;
+}
+
+bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struct rdb_summary *summary,
+              struct error *error) {
+    return rdb_read_without_commands(input, now_ms, sink, summary, error) &&
+           rdb_refuse_commands(summary->commands, error);
 }
 
 bool rdb_describe_others(const struct rdb_summary *summary, struct error *description) {

@@ -2,6 +2,7 @@
 
 import pytest
 import test_tool
+from harness import cli, encode, tool
 
 build = test_tool.build
 
@@ -140,3 +141,54 @@ def test_restore_takes_strings_of_every_version(client):
     for bad in (payload(80, KEY_METADATA, b"\0", "v"), payload(13, KEY_METADATA[:-1]), payload(16, b"\x63", "?")):
         assert "Bad data format" in client("RESTORE", "o", 0, bad)
     assert "checksum are wrong" in client("RESTORE", "o", 0, payload(80, b"\0", "v").replace(b"v", b"w"))
+
+
+@pytest.mark.parametrize("stamp", [b"", b"#TS:1700000000\r\n"])
+def test_an_append_only_file_is_not_taken_for_its_rdb(build, make_server, stamp):
+    commands = stamp + encode("SET", "k", "newer")
+    assert "append-only file; give an RDB file" in build(commands, status=2)
+    data = rdb(b"REDIS0009", b"\xfa", "aof-preamble", b"\xc0\x01", STRING)
+    build(data)
+    message = build(data + commands, status=2)
+    assert "commands after its RDB" in message and "redis-cli --rdb" in message and "--skip-aof-commands" in message
+    assert "without its commands" in build(data + commands, "--skip-aof-commands") and build.pairs() == {"k": "v"}
+
+    server = make_server()
+    (server.dir / "dump.rdb").write_bytes(data + commands)
+    assert "commands after its RDB" in server.refusal() and "dump.fks" not in server.files()
+
+
+def test_a_base_file_is_enough_only_beside_empty_parts(start_redis, make_server, build):
+    redis = start_redis("--appendonly", "yes")
+    base, = redis.dir.glob("appendonlydir/*.base.rdb")
+    tool("build", base, "-o", build.out)
+    assert "in its .incr.aof files" in build(base.read_bytes(), status=2)
+    redis.client()("SET", "k", "v")
+    assert b"in its .incr.aof files" in tool("build", base, "-o", build.out, status=2).stderr
+    tool("build", base, "-o", build.out, "--skip-aof-commands")
+
+    server = make_server()
+    (server.dir / "dump.rdb").write_bytes(base.read_bytes())
+    assert "in its .incr.aof files" in server.refusal()
+
+
+@pytest.mark.parametrize("name, status", [("a.aof.2.base.rdb", 2), ("a.aof", 2), ("a.2.base.rdb", 0), ("dump.rdb", 0)])
+def test_an_unmarked_base_file_is_known_by_its_parts(build, tmp_path, name, status):
+    (tmp_path / name).write_bytes(rdb(b"VALKEY080", STRING))
+    (tmp_path / "a.aof.2.incr.aof").write_bytes(encode("DEL", "k"))
+    (tmp_path / "a.aof.3.incr.aof").touch()
+    tool("build", tmp_path / name, "-o", build.out, status=status)
+
+
+def test_what_redis_cli_leaves_after_an_rdb_is_ignored(start_redis, build):
+    redis = start_redis("--appendonly", "yes", "--repl-diskless-sync-delay", 0)
+    redis.client()("SET", "k", "v")
+    piped = cli(redis.port, "--rdb", "-").stdout
+    assert piped[-40:].isalnum()
+    for data in (piped, rdb(b"REDIS0009", STRING) + b"*2 the tail of an older file"):
+        build(data)
+        assert build.pairs() == {"k": "v"}
+
+
+def test_joined_files_are_refused(build):
+    assert "at byte 23: a second RDB file" in build(rdb(b"REDIS0009", STRING) * 2, status=2)

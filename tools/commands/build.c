@@ -7,6 +7,7 @@
 #include "base/number.h"
 #include "storage/log/format.h"
 #include "storage/rdb/rdb.h"
+#include "tools/aof_parts.h"
 #include "tools/files.h"
 #include "tools/progress.h"
 #include "tools/text/rows.h"
@@ -48,7 +49,7 @@ static enum format format_named(const char *name) {
                                    : FORMAT_UNKNOWN;
 }
 
-static bool refuse_other_files(struct slice start, struct error *error) {
+static bool refuse_other_files(struct input *input, struct error *error) {
     const struct {
         struct slice magic;
         const char *advice;
@@ -58,12 +59,11 @@ static bool refuse_other_files(struct slice start, struct error *error) {
         {SLICE("\x1f\x8b"),
          "it is compressed; pipe it in, as in: zcat FILE | firn-snapshot build - -o OUT.fks"},
         {SLICE("PK\3\4"), "it is a ZIP archive or a workbook; save the sheet as CSV"},
-        {SLICE("*2\r\n$"),
-         "it is RESP or Redis's append-only file; give an RDB file, as redis-cli --rdb writes"},
     };
     for (size_t i = 0; i < COUNT_OF(kinds); i++)
-        if (slice_starts_with(start, kinds[i].magic)) return fail(error, "%s", kinds[i].advice);
-    return true;
+        if (slice_starts_with(input->rest, kinds[i].magic)) return fail(error, "%s", kinds[i].advice);
+    return !rdb_commands_are_next(input) ||
+           fail(error, "it is RESP or Redis's append-only file; give an RDB file, as redis-cli --rdb writes");
 }
 
 static bool looks_like_json(struct slice start) {
@@ -89,16 +89,27 @@ static bool read_text(struct build *build, struct input *input, enum format form
     return read;
 }
 
+/* The files beside a base say more than it does: they may be empty, and a replica's base may be unmarked. */
+static enum rdb_commands find_commands(const char *path, enum rdb_commands declared) {
+    enum aof_parts parts = aof_parts_beside(path);
+    if (declared == RDB_COMMANDS_FOLLOW || parts == AOF_PARTS_NOT_FOUND) return declared;
+    return parts == AOF_PARTS_EMPTY ? RDB_NO_COMMANDS : RDB_COMMANDS_ELSEWHERE;
+}
+
 static bool read_rdb(struct build *build, struct input *input, struct error *error) {
     const struct options *options = build->options;
     struct error others;
     if (options->key_column || options->value_column || options->ttl_column)
         return fail(error, "an RDB file has no columns for --key, --value or --ttl");
-    if (!rdb_read(input, build->rows.now_ms, build->rows.sink, &build->rdb, error)) return false;
+    if (!rdb_read_without_commands(input, build->rows.now_ms, build->rows.sink, &build->rdb, error))
+        return false;
+    enum rdb_commands commands = find_commands(options->operands[0], build->rdb.commands);
+    if (!options->skip_aof_commands && !rdb_refuse_commands(commands, error)) return false;
+    const char *kind = commands == RDB_NO_COMMANDS ? "RDB" : "an append-only file's RDB without its commands";
     build->rows.expired = build->rdb.expired;
-    error_set(&build->rows.reading, 0, "RDB");
+    error_set(&build->rows.reading, 0, "%s", kind);
     if (!rdb_describe_others(&build->rdb, &others)) return true;
-    error_set(&build->rows.reading, 0, "RDB, skipping %s", others.text);
+    error_set(&build->rows.reading, 0, "%s, skipping %s", kind, others.text);
     return options->skip_other_types ||
            fail(error, "it holds more than strings (%s); --skip-other-types leaves those out", others.text);
 }
@@ -115,7 +126,7 @@ static bool read_input(struct build *build, struct input *input, struct error *e
     if (!given && (slice_starts_with(input->rest, SLICE(RDB_MAGIC "00")) ||
                    slice_starts_with(input->rest, SLICE(RDB_VALKEY_MAGIC "0"))))
         format = FORMAT_RDB;
-    if (!given && !refuse_other_files(input->rest, error)) return false;
+    if (!given && !refuse_other_files(input, error)) return false;
     return format == FORMAT_RDB ? read_rdb(build, input, error) : read_text(build, input, format, error);
 }
 
