@@ -52,6 +52,8 @@ const struct rdb_other *rdb_other_of(struct rdb_version version, uint64_t code) 
         {30, {RDB_HASH, "s"}, {REDIS, 15}},
         {31, {RDB_HASH, NULL}, {REDIS, 15}},
         {32, {RDB_HASH, "t"}, {REDIS, 15}},
+        {34, {RDB_SET, "8s"}, {REDIS, 17}},
+        {35, {RDB_SET, "8(ls)"}, {REDIS, 17}},
         {22, {RDB_HASH, "(ss8)"}, {VALKEY, 80}},
         {23, {RDB_PATH_HASH, "(s(ss))"}, {VALKEY, 81}},
     };

@@ -87,9 +87,10 @@ def test_a_signature_needs_a_version(build, signature):
     (b"REDIS0014", "1 array", fields(b"\x1c", "o", 2, 1, 1000, 0, 2, EIGHT, 1000, 3, "short")),
     (b"REDIS0015", "1 hash", fields(TEMPLATES, b"\x1e", "o", "listpack")),
     (b"REDIS0015", "2 hash", fields(TEMPLATES, b"\x20", "o", 900, "1", "2", "3", b"\x20", "p", 4, "1")),
+    (b"REDIS0017", "2 set", fields(b"\x22", "o", EIGHT, "listpack", b"\x23", "p", EIGHT, [(1 << 40, "member")])),
     (b"VALKEY080", "1 hash", fields(b"\x16", "o", [("field", "value", EIGHT)] * 2)),
     (b"VALKEY081", "1 path hash", fields(b"\x17", "o", [("path", [("field", "value")] * 2)] * 2)),
-], ids=range(15))
+], ids=range(16))
 def test_other_types_of_each_fork_are_counted(build, signature, counted, item):
     data = rdb(signature, item, STRING)
     assert f"({counted})" in build(data, status=2) and counted in build(data, "--skip-other-types")
