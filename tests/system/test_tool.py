@@ -98,6 +98,27 @@ def test_columns_are_never_guessed(build):
     assert "the input has no keys" in build("")
 
 
+@pytest.mark.parametrize("ttl, seconds", [("3600.0", 3600), ("3600.000", 3600), (" +3600 ", 3600), ("03600", 3600),
+                                          ("3.6E+03", 3600), ("3.6e3", 3600), ("1e+05", 100000), ("-1.0", None)])
+def test_whole_numbers_may_be_written_as_floats(build, ttl, seconds):
+    build(f"a,1,{ttl}", "--ttl", 3)
+    taken = json.loads(tool("info", build.out, "--json").stdout)["taken_at_ms"]
+    assert build.rows()[0].get("expires_at_ms") == (seconds and taken + seconds * 1000)
+
+
+def test_floats_in_every_numeric_field(build):
+    for data in ("key,value,db,expires_at_ms\na,1.0,2.0,4102444800001.0",
+                 '{"key":"a","value":1.0,"db":2.0,"expires_at_ms":4102444800001.0}'):
+        build(data)
+        assert build.rows() == [{"key": "a", "value": "1.0", "db": 2, "expires_at_ms": 4102444800001}]
+    build('{"key":"a","value":1,"ttl":3600.0}', "--ttl", "ttl")
+    assert "expires_at_ms" in build.rows()[0]
+    assert "may have rounded" in build("key,value,expires_at_ms\na,1,4.10244E+12", status=2)
+    assert "thousands separator" in build("a,1,3.000", "--ttl", 3, status=2)
+    for ttl in ("1.5", "0.0", "-2.0", "0x10", "inf", "nan", "1e30", "1e", ".", '"3,600"'):
+        assert "line 1: the --ttl" in build(f"a,1,{ttl}", "--ttl", 3, status=2)
+
+
 def test_an_rdb_is_imported_once_and_otherwise_named(server, build):
     server.stop()
     build("a,1")

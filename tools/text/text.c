@@ -130,6 +130,31 @@ bool text_check_end(const struct text *text, struct error *error) {
     return errno == 0 || fail_errno(error, "cannot read line %" PRIu64, text->line);
 }
 
+/* Takes the next byte if it is in `set`. */
+static bool take_one_of(struct slice *text, const char *set) {
+    if (text->length == 0 || text->data[0] == '\0' || !strchr(set, text->data[0])) return false;
+    *text = slice_after(*text, 1);
+    return true;
+}
+
+static bool take_digits(struct slice *text) {
+    size_t before = text->length;
+    while (take_one_of(text, "0123456789")) {
+    }
+    return text->length < before;
+}
+
+bool is_decimal(struct slice text) {
+    take_one_of(&text, "+-");
+    bool has_digits = take_digits(&text);
+    if (take_one_of(&text, ".")) has_digits |= take_digits(&text);
+    if (take_one_of(&text, "eE")) {
+        take_one_of(&text, "+-");
+        if (!take_digits(&text)) return false;
+    }
+    return has_digits && text.length == 0;
+}
+
 static bool is_blank(char c) {
     return c == ' ' || c == '\t' || c == '\r' || c == '\n';
 }

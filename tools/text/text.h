@@ -31,5 +31,8 @@ bool text_check_end(const struct text *text, struct error *error);
 
 bool is_utf8(struct slice bytes);
 
+/* Whether `text` is a decimal number and nothing more, as -5, +0.25 and 1e-7 are. */
+bool is_decimal(struct slice text);
+
 /* Without spaces, tabs and line ends at either end. */
 struct slice trimmed(struct slice bytes);
