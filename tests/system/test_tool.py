@@ -168,6 +168,22 @@ def test_csv_export_defuses_formulas(build):
     assert (done.stdout, done.stderr) == (b"key,value\n=a,+1\n-b,@c\nplain,x\n", b"")
 
 
+def test_csv_export_leaves_negative_numbers_alone(build):
+    numbers, others = ["-5", "-0.25", "-.5", "-1.5E-7"], ["-", "-5+1", "-1e", "-e1", "--5", "-1.2.3", "-inf", "-5\0"]
+    build("".join(json.dumps({"key": cell, "value": cell}) + "\n" for cell in numbers + others))
+    done = tool("export", build.out, "--format", "csv")
+    assert done.stdout.decode().split()[1:] == [f"{n},{n}" for n in numbers] + [f"'{o},'{o}" for o in others]
+    assert b"16 cells" in done.stderr
+
+
+@pytest.mark.parametrize("flags", [(), ("--raw",)])
+def test_csv_export_warns_of_bytes_that_are_not_text(build, flags):
+    data = b"key,value\n\xff,caf\xc3\xa9\nb,caf\xe9\n"
+    build(data, "--encoding", "bytes")
+    done = tool("export", build.out, "--format", "csv", *flags)
+    assert done.stdout == data and b"not UTF-8 are in 2 cells" in done.stderr and b"jsonl" in done.stderr
+
+
 def test_verify_notices_any_changed_byte_and_repair_saves_the_rest(build, tmp_path):
     build("".join(f"key{i},value{i}\n" for i in range(30)))
     tool("verify", build.out)

@@ -23,7 +23,7 @@ struct export {
     struct rdb_writer rdb;
     int64_t selected_db;
     bool is_raw, has_databases, has_deadlines;
-    uint64_t defused;
+    uint64_t defused, not_utf8; /* cells */
 };
 
 struct format {
@@ -38,11 +38,16 @@ static void start_csv(struct export *export) {
                   export->has_deadlines ? "," DEADLINE_FIELD : "");
 }
 
+static void add_cell(struct export *export, struct slice cell) {
+    export->defused += csv_append_cell(&export->out.bytes, cell, !export->is_raw);
+    export->not_utf8 += !is_utf8(cell);
+}
+
 static void add_csv(struct export *export, unsigned db, const struct entry *entry) {
     struct buffer *out = &export->out.bytes;
-    export->defused += csv_append_cell(out, entry->key, !export->is_raw);
+    add_cell(export, entry->key);
     buffer_append_byte(out, ',');
-    export->defused += csv_append_cell(out, entry->value, !export->is_raw);
+    add_cell(export, entry->value);
     if (export->has_databases) buffer_printf(out, ",%u", db);
     if (export->has_deadlines) buffer_append_byte(out, ',');
     if (entry->deadline != NO_DEADLINE) buffer_printf(out, "%" PRId64, entry->deadline);
@@ -55,6 +60,12 @@ static void end_csv(struct export *export) {
                 "firn-snapshot: an apostrophe was put before %s that a spreadsheet would run; "
                 "--raw gives the exact bytes\n",
                 quantity(export->defused, "cell").text);
+    if (export->not_utf8)
+        fprintf(stderr,
+                "firn-snapshot: warning: bytes that are not UTF-8 are in %s, which a spreadsheet would "
+                "garble and "
+                "build takes only with --encoding bytes; --format jsonl is safe for any bytes\n",
+                quantity(export->not_utf8, "cell").text);
 }
 
 static void add_json(struct export *export, unsigned db, const struct entry *entry) {
