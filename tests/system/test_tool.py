@@ -119,6 +119,19 @@ def test_floats_in_every_numeric_field(build):
         assert "line 1: the --ttl" in build(f"a,1,{ttl}", "--ttl", 3, status=2)
 
 
+@pytest.mark.parametrize("member", ["key", "value"])
+def test_base64_is_strict(build, member):
+    def line(digits):
+        return json.dumps({f"{member}_base64": digits, "value" if member == "key" else "key": "x"})
+
+    for digits, text in (("", ""), ("QUJD", "ABC"), ("QUI=", "AB"), ("QQ==", "A"), ("Pz8/Pj4+", "???>>>")):
+        build(line(digits))
+        assert build.rows()[0][member] == text
+    for digits in ("QUJD----", "QUJD-", "Pz8_Pj4-", "QUJD\n", "    QUJD", "QQ", "Q===", "====", "QQ==QQ==", "QUé", 1234,
+                   True):
+        assert f"line 1 has a {member}_base64 that is not base64" in build(line(digits), status=2)
+
+
 def test_an_rdb_is_imported_once_and_otherwise_named(server, build):
     server.stop()
     build("a,1")

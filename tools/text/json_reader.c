@@ -1,5 +1,6 @@
 /* JSON Lines through YAJL, which hands numbers over as they were written. A value that is not a string is
  * stored as its JSON text. A line is an object, or an array whose elements are chosen by number. */
+#include <ctype.h>
 #include <inttypes.h>
 #include <openssl/evp.h>
 #include <yajl/yajl_parse.h>
@@ -10,12 +11,15 @@
 
 enum { KEY_BASE64 = FIELDS, VALUE_BASE64, MEMBERS };
 
+enum kind { KIND_NULL, KIND_STRING, KIND_OTHER };
+
 struct reader {
     yajl_handle parser;
     struct member {
         const char *name; /* NULL if it is not looked for by name */
         size_t number;    /* or by position, from 1 */
-        bool is_current, was_seen, is_null;
+        bool is_current, was_seen;
+        enum kind kind;
         struct buffer text;
     } members[MEMBERS];
 
@@ -25,7 +29,7 @@ struct reader {
     const char *repeated; /* the name of a member that came twice */
 };
 
-static int take_value(struct reader *reader, struct slice text, bool is_null) {
+static int take_value(struct reader *reader, struct slice text, enum kind kind) {
     if (reader->depth != 1) return reader->depth > 1;
     reader->position++;
     for (struct member *member = reader->members; member < reader->members + MEMBERS; member++) {
@@ -36,26 +40,26 @@ static int take_value(struct reader *reader, struct slice text, bool is_null) {
         if (member->was_seen) reader->repeated = member->name;
         member->is_current = false;
         member->was_seen = true;
-        member->is_null = is_null;
+        member->kind = kind;
         buffer_append(&member->text, text);
     }
     return true;
 }
 
 static int on_null(void *reader) {
-    return take_value(reader, SLICE(""), true);
+    return take_value(reader, SLICE(""), KIND_NULL);
 }
 
 static int on_boolean(void *reader, int truth) {
-    return take_value(reader, truth ? SLICE("true") : SLICE("false"), false);
+    return take_value(reader, truth ? SLICE("true") : SLICE("false"), KIND_OTHER);
 }
 
 static int on_number(void *reader, const char *text, size_t length) {
-    return take_value(reader, (struct slice){text, length}, false);
+    return take_value(reader, (struct slice){text, length}, KIND_OTHER);
 }
 
 static int on_string(void *reader, const unsigned char *text, size_t length) {
-    return take_value(reader, (struct slice){(const char *)text, length}, false);
+    return take_value(reader, (struct slice){(const char *)text, length}, KIND_STRING);
 }
 
 static int on_name(void *context, const unsigned char *text, size_t length) {
@@ -80,7 +84,7 @@ static int on_close(void *context) {
     reader->whole_values += --reader->depth == 0;
     struct slice nested = {reader->line.data + reader->nested_start,
                            yajl_get_bytes_consumed(reader->parser) - reader->nested_start};
-    return reader->depth != 1 || take_value(reader, nested, false);
+    return reader->depth != 1 || take_value(reader, nested, KIND_OTHER);
 }
 
 static bool is_surrogate_escape(struct slice text, int first_digits) {
@@ -129,15 +133,19 @@ static bool parse_line(struct reader *reader, struct slice line, struct error *e
     return !reader->repeated || fail(error, "has the member %s twice", reader->repeated);
 }
 
-/* In place. */
+static bool is_base64_digit(char c) {
+    return isalnum((unsigned char)c) || c == '+' || c == '/';
+}
+
+/* In place. The digits are checked here, because OpenSSL passes over dashes and spaces at the end. */
 static bool decode_base64(struct buffer *text) {
     struct slice digits = buffer_slice(text);
     size_t padding = 0;
     while (padding < MIN(digits.length, 2) && digits.data[digits.length - 1 - padding] == '=') padding++;
     if (digits.length == 0) return true;
-    if (digits.length > INT32_MAX || trimmed(digits).length != digits.length ||
-        memchr(digits.data, '=', digits.length - padding))
-        return false;
+    if (digits.length > INT32_MAX || digits.length % 4 != 0) return false;
+    for (size_t i = 0; i < digits.length - padding; i++)
+        if (!is_base64_digit(digits.data[i])) return false;
     int length =
         EVP_DecodeBlock((unsigned char *)text->data, (const unsigned char *)digits.data, (int)digits.length);
     text->length = length < 0 ? 0 : (size_t)length - padding;
@@ -151,14 +159,17 @@ static bool collect_fields(struct reader *reader, struct slice fields[FIELDS], s
         bool is_required = field <= FIELD_VALUE;
         if (is_required && !member->was_seen && reader->members[KEY_BASE64 + field].was_seen) {
             member = &reader->members[KEY_BASE64 + field];
-            if (!decode_base64(&member->text))
-                return fail(error, "has a %s that is not base64", member->name);
+            if (member->kind == KIND_OTHER || !decode_base64(&member->text))
+                return fail(error,
+                            "has a %s that is not base64: a string of A-Z, a-z, 0-9, + and /, padded with = "
+                            "to a multiple of 4",
+                            member->name);
         }
         if (member->text.failed) return fail(error, "does not fit in memory");
         if (is_required && !member->was_seen)
             return fail(error, "has no member %s; choose another with --%s",
                         member->name ? member->name : "at that position", flags[field]);
-        if (is_required && member->is_null)
+        if (is_required && member->kind == KIND_NULL)
             return fail(
                 error,
                 "has a %s of null, which no string stands for; jq -c 'select(.%s != null)' drops such lines",
