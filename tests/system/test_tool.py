@@ -132,6 +132,27 @@ def test_base64_is_strict(build, member):
         assert f"line 1 has a {member}_base64 that is not base64" in build(line(digits), status=2)
 
 
+@pytest.mark.parametrize("data, flags, unread, warned", [
+    ("key,value,ttl\na,1,60\n", [], 'column "ttl"', "ttl"),
+    ("key,value,ttl\na,1,60\n", ["--ttl", "ttl"], None, None),
+    ("key,value,db,expires_at_ms\na,1,0,\n", [], None, None),
+    ("key,value,bottle,,value\na,1,2,3,4\n", [], 'columns "bottle", 4, "value"', None),
+    ("a,1,60\n", [], "column 3", None),
+    ("sku,n,expires_at_ms\na,1,5\n", ["--header"], 'column "expires_at_ms"', "expires_at_ms"),
+    ("key,value" + ",,x" * 8 + ",cacheTTL\na,1" + "," * 17, [], 'columns 3, "x", 5, 7, 9, 11, 13, 15 and more',
+     "cacheTTL"),
+    ('{"key":"a","value":1,"n":{"x":1}}\n{"key":"b","value":1,"n":2,"ttl":60}', [], 'members "n", "ttl"', "ttl"),
+    ('{"key":"a","value":1,"ttl":60}', ["--ttl", 3], None, None),
+    ('{"key":"a","value":1,"value_base64":"QQ=="}', [], 'member "value_base64"', None),
+    ('{"key":"a","value_base64":"QQ=="}', ["--value", "value_base64"], None, None),
+    ('["a",1,60]', [], "member 3", None),
+], ids=range(12))
+def test_nothing_is_dropped_without_a_word(tmp_path, data, flags, unread, warned):
+    done = tool("build", "-", "-o", tmp_path / "out.fks", *flags, stdin=data.encode())
+    assert done.stdout.decode().splitlines()[1:-1] == ([f"Did not read {unread}."] if unread else [])
+    assert f'"{warned}". If it holds seconds to live' in done.stderr.decode() if warned else not done.stderr
+
+
 def test_an_rdb_is_imported_once_and_otherwise_named(server, build):
     server.stop()
     build("a,1")

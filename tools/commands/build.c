@@ -133,6 +133,7 @@ static bool read_input(struct build *build, struct input *input, struct error *e
 static void summarize(const struct build *build) {
     struct builder_summary summary = builder_summary(build->builder);
     printf("Read %s as %s.\n", build->input_name, build->rows.reading.text);
+    unread_report(&build->rows.unread, build->options->ttl_column != NULL);
     if (summary.keys == 0)
         fprintf(stderr,
                 "firn-snapshot: warning: the input has no keys, so restoring %s would empty a server\n",

@@ -23,6 +23,8 @@ struct reader {
         struct buffer text;
     } members[MEMBERS];
 
+    struct unread *unread;
+    struct buffer name; /* of the member whose value comes next */
     struct slice line;
     size_t depth, position, nested_start, whole_values;
     bool is_array;
@@ -32,6 +34,7 @@ struct reader {
 static int take_value(struct reader *reader, struct slice text, enum kind kind) {
     if (reader->depth != 1) return reader->depth > 1;
     reader->position++;
+    bool is_read = false;
     for (struct member *member = reader->members; member < reader->members + MEMBERS; member++) {
         bool by_default = reader->is_array && !member->number &&
                           member - reader->members + 1 == (ptrdiff_t)reader->position &&
@@ -42,7 +45,10 @@ static int take_value(struct reader *reader, struct slice text, enum kind kind) 
         member->was_seen = true;
         member->kind = kind;
         buffer_append(&member->text, text);
+        is_read = true;
     }
+    if (!is_read) unread_note(reader->unread, buffer_slice(&reader->name), reader->position);
+    buffer_rewind(&reader->name, 0);
     return true;
 }
 
@@ -64,10 +70,11 @@ static int on_string(void *reader, const unsigned char *text, size_t length) {
 
 static int on_name(void *context, const unsigned char *text, size_t length) {
     struct reader *reader = context;
-    for (struct member *member = reader->members; reader->depth == 1 && member < reader->members + MEMBERS;
-         member++)
-        member->is_current =
-            member->name && slice_equals((struct slice){(const char *)text, length}, slice_of(member->name));
+    struct slice name = {(const char *)text, length};
+    if (reader->depth != 1) return true;
+    buffer_append(&reader->name, name);
+    for (struct member *member = reader->members; member < reader->members + MEMBERS; member++)
+        member->is_current = member->name && slice_equals(name, slice_of(member->name));
     return true;
 }
 
@@ -157,7 +164,12 @@ static bool collect_fields(struct reader *reader, struct slice fields[FIELDS], s
     for (size_t field = 0; field < FIELDS; field++) {
         struct member *member = &reader->members[field];
         bool is_required = field <= FIELD_VALUE;
-        if (is_required && !member->was_seen && reader->members[KEY_BASE64 + field].was_seen) {
+        bool has_base64 = is_required && reader->members[KEY_BASE64 + field].was_seen;
+        if (has_base64 && member->was_seen) {
+            struct slice other = slice_of(reader->members[KEY_BASE64 + field].name);
+            if (member->name && !slice_equals(other, slice_of(member->name)))
+                unread_note(reader->unread, other, 0);
+        } else if (has_base64) {
             member = &reader->members[KEY_BASE64 + field];
             if (member->kind == KIND_OTHER || !decode_base64(&member->text))
                 return fail(error,
@@ -213,7 +225,8 @@ bool read_json_lines(struct rows *rows, struct error *error) {
         "key", "value", NULL, DEADLINE_FIELD, DB_FIELD, "key" BASE64_SUFFIX, "value" BASE64_SUFFIX};
     const struct options *options = rows->options;
     const char *choices[MEMBERS] = {options->key_column, options->value_column, options->ttl_column};
-    struct reader reader = {0};
+    rows->unread.noun = "member";
+    struct reader reader = {.unread = &rows->unread};
     for (size_t i = 0; i < MEMBERS; i++) {
         reader.members[i].number = field_number(choices[i]);
         reader.members[i].name = reader.members[i].number ? NULL : choices[i] ? choices[i] : usual_names[i];
@@ -225,6 +238,7 @@ bool read_json_lines(struct rows *rows, struct error *error) {
     error_set(&rows->reading, 0, "JSON Lines");
     bool read = read_lines(rows, &reader, error);
     yajl_free(reader.parser);
+    buffer_release(&reader.name);
     for (size_t i = 0; i < MEMBERS; i++) buffer_release(&reader.members[i].text);
     return read;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tools/text/text.h"
+#include "tools/text/unread.h"
 #include "tools/tool.h"
 
 /* The columns or members that an export adds when it needs them, and that a build then takes unasked. */
@@ -16,6 +17,7 @@ struct rows {
     int64_t now_ms;
     struct entry_sink sink;
     uint64_t expired;
+    struct unread unread;
     struct error reading; /* how the input was understood, for the summary */
 };
 

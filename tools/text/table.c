@@ -136,12 +136,24 @@ static bool check_row(const struct csv *csv, const struct options *options, cons
                 delimiter_name(csv->delimiter));
 }
 
+/* From the first row. */
+static void note_unread_columns(struct unread *unread, const struct csv *csv, const struct layout *layout) {
+    unread->noun = "column";
+    for (size_t column = 1; column <= csv->cell_count; column++) {
+        bool is_read = false;
+        for (size_t field = 0; field < FIELDS; field++) is_read |= layout->columns[field] == column;
+        if (!is_read)
+            unread_note(unread, layout->has_header ? trimmed(csv->cells[column - 1]) : SLICE(""), column);
+    }
+}
+
 static bool read_rows(struct rows *rows, struct csv *csv, struct layout *layout, struct error *error) {
     enum csv_result result;
     for (uint64_t index = 0; (result = csv_next_row(csv, error)) == CSV_RECORD; index++) {
         if ((index == 0 && !choose_columns(csv, rows->options, layout, error)) ||
             !check_row(csv, rows->options, layout, index, error))
             return false;
+        if (index == 0) note_unread_columns(&rows->unread, csv, layout);
         if (index == 0 && layout->has_header) continue;
         struct slice fields[FIELDS];
         for (size_t field = 0; field < FIELDS; field++)
