@@ -92,6 +92,9 @@ def test_columns_prefix_database_and_ttl(build):
 
 def test_columns_are_never_guessed(build):
     assert "choose those with --value" in build("price,sku\n1,a\n", "--key", "sku", status=2)
+    assert "choose those with --value" in build("sku,ttl,price\na,60,1\n", "--ttl", "ttl", status=2)
+    assert "choose those with --key" in build("ttl,price,sku\n60,1,a\n", "--ttl", "ttl", status=2)
+    build("a,60\n", "--ttl", 2, "--value", 2)
     assert "two columns named p" in build("sku,p,p\na,1,2\n", "--value", "p", status=2)
     build("sku,2024,2025\na,1,2\n", "--value", 2025)
     assert build.pairs() == {"a": "2"}

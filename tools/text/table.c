@@ -44,6 +44,22 @@ static bool find_named_column(const struct csv *csv, const char *name, size_t *c
                 csv->line, name);
 }
 
+/* A column serves twice only when options say so. */
+static bool check_defaults(const struct layout *layout, const struct options *options, struct error *error) {
+    size_t key = layout->columns[FIELD_KEY], value = layout->columns[FIELD_VALUE],
+           ttl = layout->columns[FIELD_TTL];
+    if (!options->value_column && (value == key || value == ttl))
+        return fail(
+            error,
+            "the %s are in column %zu, where the values would be by default; choose those with --value",
+            value == key ? "keys" : "seconds to live", value);
+    return options->key_column || key != ttl ||
+           fail(error,
+                "the seconds to live are in column %zu, where the keys would be by default; choose those "
+                "with --key",
+                key);
+}
+
 /* From the first row. A number that is too large for a column is taken as a name, such as a year. */
 static bool choose_columns(const struct csv *csv, const struct options *options, struct layout *layout,
                            struct error *error) {
@@ -66,10 +82,7 @@ static bool choose_columns(const struct csv *csv, const struct options *options,
         }
         layout->needed_width = MAX(layout->needed_width, *column);
     }
-    return layout->columns[FIELD_KEY] != layout->columns[FIELD_VALUE] || options->value_column ||
-           fail(error,
-                "the keys are in column %zu, where the values would be by default; choose those with --value",
-                layout->columns[FIELD_KEY]);
+    return check_defaults(layout, options, error);
 }
 
 /* Two first rows that could be read either way, when no flag has said which. */
