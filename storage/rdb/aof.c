@@ -24,7 +24,7 @@ bool rdb_refuse_commands(enum rdb_commands commands, struct error *error) {
            fail(
                error,
                "it is %s, and Firn cannot replay them. Start Redis on the append-only data and take an RDB "
-               "file with redis-cli --rdb, or give up those writes with firn-snapshot build "
+               "file with SAVE or redis-cli --rdb, or give up those writes with firn-snapshot build "
                "--skip-aof-commands",
                commands == RDB_COMMANDS_FOLLOW
                    ? "an append-only file, with later writes as commands after its RDB"
