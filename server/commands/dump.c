@@ -87,7 +87,9 @@ static void run_restore(struct call *call) {
     struct slice value;
     enum rdb_restore result = rdb_restore(call->argv[3], &scratch, &value);
     const struct time_form *form = options.absolute ? &at_millisecond : &in_milliseconds;
-    if (result != RDB_RESTORED)
+    if (result == RDB_UNKNOWN_CODE)
+        call_error(call, "ERR Bad data format: unknown RDB type or opcode %d", (uint8_t)value.data[0]);
+    else if (result != RDB_RESTORED)
         call_error(call, "%s", refusals[result]);
     else if (ttl == 0 || call_parse_deadline(call, call->argv[2], form, true, &deadline))
         store_restored(call, value, deadline, &options);

@@ -66,7 +66,14 @@ void rdb_write_end(struct rdb_writer *writer);
 
 void rdb_dump(struct buffer *out, struct slice value);
 
-enum rdb_restore { RDB_RESTORED, RDB_BAD_FOOTER, RDB_BAD_DATA, RDB_NOT_A_STRING, RDB_NO_MEMORY };
+enum rdb_restore {
+    RDB_RESTORED,
+    RDB_BAD_FOOTER,
+    RDB_BAD_DATA,
+    RDB_NOT_A_STRING,
+    RDB_UNKNOWN_CODE,
+    RDB_NO_MEMORY
+};
 
-/* *value borrows from the payload or from `scratch`. */
+/* *value borrows from the payload or from `scratch`. With RDB_UNKNOWN_CODE, it is that one byte. */
 enum rdb_restore rdb_restore(struct slice payload, struct buffer *scratch, struct slice *value);

@@ -26,7 +26,10 @@ enum rdb_restore rdb_restore(struct slice payload, struct buffer *scratch, struc
     struct input input = input_from_memory(body);
     struct rdb_decoder decoder = {.input = &input};
     uint64_t code = read_type(&decoder, version);
-    if (code != RDB_TYPE_STRING) return rdb_other_of(version, code) ? RDB_NOT_A_STRING : RDB_BAD_DATA;
+    if (code != RDB_TYPE_STRING) {
+        *value = (struct slice){body.data + input.taken - 1, 1};
+        return rdb_other_of(version, code) ? RDB_NOT_A_STRING : RDB_UNKNOWN_CODE;
+    }
     *value = rdb_read_string(&decoder, scratch);
     return decoder.out_of_memory ? RDB_NO_MEMORY : decoder.problem ? RDB_BAD_DATA : RDB_RESTORED;
 }

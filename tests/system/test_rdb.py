@@ -141,6 +141,7 @@ def test_restore_takes_strings_of_every_version(client):
         assert "only strings" in client("RESTORE", "o", 0, payload(version, bytes([code]), "?"))
     for bad in (payload(80, KEY_METADATA, b"\0", "v"), payload(13, KEY_METADATA[:-1]), payload(16, b"\x63", "?")):
         assert "Bad data format" in client("RESTORE", "o", 0, bad)
+    assert "type or opcode 200" in client("RESTORE", "o", 0, payload(99, b"\xc8", "?"))
     assert "checksum are wrong" in client("RESTORE", "o", 0, payload(80, b"\0", "v").replace(b"v", b"w"))
 
 
