@@ -49,6 +49,13 @@ void batch_destroy(struct batch *batch) {
     free(batch);
 }
 
+/* A read whose reply would only be dropped. */
+static inline bool is_pointless(const struct batched *batched) {
+    const struct client *client = batched->client;
+    return UNLIKELY(client->peer_is_gone) && !client->transaction.is_open && batched->command &&
+           (batched->command->spec->flags & COMMAND_READS);
+}
+
 static void run_requests(struct server *server, struct batch *batch) {
     if (batch->request_count > 0) {
         keyspace_prefetch(batch->hints, batch->hint_count);
@@ -58,7 +65,7 @@ static void run_requests(struct server *server, struct batch *batch) {
         struct client *client = b->client;
 
         if (UNLIKELY(!client_can_run(client))) continue;
-        if (LIKELY(b->request.count > 0) &&
+        if (LIKELY(b->request.count > 0) && !is_pointless(b) &&
             !dispatch(client, b->command, batch->arguments.items + b->request.first, b->request.count,
                       b->request.size, b->hint))
             continue;
@@ -300,7 +307,8 @@ static void serve_group(struct server *server, struct batch *batch, struct list 
 }
 
 void intake_serve(struct server *server) {
-    struct batch *batch = server->network.batches[server->script_is_busy];
+    /* A busy script's own batch is still in use. */
+    struct batch *batch = server->script_is_busy ? server->network.busy_batch : server->network.batch;
     struct list turn;
     list_move(&turn, &server->network.ready);
     batch->run_since_flush = 0;

@@ -26,15 +26,6 @@ void client_credit_output(struct client *client) {
     client->offered_bytes = 0;
 }
 
-/* A pause holds requests in place of their replies. That pays only once the replies have proved the larger,
- * and no longer when the requests behind them have piled up to several times their size. A subscriber is
- * never paused, or one that lags could not unsubscribe. */
-bool client_is_cheaper_to_pause(const struct client *client) {
-    size_t unsent = client_unsent_bytes(client);
-    if (client_is_pushed_to(client)) return false;
-    return unsent >= OUTPUT_PAUSE_BYTES + output_paid_for(client) && unsent >= client->unread.length / 4;
-}
-
 const struct output_limit *client_output_limit(const struct client *client) {
     return &client->server->settings.output_limits[client_is_pushed_to(client) ? CLASS_PUBSUB : CLASS_NORMAL];
 }
@@ -43,6 +34,29 @@ const struct output_limit *client_output_limit(const struct client *client) {
 static size_t limit_for_all(const struct settings *settings) {
     int64_t limit = settings->maxmemory_clients;
     return (size_t)(limit >= 0 ? limit : settings->maxmemory / 100 * -limit);
+}
+
+static bool is_past_half_of(size_t bytes, size_t limit) {
+    return limit > 0 && bytes >= limit / 2;
+}
+
+static bool output_nears_a_limit(const struct client *client) {
+    const struct output_limit *limit = client_output_limit(client);
+    size_t unsent = client_unsent_bytes(client);
+    return is_past_half_of(unsent, (size_t)limit->hard_bytes) ||
+           is_past_half_of(unsent, (size_t)limit->soft_bytes) ||
+           is_past_half_of(unsent, (size_t)client->settings->client_query_buffer_limit) ||
+           is_past_half_of(unsent, limit_for_all(client->settings));
+}
+
+/* A pause holds requests in place of their replies. That pays only once the replies have proved the larger,
+ * and no longer when the requests behind them have piled up to several times their size. It is always better
+ * than being closed. A subscriber is never paused, or one that lags could not unsubscribe. */
+bool client_is_cheaper_to_pause(const struct client *client) {
+    size_t unsent = client_unsent_bytes(client);
+    if (client_is_pushed_to(client)) return false;
+    if (output_nears_a_limit(client)) return true;
+    return unsent >= OUTPUT_PAUSE_BYTES + output_paid_for(client) && unsent >= client->unread.length / 4;
 }
 
 static void evict_largest(struct server *server) {

@@ -33,9 +33,9 @@ static void fit_clients(struct server *server) {
 bool network_start(struct server *server, struct error *error) {
     struct network *network = &server->network;
     const struct settings *settings = &server->settings;
-    network->batches[0] = batch_create();
-    network->batches[1] = batch_create();
-    if (!network->batches[0] || !network->batches[1]) return fail_memory(error);
+    network->batch = batch_create();
+    network->busy_batch = batch_create();
+    if (!network->batch || !network->busy_batch) return fail_memory(error);
     network->ring = ring_create(settings->io_uring, settings->linux_aio);
     if (settings->tls_port && !(network->tls = tls_context_create(settings, error))) return false;
     if (!listeners_start(server, error)) return false;
@@ -81,8 +81,8 @@ void network_stop(struct server *server) {
 }
 
 void network_deinit(struct network *network) {
-    batch_destroy(network->batches[0]);
-    batch_destroy(network->batches[1]);
+    batch_destroy(network->batch);
+    batch_destroy(network->busy_batch);
     ring_destroy(network->ring);
     tls_context_destroy(network->tls);
 }

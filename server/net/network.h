@@ -29,8 +29,8 @@ struct network {
     size_t held_files; /* that clients keep open: snapshots in use, and downloads */
     uint64_t last_client_id;
 
-    struct batch *batches[2]; /* the second serves clients from inside a busy script */
-    struct ring *ring;        /* NULL when socket calls are not batched */
+    struct batch *batch, *busy_batch; /* the second serves clients from inside a busy script */
+    struct ring *ring;                /* NULL when socket calls are not batched */
     struct ssl_ctx_st *tls;
     struct listeners listeners;
 };
