@@ -1,8 +1,9 @@
 /* Keeping to `maxmemory`.
  *
- * A write is charged for what it adds, which its size does not tell. Room is made beforehand for the
- * request's own bytes, and the keyspace gets an allowance. A command that needs more changes nothing and says
- * how much; room is then made for that, and it runs again. So keys are only ever evicted between commands. */
+ * A write is charged for what it adds, which its size does not tell. Room is made beforehand for a
+ * small request's own bytes, and the keyspace gets an allowance. A command that needs more changes nothing
+ * and says how much; room is then made for that, and it runs again. So keys are only ever evicted between
+ * commands. */
 #pragma once
 
 #include <stdbool.h>
@@ -18,8 +19,11 @@ struct memory_limit {
      * is left of it. Whatever writes have added on top is evicted before the next one. */
     size_t tolerated;
     size_t unit_ceiling; /* how far the present transaction or script may go */
+    size_t unit_largest; /* the largest entry that it may make */
     bool is_full;        /* as of the last write or script */
 };
+
+#define MEMORY_UNLIMITED ((struct memory_limit){SIZE_MAX, SIZE_MAX, SIZE_MAX, false})
 
 /* The figure that the limit applies to: tables and records with their reserves, buffers, the Lua interpreter,
  * and a fixed allowance for the rest. */
@@ -30,9 +34,18 @@ size_t memory_resident(void);
 
 void memory_follow_settings(struct server *server);
 
-/* With a limit set: prepares for a request from a client, which may store its own bytes if it `grows`. False,
- * as is `is_full`, when memory is over the limit and eviction cannot help. */
-bool memory_admit(struct server *server, size_t request_bytes, bool grows);
+enum growth {
+    GROWTH_NONE,   /* as far as the command's flags tell */
+    GROWTH_LIKELY, /* by up to the request's size */
+    GROWTH_AT_ONCE /* the same, for a transaction: all of it must fit before any is run */
+};
+
+/* With a limit set: prepares for a request from a client. False, as is `is_full`, when memory is over the
+ * limit and eviction cannot help. */
+bool memory_admit(struct server *server, size_t request_bytes, enum growth growth);
+
+/* Lets the rest of the present request go past the limit, as a script may ask to. */
+void memory_lift_ceiling(struct server *server);
 
 /* The same for a write inside a transaction or script. */
 void memory_admit_nested(struct server *server);

@@ -28,7 +28,7 @@ enum status {
     STATUS_OK,
     STATUS_MISSING,
     STATUS_NO_MEMORY,
-    STATUS_NO_ROOM, /* it would take more than the keyspace's allowance */
+    STATUS_NO_ROOM, /* the keyspace's owner cannot take the change now */
     STATUS_DAMAGED, /* a file failed its checksum, or could not be read */
 };
 

@@ -121,6 +121,9 @@ static NEVER_INLINE void refuse_malformed(struct call *call) {
 static bool session_allows(const struct call *call, struct error *refusal) {
     const struct client *client = call->client;
     unsigned flags = call->command->spec->flags;
+    /* Ahead of the password, so that a health check can tell without one. */
+    if (UNLIKELY(call->server->loading != NULL) && !command_runs_while_loading(call->command->spec))
+        return fail(refusal, IS_LOADING);
     if (client_needs_auth(client) && !(flags & COMMAND_BEFORE_AUTH))
         return fail(refusal, "NOAUTH Authentication required.");
     if (UNLIKELY(client->transaction.is_open) && (flags & COMMAND_NO_MULTI))
@@ -131,13 +134,16 @@ static bool session_allows(const struct call *call, struct error *refusal) {
                     "ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET "
                     "are allowed in this context",
                     call->command->name);
-    if (UNLIKELY(call->server->loading != NULL) && !command_runs_while_loading(call->command->spec))
-        return fail(refusal, IS_LOADING);
     if (UNLIKELY(call->server->script_is_busy) && !(flags & COMMAND_WHILE_BUSY))
         return fail(refusal, SCRIPT_IS_BUSY);
     if (UNLIKELY(flags & COMMAND_STARTS_JOB) && call->server->shutting_down)
         return fail(refusal, "ERR the server is shutting down");
     return true;
+}
+
+static enum growth growth_of(const struct call *call, unsigned flags) {
+    if (!(flags & COMMAND_GROWS)) return GROWTH_NONE;
+    return is_exec(call->command->spec) ? GROWTH_AT_ONCE : GROWTH_LIKELY;
 }
 
 /* `flags` include COMMAND_WRITES or COMMAND_MAY_WRITE. A script's writes are checked as it makes them. */
@@ -146,7 +152,7 @@ static bool data_allows(struct call *call, unsigned flags, size_t bytes, struct 
     if (UNLIKELY(call->keys != server->keys))
         return !(flags & COMMAND_WRITES) || fail(refusal, READ_ONLY_VIEW);
     if (UNLIKELY(server->settings.maxmemory > 0)) {
-        bool has_room = memory_admit(server, bytes, flags & COMMAND_GROWS);
+        bool has_room = memory_admit(server, bytes, growth_of(call, flags));
         server->command_ticks = stopwatch_ticks();
         /* A log that takes no evictions is the real cause. */
         if (!has_room && (flags & COMMAND_GROWS))

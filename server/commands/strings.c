@@ -205,7 +205,8 @@ static void write_at(struct call *call, const struct entry *old, uint64_t offset
     int64_t length = (int64_t)MAX(old->value.length, offset + bytes.length);
     bool is_new = !entry_exists(old);
     size_t whole = key.length + (size_t)length;
-    if (is_new && !keyspace_claim(call->keys, whole, whole)) { /* before the first of two steps */
+    /* Claimed first, since a new key takes two steps. */
+    if (is_new && !keyspace_claim(call->keys, (struct claim){whole, whole})) {
         call_check(call, STATUS_NO_ROOM);
         return;
     }

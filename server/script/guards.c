@@ -8,6 +8,7 @@ enum {
     MOST_UNPACKED = 8000,      /* Lua's own limit on a C function's results */
     MOST_PATTERN_ITEMS = 1000, /* the matcher recurses once for each */
     DEEPEST_JSON = 1000,
+    FIRST_JSON_BUFFER = 1023,
     ENCODED_BYTES_PER_VALUE = 32,
     ENCODED_BYTES_PER_BYTE = 6,
     DECODED_BYTES_PER_VALUE = 128,
@@ -152,7 +153,8 @@ static bool system_can_supply(size_t bytes) {
 
 static int call_past_cap(lua_State *lua, size_t most_bytes) {
     script_check_in(lua);
-    if (!system_can_supply(most_bytes + SPARE_JSON_BYTES))
+    /* A small buffer may move as it doubles, and leave its earlier places behind. */
+    if (!system_can_supply(most_bytes + MIN(most_bytes, 4 * MIB) + SPARE_JSON_BYTES))
         return luaL_error(lua, "not enough memory for this JSON");
     lua_pushvalue(lua, lua_upvalueindex(1));
     lua_insert(lua, 1);
@@ -162,27 +164,52 @@ static int call_past_cap(lua_State *lua, size_t most_bytes) {
     return status == 0 ? 1 : luaL_error(lua, "%s", lua_tostring(lua, -1));
 }
 
+struct encoding {
+    size_t room, text_bytes;
+    size_t longest_string; /* before each one, cjson makes room for six times its length */
+};
+
+static size_t escaped_length(struct slice text) {
+    size_t length = 0;
+    for (size_t i = 0; i < text.length; i++) {
+        unsigned char c = (unsigned char)text.data[i];
+        if (c < ' ' || c == 0x7f)
+            length += ENCODED_BYTES_PER_BYTE;
+        else
+            length += c == '"' || c == '\\' || c == '/' ? 2 : 1;
+    }
+    return length;
+}
+
+static void add_to_text(lua_State *lua, struct encoding *encoding, size_t bytes) {
+    charge(lua, &encoding->room, bytes);
+    encoding->text_bytes += bytes;
+    if (encoding->text_bytes + (ENCODED_BYTES_PER_BYTE - 1) * encoding->longest_string > MOST_JSON_BYTES)
+        luaL_error(lua, "this JSON could be too long for cjson");
+}
+
 /* A small value can have a huge text, by holding one table many times. */
-static void charge_for_encoding(lua_State *lua, size_t *room, int depth) {
-    charge(lua, room,
-           ENCODED_BYTES_PER_VALUE +
-               (lua_type(lua, -1) == LUA_TSTRING ? ENCODED_BYTES_PER_BYTE * lua_objlen(lua, -1) : 0));
+static void weigh_encoding(lua_State *lua, struct encoding *encoding, int depth) {
+    struct slice string = lua_type(lua, -1) == LUA_TSTRING ? lua_slice(lua, -1) : SLICE("");
+    encoding->longest_string = MAX(encoding->longest_string, string.length);
+    add_to_text(lua, encoding, ENCODED_BYTES_PER_VALUE + escaped_length(string));
     if (!lua_istable(lua, -1)) return;
     if (depth > DEEPEST_JSON) luaL_error(lua, "Cannot serialise, excessive nesting (%d)", depth);
     luaL_checkstack(lua, 3, "JSON");
     for (lua_pushnil(lua); lua_next(lua, -2);) {
-        charge_for_encoding(lua, room, depth + 1);
+        weigh_encoding(lua, encoding, depth + 1);
         lua_pop(lua, 1);
-        charge_for_encoding(lua, room, depth + 1);
+        weigh_encoding(lua, encoding, depth + 1);
     }
 }
 
 static int encode_within_cap(lua_State *lua) {
-    size_t before = room_left(lua), room = before;
-    if (lua_gettop(lua) == 1) charge_for_encoding(lua, &room, 1);
-    size_t longest = before - room;
-    if (longest > MOST_JSON_BYTES) return luaL_error(lua, "this JSON could be too long for cjson");
-    return call_past_cap(lua, 3 * longest); /* a buffer that has just doubled, and Lua's copy */
+    struct encoding encoding = {.room = room_left(lua)};
+    if (lua_gettop(lua) == 1) weigh_encoding(lua, &encoding, 1);
+    size_t buffer = FIRST_JSON_BUFFER;
+    while (buffer <= encoding.text_bytes + (ENCODED_BYTES_PER_BYTE - 1) * encoding.longest_string)
+        buffer *= 2;
+    return call_past_cap(lua, buffer + encoding.text_bytes); /* with Lua's copy */
 }
 
 static int decode_within_cap(lua_State *lua) {

@@ -44,7 +44,7 @@ static bool may_run(struct scripts *scripts, const struct call *call, struct err
     if (!(flags & COMMAND_WRITES)) return true;
 
     if (call->keys != server->keys) return fail(refusal, READ_ONLY_VIEW);
-    /* Once it has written it is let through, so as not to be left half done. */
+    /* Once it has written, only its ceiling in memory.h can stop it halfway. */
     if (scripts->run.has_written) return true;
     if ((flags & COMMAND_GROWS) && server->memory.is_full && !scripts->run.may_exceed_memory)
         return fail(refusal, OVER_MAXMEMORY);

@@ -234,11 +234,14 @@ void scripts_run(struct scripts *scripts, struct call *call, bool by_digest, siz
     scripts->client.db = call->db;
     scripts->client.reply.resp3 = false;
     scripts->client.reply.bytes.limit = (size_t)call->server->settings.script_max_memory;
+    struct memory_limit limit = call->server->memory;
+    if (script->flags.allow_oom) memory_lift_ceiling(call->server);
     struct invocation invocation = {call, script, key_count, SIZE_MAX};
     if (lua_cpcall(scripts->lua, invoke, &invocation) != 0) {
         if (invocation.mark != SIZE_MAX) buffer_rewind(&call->reply->bytes, invocation.mark);
         call_error(call, "ERR %s", lua_tostring(scripts->lua, -1));
     }
+    call->server->memory = limit;
     call->server->script_is_busy = false;
     scripts_tidy_up(scripts);
 }

@@ -44,7 +44,7 @@ static enum status find_for_change(struct keyspace *keys, unsigned db, struct sl
     if (status != STATUS_OK) return status;
     size_t length = found->record.entry.value.length;
     size_t whole = key.length + MAX(least_length, length), live_now = found->layer ? 0 : key.length + length;
-    if (!keyspace_claim(keys, whole - live_now, whole)) return STATUS_NO_ROOM;
+    if (!keyspace_claim(keys, (struct claim){whole - live_now, whole, db, key})) return STATUS_NO_ROOM;
     if (found->layer && (status = thaw_found(keys, db, key, found)) != STATUS_OK) return status;
 
     note_use(keys, keyspace_live_table(keys, db), found->place.node, false);
@@ -71,6 +71,7 @@ enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key,
     enum status status = find_for_change(keys, db, key, offset + bytes.length, &found);
     if (status != STATUS_OK) return status;
     if (!table_patch(keys->databases[db].live, found.place.node, offset, bytes)) return STATUS_NO_MEMORY;
+    keys->implied_bytes += offset - MIN(found.record.entry.value.length, offset);
     keyspace_notify(
         keys, &(struct effect){
                   .kind = EFFECT_PATCH, .db = db, .entry = {.key = key, .value = bytes}, .offset = offset});
@@ -107,9 +108,17 @@ static void notify_transfer(struct keyspace *keys, const struct transfer *transf
                                            .entry = {.key = transfer->key, .value = transfer->to_key}});
 }
 
+/* As in Redis, a full server can still rename. So a short name is free, as a deadline is. */
+static bool claim_for_new_name(struct keyspace *keys, const struct transfer *transfer) {
+    size_t length = transfer->to_key.length, free_length = MAX(transfer->key.length, KIB);
+    return length <= free_length ||
+           keyspace_claim(keys, (struct claim){length - free_length, length, transfer->db, transfer->key});
+}
+
 enum status keyspace_rename(struct keyspace *keys, const struct transfer *transfer) {
     struct found source;
     struct target target;
+    if (!claim_for_new_name(keys, transfer)) return STATUS_NO_ROOM;
     enum status status = find_for_change(keys, transfer->db, transfer->key, 0, &source);
     if (status == STATUS_OK) status = prepare_target(keys, transfer, &source, &target);
     if (status != STATUS_OK) return status;
@@ -119,6 +128,7 @@ enum status keyspace_rename(struct keyspace *keys, const struct transfer *transf
     heap_ref staged = table_take_as(from, source.place, transfer->to_key);
     if (!staged) return STATUS_NO_MEMORY;
     commit_target(keys, transfer, &target, staged)->access = access;
+    keys->implied_bytes += source.record.entry.value.length;
     notify_transfer(keys, transfer, EFFECT_RENAME);
     return STATUS_OK;
 }
@@ -130,13 +140,16 @@ enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer
     enum status status = find_unexpired(keys, transfer->db, transfer->key, &keys->reading->head, &source);
     if (status != STATUS_OK) return status;
     size_t bytes = transfer->to_key.length + source.record.entry.value.length;
-    if (!keyspace_claim(keys, bytes, bytes)) return STATUS_NO_ROOM;
+    size_t whole = source.layer ? bytes : 2 * bytes;
+    if (!keyspace_claim(keys, (struct claim){bytes, whole, transfer->db, transfer->key}))
+        return STATUS_NO_ROOM;
     status = prepare_target(keys, transfer, &source, &target);
     if (status == STATUS_OK) status = stage_found(keys, target.table, &source, transfer->to_key, &staged);
     if (status != STATUS_OK) return status;
 
     if (!source.layer) note_use(keys, keys->databases[transfer->db].live, source.place.node, false);
     commit_target(keys, transfer, &target, staged)->access = access_when_new(keys);
+    keys->implied_bytes += source.record.entry.value.length;
     if (UNLIKELY(is_left_out_of_snapshot(keys, &source))) {
         struct entry copy = record_read(heap_address(&keys->store.heap, staged));
         keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = transfer->to_db, .entry = copy});

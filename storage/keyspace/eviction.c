@@ -6,8 +6,9 @@ enum { NODES_PER_SAMPLE = 5, SWEEPS_BEFORE_EVICTING = 8 };
 
 struct victim {
     unsigned db;
-    uint32_t node; /* 0 while there is none */
-    int64_t score; /* higher goes first */
+    uint32_t node;             /* 0 while there is none */
+    int64_t score;             /* higher goes first */
+    const struct node *spared; /* may be NULL */
 };
 
 static size_t candidates_in(const struct keyspace *keys, const struct tally *tally) {
@@ -45,9 +46,11 @@ static bool consider(struct keyspace *keys, unsigned db, size_t first, size_t co
     for (size_t node = MAX(first, 1); node < first + count && node <= live->count; node++) {
         if (!eviction_takes_any_key(&keys->eviction) && !table_node(live, (uint32_t)node)->has_deadline)
             continue;
-        int64_t score = score_of(keys, live, (uint32_t)node);
-        if (!victim->node || score > victim->score) *victim = (struct victim){db, (uint32_t)node, score};
         any = true;
+        if (table_node(live, (uint32_t)node) == victim->spared) continue;
+        int64_t score = score_of(keys, live, (uint32_t)node);
+        if (!victim->node || score > victim->score)
+            *victim = (struct victim){db, (uint32_t)node, score, victim->spared};
     }
     return any;
 }
@@ -67,23 +70,32 @@ static void sample(struct keyspace *keys, unsigned db, struct victim *victim) {
     }
 }
 
-static bool reclaim_expired(struct keyspace *keys) {
+bool keyspace_reclaim_expired(struct keyspace *keys) {
     uint64_t before = keys->expired_keys;
     for (size_t sweeps = 0; sweeps < SWEEPS_BEFORE_EVICTING && keys->expired_keys == before; sweeps++)
         if (!expiry_step(keys)) break;
     return keys->expired_keys > before;
 }
 
-bool keyspace_evict(struct keyspace *keys) {
-    if (reclaim_expired(keys)) return true;
+/* The node of the claim's key, if the policy could take that. */
+static const struct node *candidate_of(const struct keyspace *keys, const struct claim *claim) {
+    const struct table *live = claim && claim->key.data ? keys->databases[claim->db].live : NULL;
+    uint32_t number = live ? table_find(live, claim->key).node : 0;
+    if (!number) return NULL;
+    const struct node *node = table_node(live, number);
+    return node->has_deadline || eviction_takes_any_key(&keys->eviction) ? node : NULL;
+}
+
+bool keyspace_evict(struct keyspace *keys, const struct claim *claim) {
+    if (keyspace_reclaim_expired(keys)) return true;
     enum eviction_policy policy = keys->eviction.policy;
     size_t candidates = candidates_in(keys, census_update(keys));
-    if (policy == EVICT_NOTHING || candidates == 0) return false;
+    struct victim victim = {.spared = candidate_of(keys, claim)};
+    if (policy == EVICT_NOTHING || candidates <= (victim.spared ? 1 : 0)) return false;
 
-    struct victim victim = {0};
     unsigned samples =
         policy == EVICT_ALLKEYS_RANDOM || policy == EVICT_VOLATILE_RANDOM ? 1 : keys->eviction.samples;
-    for (unsigned i = 0; i < samples; i++)
+    for (unsigned i = 0; i < samples || !victim.node; i++)
         sample(keys, database_with(keys, random_below(&keys->random, candidates)), &victim);
     return keyspace_drop_node(keys, victim.db, victim.node, EFFECT_DELETE);
 }

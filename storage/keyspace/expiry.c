@@ -35,7 +35,7 @@ static bool find_due_run(struct keyspace *keys) {
         struct table *live = keys->databases[at->expiry_db].live;
         if (!live || live->with_deadline == 0) continue;
         at->expiry_run = deadlines_next_run(&live->deadlines, at->expiry_run, MAX(keys->now_ms - 1, 0));
-        if (at->expiry_run <= live->count / NODES_PER_RUN) return true; /* which NO_RUN is not */
+        if (at->expiry_run != NO_RUN && at->expiry_run * NODES_PER_RUN <= live->count) return true;
     }
     return false;
 }

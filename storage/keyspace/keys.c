@@ -98,9 +98,19 @@ static NEVER_INLINE enum status put_by_search(struct keyspace *keys, unsigned db
     return STATUS_OK;
 }
 
+/* What it replaces is taken off, which is worth a search only when the whole would not fit. */
+static NEVER_INLINE bool claim_for_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
+    const struct table *live = keys->databases[db].live;
+    uint32_t node = live ? table_find(live, entry->key).node : 0;
+    size_t whole = entry->key.length + entry->value.length;
+    size_t replaced = node ? entry->key.length + table_entry(live, node).value.length : 0;
+    return keyspace_claim(keys, (struct claim){whole - MIN(replaced, whole), whole, db, entry->key});
+}
+
 enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
-    size_t bytes = entry->key.length + entry->value.length;
-    if (UNLIKELY(!keyspace_claim(keys, bytes, bytes))) return STATUS_NO_ROOM;
+    if (UNLIKELY(entry->key.length + entry->value.length > keys->allowance) &&
+        !claim_for_put(keys, db, entry))
+        return STATUS_NO_ROOM;
     struct table *live = keyspace_live_table(keys, db);
     if (UNLIKELY(!live)) return STATUS_NO_MEMORY;
     struct entry old;
@@ -151,7 +161,7 @@ enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct 
                                size_t pair_count) {
     size_t bytes = 0;
     for (size_t i = 0; i < 2 * pair_count; i++) bytes += pairs[i].length;
-    if (!keyspace_claim(keys, bytes, bytes)) return STATUS_NO_ROOM;
+    if (!keyspace_claim(keys, (struct claim){bytes, bytes})) return STATUS_NO_ROOM;
     struct table *live = keyspace_live_table(keys, db);
     if (!live || !table_reserve(live, pair_count, false)) return STATUS_NO_MEMORY;
     struct staged_pair *staged = malloc(pair_count * sizeof *staged);

@@ -6,7 +6,8 @@
  * The keyspace reads no clock and does no work unasked. Its owner sets the time, calls keyspace_upkeep when
  * there is time to spare, and hears of every change.
  *
- * An entry that a read returns is borrowed until the next read, the next change to that key, or upkeep. */
+ * An entry that a read returns is borrowed until the next read, the next change to that key, or any of the
+ * functions under "Upkeep and memory" that removes keys or gives memory back. */
 #pragma once
 
 #include "storage/effect.h"
@@ -60,9 +61,12 @@ struct thaw_room {
 #define THAW_ALL ((struct thaw_room){SIZE_MAX, SIZE_MAX})
 #define THAW_NOTHING ((struct thaw_room){0, 0})
 
-/* Bytes of keys and values: those that a change adds, and those that its keys then have in all. */
+/* What a change needs, in bytes of keys and values. */
 struct claim {
-    size_t added, whole;
+    size_t added;
+    size_t whole; /* with those of `key` that stay */
+    unsigned db;
+    struct slice key; /* the one that it starts from, which is borrowed from the caller; or none */
 };
 
 struct keyspace {
@@ -97,6 +101,7 @@ struct keyspace {
         int64_t next_lap_ms, next_ageing_ms;
     } upkeep;
     uint64_t expired_keys, evicted_keys;
+    uint64_t implied_bytes; /* ever written by effects that do not carry them, and so again by their replay */
     struct census census;
 };
 
@@ -149,9 +154,9 @@ struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db)
 
 /* Whether a change is within the allowance. Each of those below asks before it starts, and if refused reports
  * STATUS_NO_ROOM. The owner can then make room for `refused`, and try again. */
-static inline bool keyspace_claim(struct keyspace *keys, size_t added, size_t whole) {
-    if (LIKELY(added <= keys->allowance)) return true;
-    keys->refused = (struct claim){added, whole};
+static inline bool keyspace_claim(struct keyspace *keys, struct claim claim) {
+    if (LIKELY(claim.added <= keys->allowance)) return true;
+    keys->refused = claim;
     return false;
 }
 
@@ -204,8 +209,12 @@ static inline bool keyspace_has_earned_upkeep(const struct keyspace *keys) {
 void keyspace_trim_scratch(struct keyspace *keys);
 size_t keyspace_scratch_bytes(const struct keyspace *keys);
 
-/* Removes keys that have expired, or failing that one that the policy chooses. False if it removed none. */
-bool keyspace_evict(struct keyspace *keys);
+/* Removes some keys that have expired. False if it found none quickly. */
+bool keyspace_reclaim_expired(struct keyspace *keys);
+
+/* Does that, or failing it removes a key that the policy chooses, but not that of `claim`, which may be NULL.
+ * False if it removed none. */
+bool keyspace_evict(struct keyspace *keys, const struct claim *claim);
 
 /* Bytes in use now; the bytes that a limit should allow for, which leave out flushed tables; and about how
  * many of those eviction could free. */

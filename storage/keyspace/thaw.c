@@ -91,7 +91,6 @@ static size_t *for_kind_of(struct thaw_room *sizes, const struct entry *entry) {
     return entry->deadline == NO_DEADLINE ? &sizes->lasting : &sizes->expiring;
 }
 
-/* STATUS_NO_ROOM if the owner cannot take an expiry now. */
 static enum status visit(struct keyspace *keys, const struct frozen_record *record, struct step *step) {
     struct layer *layer = holder_of(keys->base, record);
     const struct entry *entry = &record->entry;

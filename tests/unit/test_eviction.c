@@ -35,7 +35,7 @@ static void each_policy_takes_the_keys_it_should(void **state) {
         bool any_key = eviction_takes_any_key(&keys->eviction),
              at_random = policy == EVICT_VOLATILE_RANDOM || policy == EVICT_ALLKEYS_RANDOM;
         for (size_t i = 0; i < (any_key ? (LASTING + COLD + HOT) / 3 : HOT); i++)
-            assert_int_equal(keyspace_evict(keys), policy != EVICT_NOTHING);
+            assert_int_equal(keyspace_evict(keys, NULL), policy != EVICT_NOTHING);
         uint64_t hot = count_present(keys, LASTING + COLD, HOT);
         if (at_random)
             assert_in_range(hot, HOT * 55 / 100, HOT * 80 / 100);
@@ -54,7 +54,7 @@ static void keys_that_have_expired_go_before_any_is_evicted(void **state) {
     keyspace_set_time(keys, model.now_ms + 5000);
     put_range(keys, COLD, HOT, model.now_ms + 5001);
     keyspace_set_time(keys, model.now_ms + 5002);
-    while (keyspace_live_keys(keys) > COLD) assert_true(keyspace_evict(keys));
+    while (keyspace_live_keys(keys) > COLD) assert_true(keyspace_evict(keys, NULL));
     assert_int_equal(count_present(keys, 0, COLD), COLD);
     keyspace_destroy(keys);
 }
@@ -68,9 +68,9 @@ static void eviction_is_even_across_many_databases(void **state) {
         unsigned db = i % 2 ? MAX_DATABASES - 1 : (unsigned)i / 2 % 1000;
         assert_int_equal(keyspace_put(keys, db, &(struct entry){numbered(&name, i), SLICE("v")}), STATUS_OK);
     }
-    for (size_t i = 0; i < LASTING / 2; i++) assert_true(keyspace_evict(keys));
+    for (size_t i = 0; i < LASTING / 2; i++) assert_true(keyspace_evict(keys, NULL));
     assert_in_range(keyspace_counts(keys, MAX_DATABASES - 1).keys, LASTING * 23 / 100, LASTING * 27 / 100);
-    while (keyspace_evict(keys)) {
+    while (keyspace_evict(keys, NULL)) {
     }
     assert_int_equal(keys->evicted_keys, LASTING);
     keyspace_destroy(keys);
@@ -110,7 +110,7 @@ static void evicting_a_record_that_a_snapshot_holds_still_makes_room(void **stat
     assert_int_equal(
         keyspace_put(keys, 0, &(struct entry){.key = SLICE("k"), .value = {large, sizeof large}}), STATUS_OK);
     struct freeze *freeze = freeze_begin(keys, no_wake, NULL);
-    assert_true(keyspace_evict(keys));
+    assert_true(keyspace_evict(keys, NULL));
     assert_in_range(keyspace_memory_reserved(keys), 0, sizeof large / 10);
     freeze_end(freeze);
     keyspace_destroy(keys);
