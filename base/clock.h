@@ -1,6 +1,7 @@
 /* The two clocks. */
 #pragma once
 
+#include <stdbool.h>
 #include <stdint.h>
 #include <time.h>
 
@@ -22,4 +23,8 @@ static inline int64_t wall_us(void) {
 
 static inline int64_t wall_ms(void) {
     return wall_us() / 1000;
+}
+
+static inline bool time_is_later(struct timespec one, struct timespec other) {
+    return one.tv_sec != other.tv_sec ? one.tv_sec > other.tv_sec : one.tv_nsec > other.tv_nsec;
 }

@@ -96,7 +96,7 @@ static void init_parts(struct server *server, const char *config_path) {
     snprintf(server->config_path, sizeof server->config_path, "%s", config_path);
     server->stopwatch = stopwatch_start();
     server->started_us = monotonic_us();
-    server->memory = (struct memory_limit){.tolerated = SIZE_MAX, .unit_ceiling = SIZE_MAX};
+    server->memory = MEMORY_UNLIMITED;
     server->random = random_from_system();
     uint64_t id[3];
     random_secrets(&server->random, id, COUNT_OF(id));
@@ -192,7 +192,7 @@ void server_run(struct server *server) {
 void server_make_way(struct server *server) {
     listeners_stop(&server->network.listeners);
     if (server->has_pidfile) unlink(server->settings.pidfile);
-    if (server->persistence.directory >= 0) directory_unlock(server->persistence.directory);
+    location_release(server);
 }
 
 void server_stop(struct server *server) {

@@ -24,13 +24,23 @@ static void add_if_asked_for(void *context, struct slice name, const char *value
     }
 }
 
+/* Backup jobs copy the file that these two name, so together they give the one that a save writes. */
+static void format_for_client(const struct server *server, const struct setting *row, struct buffer *out) {
+    if (strcmp(row->name, "dir") == 0)
+        buffer_append(out, slice_of(server->persistence.location.path));
+    else if (strcmp(row->name, "dbfilename") == 0)
+        buffer_append(out, SLICE(DUMP_FILE));
+    else
+        setting_format(row, &server->settings, out);
+}
+
 static void run_get(struct call *call) {
     struct answer answer = {call, 0};
     struct buffer value = {0};
     size_t mark = call_mark(call);
     for (const struct setting *row = setting_rows; row->name; row++) {
         value.length = 0;
-        setting_format(row, &call->server->settings, &value);
+        format_for_client(call->server, row, &value);
         add_if_asked_for(&answer, slice_of(row->name), buffer_text(&value));
         if (row->alias) add_if_asked_for(&answer, slice_of(row->alias), buffer_text(&value));
     }
@@ -112,6 +122,11 @@ static void run_set(struct call *call) {
             fitting);
         refuse_setting(call, SLICE("maxclients"), error.text);
     }
+    /* A start that is still loading has yet to settle the directory; the first save claims it then. */
+    bool starts_storing =
+        settings_store_data(&changed) && !settings_store_data(&server->settings) && !server->loading;
+    if (!call->failed && starts_storing && !location_claim(server, &error))
+        refuse_setting(call, changed.appendonly ? SLICE("appendonly") : SLICE("save"), error.text);
     struct ssl_ctx_st *tls = call->failed ? NULL : load_tls(call, &changed);
     if (call->failed) return;
 

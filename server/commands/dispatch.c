@@ -185,6 +185,7 @@ static NEVER_INLINE void hold_reply_until_saved(struct client *client, size_t ma
     journal_end_unit(&server->persistence.journal);
     hold_replies(client, mark, TICKET_FOR_SNAPSHOT);
     client->unconfirmed.count++;
+    persistence_cancel_unawaited_dump(&server->persistence); /* which would save the flushed keys */
     struct job *job = save_dump(server, client, &error);
     if (job)
         job->confirms_replies = true;

@@ -99,7 +99,7 @@ const struct setting setting_rows[] = {
     {"thaw", FIELD(flag, thaw), .initial = "yes",
      .help = "move a snapshot's keys into memory after a start or a restore"},
     {"dbfilename", TEXT(text, dbfilename), .initial = "dump.rdb", .fixed = true,
-     .help = "Redis's RDB file, imported on a first start"},
+     .help = "Redis's RDB file, imported on a first start; it also tells apart servers that share a dir"},
     {"appenddirname", TEXT(text, appenddirname), .initial = "appendonlydir", .fixed = true,
      .help = "Redis's append-only directory, looked for on a first start"},
     {"appendfilename", TEXT(text, appendfilename), .initial = "appendonly.aof", .fixed = true,

@@ -98,6 +98,11 @@ void settings_init(struct settings *settings);
 /* Finds one by its name or its alias. */
 const struct setting *setting_find(struct slice name);
 
+/* Whether the server writes its data to the disk unasked. */
+static inline bool settings_store_data(const struct settings *settings) {
+    return settings->appendonly || settings->save.count > 0;
+}
+
 /* Whether a directive of this name, ours or Redis's, holds a password. */
 bool setting_is_secret(struct slice name);
 

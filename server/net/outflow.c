@@ -38,7 +38,7 @@ static void retract_replies(struct client *client, const struct error *refusal) 
 void client_confirm_after_save(struct client *client, const struct error *failure) {
     if (failure && client->unconfirmed.ticket) {
         struct error refusal;
-        error_set(&refusal, 0, "MISCONF The keys are flushed, but a restart would bring them back: %s",
+        error_set(&refusal, 0, "MISCONF The keys are flushed, but a restart may bring them back: %s",
                   failure->text);
         retract_replies(client, &refusal);
     }

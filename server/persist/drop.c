@@ -13,6 +13,10 @@ static bool remove_file(struct job *job) {
 static void start_drop(struct job *job) {
     struct persistence *persistence = &job->server->persistence;
     bool is_dump = strcmp(job->file.text, DUMP_FILE) == 0;
+    if (!job_claim_directory(job)) {
+        job_finish(job);
+        return;
+    }
     if (is_dump && !persistence->restored.sequence &&
         (persistence->dump_id || persistence->last_save_failed)) {
         job->succeeded =

@@ -1,5 +1,6 @@
 #include "server/persist/import.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -11,16 +12,21 @@
 #include "storage/log/directory.h"
 #include "storage/rdb/rdb.h"
 
-static bool is_present(const struct import *import, const char *name) {
+/* Redis's files are in `dir`, which is the working directory. */
+static bool find_file(const char *name, struct stat *status) {
+    return name[0] && strcmp(name, DUMP_FILE) != 0 && stat(name, status) == 0 && status->st_size > 0;
+}
+
+static bool is_present(const char *name) {
     struct stat status;
-    return name[0] && fstatat(import->directory, name, &status, 0) == 0 && status.st_size > 0;
+    return find_file(name, &status);
 }
 
 /* The name of Redis's append-only directory or file, if either is there. */
 static const char *find_redis_log(const struct import *import) {
     const struct settings *settings = import->settings;
-    if (is_present(import, settings->appenddirname)) return settings->appenddirname;
-    return is_present(import, settings->appendfilename) ? settings->appendfilename : NULL;
+    if (is_present(settings->appenddirname)) return settings->appenddirname;
+    return is_present(settings->appendfilename) ? settings->appendfilename : NULL;
 }
 
 struct watched_file {
@@ -62,7 +68,7 @@ static bool convert_rdb(const struct import *import, int fd, struct error *error
         converted = fail(error,
                          "%s holds more than strings (%s). To take its strings alone, run: firn-snapshot "
                          "build %s/%s --skip-other-types -o %s/" DUMP_FILE,
-                         name, others.text, dir, name, dir);
+                         name, others.text, dir, name, import->path);
     } else if (converted && builder_finish(builder, DUMP_FILE, error)) {
         logger_write(import->settings, LEVEL_NOTICE,
                      "Imported %s from %s, which is unchanged and no longer used",
@@ -78,7 +84,6 @@ static bool convert_rdb(const struct import *import, int fd, struct error *error
 
 bool import_from_redis(const struct import *import, bool *imported, struct error *error) {
     const struct settings *settings = import->settings;
-    int directory = import->directory;
     const char *dir = settings->dir, *rdb = settings->dbfilename;
     const char *log = find_redis_log(import);
     if (log)
@@ -86,27 +91,32 @@ bool import_from_redis(const struct import *import, bool *imported, struct error
             error,
             "%s/%s is Redis's append-only log, which Firn cannot read and which may be newer than "
             "%s. Run 'redis-cli SAVE' against that Redis, then: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
-            dir, log, rdb, dir, rdb, dir);
-    if (!is_present(import, rdb)) return true;
-    if (!settings->appendonly && settings->save.count == 0)
+            dir, log, rdb, dir, rdb, import->path);
+    if (!is_present(rdb)) return true;
+    if (!settings_store_data(settings))
         return fail(error,
                     "%s holds Redis's data, and with save \"\" Firn writes nothing unasked. Move it away, or "
                     "import it with: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
-                    rdb, dir, rdb, dir);
-    int fd = file_open_regular(directory, rdb, 0, error);
+                    rdb, dir, rdb, import->path);
+    int fd = file_open_regular(AT_FDCWD, rdb, 0, error);
     if (fd < 0) return false;
-    *imported = convert_rdb(import, fd, error);
+    struct frozen_header header;
+    *imported = frozen_read_header(fd, rdb, &header, error)
+                    ? fail(error, "%s/%s is a Firn snapshot. To start from it, rename it to %s/" DUMP_FILE,
+                           dir, rdb, import->path)
+                    : convert_rdb(import, fd, error);
     close(fd);
     return *imported;
 }
 
-void import_warn_of_unused_files(const struct import *import) {
+void import_warn_of_unused_files(const struct import *import, bool has_keys, struct timespec stored_at) {
     const char *dir = import->settings->dir, *rdb = import->settings->dbfilename;
-    const char *found = is_present(import, rdb) ? rdb : find_redis_log(import);
-    if (found)
-        logger_write(
-            import->settings, LEVEL_WARNING,
-            "Firn's own data has no keys, and Redis's %s is not used. To load Redis's last save, run "
-            "'firn-snapshot build %s/%s -o %s/redis.fks', then SNAPSHOT RESTORE redis",
-            found, dir, rdb, dir);
+    struct stat status;
+    bool has_rdb = find_file(rdb, &status), is_newer = has_rdb && time_is_later(status.st_mtim, stored_at);
+    const char *found = has_rdb ? rdb : find_redis_log(import);
+    if (!found || (has_keys && !is_newer)) return;
+    logger_write(import->settings, LEVEL_WARNING,
+                 "Firn's own data %s, and Redis's %s is not used. To load Redis's last save, run "
+                 "'firn-snapshot build %s/%s -o %s/redis.fks', then SNAPSHOT RESTORE redis",
+                 has_keys ? "is the older" : "has no keys", found, dir, rdb, import->path);
 }

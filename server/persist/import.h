@@ -6,7 +6,8 @@
 
 struct import {
     const struct settings *settings;
-    int directory;
+    int directory; /* for Firn's files, which may be a folder in `dir` */
+    const char *path;
     struct load_status *status;
 };
 
@@ -14,5 +15,6 @@ struct import {
  * that is there, or fails. */
 bool import_from_redis(const struct import *import, bool *imported, struct error *error);
 
-/* For one whose own data is empty. Importing would bring back keys that may have been deleted on purpose. */
-void import_warn_of_unused_files(const struct import *import);
+/* For one that has stored data, last at `stored_at`. Importing could bring back keys that were deleted on
+ * purpose, so it only tells of a file that is newer, or of any if it has no keys. */
+void import_warn_of_unused_files(const struct import *import, bool has_keys, struct timespec stored_at);

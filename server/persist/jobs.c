@@ -7,9 +7,9 @@
 
 enum { MAX_QUEUED_JOBS = 1024 };
 
-static void cancel(struct job *job) {
-    job->cancelled = true;
-    if (job->freeze) freeze_cancel(job->freeze);
+void jobs_cancel_running(struct jobs *jobs) {
+    jobs->running->cancelled = true;
+    if (jobs->running->freeze) freeze_cancel(jobs->running->freeze);
 }
 
 struct job *jobs_add(struct server *server, enum job_kind kind, void (*start)(struct job *job),
@@ -31,7 +31,7 @@ struct job *jobs_add(struct server *server, enum job_kind kind, void (*start)(st
         client->job = job;
         client_wait(client, WAIT_FOR_JOB);
     }
-    if (jobs->running && jobs->running->kind == JOB_SEPARATE) cancel(jobs->running); /* it can wait */
+    if (jobs->running && jobs->running->kind == JOB_SEPARATE) jobs_cancel_running(jobs); /* it can wait */
     return job;
 }
 
@@ -64,7 +64,7 @@ void jobs_cancel_all(struct server *server, const char *reason) {
         job->succeeded = fail(&job->error, "%s", reason);
         job_finish(job);
     }
-    if (jobs->running) cancel(jobs->running);
+    if (jobs->running) jobs_cancel_running(jobs);
 }
 
 bool jobs_freeze_step(struct server *server) {
@@ -95,6 +95,11 @@ void job_continue(struct job *job, bool (*on_worker)(struct job *job), void (*on
 
 static void wake_loop(void *jobs) {
     uv_async_send(&((struct jobs *)jobs)->wake);
+}
+
+bool job_claim_directory(struct job *job) {
+    job->succeeded = false;
+    return location_claim(job->server, &job->error);
 }
 
 bool job_freeze(struct job *job) {

@@ -44,7 +44,7 @@ struct job {
 
     /* What steps hand to one another. */
     int directory;
-    uint64_t snapshot_id, sequence;
+    uint64_t snapshot_id, sequence, implied_bytes;
     struct change_counts counts;
     int64_t started_us, instant_ms;
     bool keeps_log, may_need_anchor;
@@ -74,6 +74,9 @@ bool jobs_include(const struct jobs *jobs, enum job_kind kind);
 
 void jobs_start_next(struct server *server);
 
+/* Asks the running job to stop early if it can. */
+void jobs_cancel_running(struct jobs *jobs);
+
 /* Fails the queued jobs, and asks the running one to stop early if it can. */
 void jobs_cancel_all(struct server *server, const char *reason);
 
@@ -86,6 +89,9 @@ bool jobs_freeze_step(struct server *server);
 /* For a job's steps. */
 
 void job_continue(struct job *job, bool (*on_worker)(struct job *job), void (*on_loop)(struct job *job));
+
+/* For a job that changes the directory. False if it may not, and then the job has failed. */
+bool job_claim_directory(struct job *job);
 
 /* Takes the instant, as job->freeze. False if it cannot, with the reason in job->error. */
 bool job_freeze(struct job *job);

@@ -63,7 +63,7 @@ static void take_sync_result(struct server *server) {
     }
 }
 
-/* journal_sync_now may have taken the result already, and another sync may have begun. */
+/* The wake-up can be stale, if journal_sync_now took that result first, so it asks the thread. */
 static void on_sync_finished(uv_async_t *handle) {
     struct server *server = handle->loop->data;
     struct journal *journal = &server->persistence.journal;
@@ -123,14 +123,14 @@ void journal_tick(struct server *server) {
                 "A sync of the write log has taken over 2 seconds. Replies to writes wait until it ends");
 }
 
-void journal_switch(struct server *server, struct log_writer next, bool carries_on) {
+void journal_switch(struct server *server, struct log_writer next, bool may_carry_on) {
     struct journal *journal = &server->persistence.journal;
-    carries_on &= journal_is_open(journal) && next.fd >= 0 && !journal->broken;
+    bool carries_on = may_carry_on && journal_is_open(journal) && next.fd >= 0 && !journal->broken;
     if (carries_on) log_mark(&journal->log, LOG_FRAME_END);
-    carries_on &= write_pending(server);
+    bool is_written = write_pending(server);
     retire(journal);
     journal->log = next;
-    journal->owes_seal = carries_on;
+    journal->owes_seal = carries_on && is_written;
 }
 
 static void finish_sync(struct server *server) {
@@ -140,8 +140,7 @@ static void finish_sync(struct server *server) {
     take_sync_result(server);
 }
 
-/* The system reports a failed write only once, so the result of a sync that is under way must not be missed.
- */
+/* A sync that is under way is waited for first, since the system reports a failed write only to that one. */
 bool journal_sync_now(struct server *server) {
     struct journal *journal = &server->persistence.journal;
     finish_sync(server);

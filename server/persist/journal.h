@@ -81,8 +81,8 @@ bool journal_sync_written(struct journal *journal);
 void journal_flush(struct server *server);
 void journal_tick(struct server *server);
 
-/* Takes over `next`, which may be closed. With `carries_on`, recovery can go from this segment into it. */
-void journal_switch(struct server *server, struct log_writer next, bool carries_on);
+/* Takes over `next`, which may be closed. With `may_carry_on`, recovery can go from this segment into it. */
+void journal_switch(struct server *server, struct log_writer next, bool may_carry_on);
 
 void journal_break(struct server *server, const struct error *cause);
 

@@ -21,8 +21,7 @@ bool persistence_start(struct server *server, struct error *error) {
     struct persistence *persistence = &server->persistence;
     persistence->jobs.has_wake = uv_async_init(&server->loop, &persistence->jobs.wake, NULL) == 0;
     if (!persistence->jobs.has_wake) return fail(error, "cannot start the event loop");
-    persistence->directory = directory_open(server->settings.dir, error);
-    return persistence->directory >= 0 && journal_start(server, error);
+    return location_open(server, error) && journal_start(server, error);
 }
 
 void persistence_stop(struct server *server) {
@@ -51,14 +50,19 @@ void persistence_advance(struct server *server) {
     jobs_start_next(server);
 }
 
-/* As in Redis, it is the save points that promise this. */
+/* As in Redis, a server with no save points leaves its files as they are. */
 void persistence_note_flush(struct server *server) {
     struct persistence *persistence = &server->persistence;
-    bool is_saving = jobs_include(&persistence->jobs, JOB_DUMP);
-    bool has_stored = persistence->base_bytes > 0 || persistence->has_segments;
     if (server->settings.save.count == 0 || persistence_log_is_whole(persistence)) return;
-    if (is_saving || (has_stored && !persistence_dump_is_current(persistence)))
+    bool dump_has_keys = persistence->base_bytes > 0 && !persistence_dump_is_current(persistence);
+    if (dump_has_keys || persistence->has_segments || jobs_include(&persistence->jobs, JOB_DUMP))
         persistence->flush_needs_save = true;
+}
+
+void persistence_cancel_unawaited_dump(struct persistence *persistence) {
+    const struct job *job = persistence->jobs.running;
+    if (job && job->kind == JOB_DUMP && !job->client && !job->ends_server && !persistence->is_turning_log_on)
+        jobs_cancel_running(&persistence->jobs);
 }
 
 static bool save_point_is_met(const struct server *server) {
@@ -77,7 +81,9 @@ static bool log_needs_snapshot(const struct server *server) {
     const struct journal *journal = &server->persistence.journal;
     if (!settings->appendonly) return false;
     if (journal->broken || !journal_is_open(journal) || server->persistence.save_is_urgent) return true;
-    uint64_t bytes = journal_bytes(journal);
+    /* A COPY takes a few bytes of the log, but its replay copies the value again. */
+    uint64_t bytes =
+        journal_bytes(journal) + server->keys->implied_bytes - server->persistence.saved_implied_bytes;
     return settings->auto_aof_rewrite_percentage > 0 &&
            bytes > (uint64_t)settings->auto_aof_rewrite_min_size &&
            server->persistence.counts.changes > server->persistence.saved.changes &&

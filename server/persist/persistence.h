@@ -7,15 +7,17 @@
 #include "server/persist/catalog.h"
 #include "server/persist/jobs.h"
 #include "server/persist/journal.h"
+#include "server/persist/location.h"
 
 struct persistence {
     struct journal journal;
-    struct change_counts counts; /* ever */
+    struct change_counts counts; /* since the process started */
     struct jobs jobs;
     struct catalog catalog;
     int directory;
-    bool is_astray;      /* `dir` now names another directory, which cannot be used */
-    int64_t reviewed_us; /* when the files were last looked for */
+    struct location location;
+    bool base_is_replaced; /* and the operator has been told */
+    int64_t reviewed_us;   /* when the files were last looked for */
 
     uint64_t first_sequence; /* of the segment that recovery would start from */
     uint64_t last_sequence;  /* of any segment that was begun */
@@ -28,7 +30,8 @@ struct persistence {
     } restored;
     bool owes_separation; /* the last restore's file is still shared with the name that it had */
 
-    struct change_counts saved; /* those that dump.fks has */
+    struct change_counts saved;   /* those that dump.fks has */
+    uint64_t saved_implied_bytes; /* the keyspace's, where the log that recovery would replay begins */
     bool save_is_urgent;
     bool flush_needs_save; /* the request being run has a FLUSHALL that only a snapshot can make durable */
     int64_t last_save_ms;  /* on the wall clock, for people */
@@ -81,6 +84,9 @@ static inline bool persistence_dump_is_current(const struct persistence *persist
 
 /* After a FLUSHALL: sets flush_needs_save if a crash could bring the keys back. */
 void persistence_note_flush(struct server *server);
+
+/* Stops a checkpoint that nothing depends on. */
+void persistence_cancel_unawaited_dump(struct persistence *persistence);
 
 enum { LOG_FRAMING_BYTES = 128 }; /* more than a command's effects add to its own size */
 

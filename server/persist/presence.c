@@ -10,10 +10,11 @@ static bool is_same_file(const struct stat *status, int fd) {
     return fstat(fd, &held) == 0 && held.st_dev == status->st_dev && held.st_ino == status->st_ino;
 }
 
-/* A path that leads nowhere is no danger: a start would stop at it, and no one would be misled. */
-static bool path_leads_elsewhere(const struct server *server) {
+/* One that leads nowhere counts too, since systemd and Docker make the directory again, empty. */
+static bool path_has_changed(const struct persistence *persistence) {
     struct stat status;
-    return stat(server->settings.dir, &status) == 0 && !is_same_file(&status, server->persistence.directory);
+    if (stat(persistence->location.path, &status) != 0) return errno == ENOENT;
+    return !is_same_file(&status, persistence->directory);
 }
 
 static struct file_name base_file_name(const struct persistence *persistence) {
@@ -26,28 +27,37 @@ static uint64_t base_id(const struct persistence *persistence) {
     return persistence->restored.sequence ? persistence->restored.snapshot_id : persistence->dump_id;
 }
 
-bool presence_of_base(const struct server *server) {
-    const struct persistence *persistence = &server->persistence;
+static bool base_is_in_directory(const struct persistence *persistence) {
     uint64_t id;
     struct error ignored;
-    return !path_leads_elsewhere(server) &&
-           directory_snapshot_id(persistence->directory, base_file_name(persistence).text, &id, &ignored) &&
+    return directory_snapshot_id(persistence->directory, base_file_name(persistence).text, &id, &ignored) &&
            id == base_id(persistence);
+}
+
+bool presence_of_base(const struct server *server) {
+    return !path_has_changed(&server->persistence) && base_is_in_directory(&server->persistence);
 }
 
 static bool has_gone(int directory, struct file_name name, struct stat *status) {
     return fstatat(directory, name.text, status, 0) != 0 && errno == ENOENT;
 }
 
-/* Sets *name to the first segment that is missing, or to the open one if that has been replaced or cut. */
+/* Whether a segment is missing, or has been replaced or cut. If so, *name is it or an earlier one. */
 static bool find_lost_segment(const struct persistence *persistence, struct file_name *name) {
-    const struct log_writer *log = &persistence->journal.log;
+    const struct journal *journal = &persistence->journal;
     struct stat status = {0};
-    for (uint64_t sequence = persistence->first_sequence; sequence <= log->header.sequence; sequence++) {
+    uint64_t earlier_bytes = 0;
+    for (uint64_t sequence = persistence->first_sequence; sequence < journal->log.header.sequence;
+         sequence++) {
         *name = segment_name(sequence);
         if (has_gone(persistence->directory, *name, &status)) return true;
+        earlier_bytes += (uint64_t)status.st_size;
     }
-    return !is_same_file(&status, log->fd) || !log_is_intact(log);
+    *name = segment_name(persistence->first_sequence);
+    if (earlier_bytes < journal->earlier_bytes) return true;
+    *name = segment_name(journal->log.header.sequence);
+    return has_gone(persistence->directory, *name, &status) || !is_same_file(&status, journal->log.fd) ||
+           !log_is_intact(&journal->log);
 }
 
 bool presence_of_log(const struct server *server) {
@@ -55,62 +65,69 @@ bool presence_of_log(const struct server *server) {
     return !find_lost_segment(&server->persistence, &name);
 }
 
-static bool holds_no_data(int directory, struct error *error) {
-    struct buffer sequences = {0};
-    struct stat status;
-    bool listed = directory_list_segments(directory, &sequences, error);
-    bool is_empty = sequences.length == 0 && has_gone(directory, (struct file_name){DUMP_FILE}, &status);
-    buffer_release(&sequences);
-    return listed && (is_empty || fail(error, "it holds other data"));
-}
-
+/* The new directory takes the old one's descriptor, whose number a shutdown's job has already copied. */
 static bool enter_new_directory(struct server *server, struct error *error) {
-    int directory = directory_open(server->settings.dir, error);
+    struct persistence *persistence = &server->persistence;
+    int directory = directory_open(persistence->location.path, error);
     if (directory < 0) return false;
-    /* A job that is starting has borrowed the descriptor, so the new one takes its number. */
-    bool entered =
-        holds_no_data(directory, error) &&
-        ((fchdir(directory) == 0 && dup3(directory, server->persistence.directory, O_CLOEXEC) >= 0) ||
-         fail_errno(error, "cannot enter it"));
+    bool is_free = !directory_has_data(directory) || fail(error, "it holds other data");
+    if (is_free) location_release(server);
+    bool entered = is_free && (dup3(directory, persistence->directory, O_CLOEXEC) >= 0 ||
+                               fail_errno(error, "cannot enter it"));
     close(directory);
+    if (entered && chdir(server->settings.dir) != 0) /* for relative paths, such as logfile's */
+        log_warning(server, "Cannot enter %s: %s", server->settings.dir, strerror(errno));
     return entered;
 }
 
 static void follow_path(struct server *server) {
     struct persistence *persistence = &server->persistence;
+    struct location *location = &persistence->location;
     struct error error;
     if (!enter_new_directory(server, &error)) {
-        if (!persistence->is_astray)
+        if (!location->is_astray)
             log_warning(server,
-                        "The data directory %s has been replaced, and Firn cannot move into the new one: %s",
-                        server->settings.dir, error.text);
-        persistence->is_astray = true;
+                        "The data directory %s has been moved or replaced, and Firn cannot follow: %s",
+                        location->path, error.text);
+        location->is_astray = true;
         return;
     }
-    log_warning(server, "The data directory %s has been replaced. Using the new one", server->settings.dir);
-    persistence->is_astray = persistence->owes_separation = false;
+    log_warning(server, "The data directory %s has been replaced. Using the new one", location->path);
+    location->is_astray = persistence->owes_separation = false;
     persistence->save_is_urgent = true;
     persistence->unfinished_id = 0;
     persistence->retry_at_us = 0;
 }
 
+/* One that has been replaced is not saved over, since whoever did that may be about to restore it. */
+static void review_base(struct server *server) {
+    struct persistence *persistence = &server->persistence;
+    struct file_name name = base_file_name(persistence);
+    struct stat status;
+    bool was_replaced = persistence->base_is_replaced;
+    persistence->base_is_replaced = false;
+    if (persistence->save_is_urgent || base_is_in_directory(persistence)) return;
+    if (has_gone(persistence->directory, name, &status)) {
+        log_warning(server, "%s has been removed, and a restart would need it. Taking a snapshot", name.text);
+        persistence->save_is_urgent = true;
+        return;
+    }
+    persistence->base_is_replaced = true;
+    if (!was_replaced)
+        log_warning(server,
+                    "%s is not the one that Firn saved, and a crash now would lose data. SAVE, or restore it",
+                    name.text);
+}
+
 void presence_review(struct server *server) {
     struct persistence *persistence = &server->persistence;
     struct file_name name;
-    struct stat status;
-    struct error cause;
-    if (path_leads_elsewhere(server)) follow_path(server);
-    if (!persistence_log_is_whole(persistence)) return;
-    if (find_lost_segment(persistence, &name)) {
+    if (path_has_changed(persistence)) follow_path(server);
+    if (persistence_log_is_whole(persistence) && find_lost_segment(persistence, &name)) {
+        struct error cause;
         error_set(&cause, 0, "%s has been removed or changed", name.text);
         journal_break(server, &cause);
-        return;
-    }
-    /* One that has been replaced is left alone: its owner may be about to restore it. */
-    name = base_file_name(persistence);
-    if (base_id(persistence) && !persistence->save_is_urgent &&
-        has_gone(persistence->directory, name, &status)) {
-        log_warning(server, "%s has been removed, and a restart would need it. Taking a snapshot", name.text);
-        persistence->save_is_urgent = true;
+    } else if (settings_store_data(&server->settings) && !persistence->last_save_failed) {
+        review_base(server);
     }
 }

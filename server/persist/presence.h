@@ -6,8 +6,8 @@
 
 struct server;
 
-/* Only while no job is at work. Moves to the directory that `dir` names now, if that is a new one with no
- * data in it, and has a snapshot taken in place of any file that has gone. */
+/* Only between jobs, or as one starts. Moves to the directory that `dir` names now, if that is a new one with
+ * no data in it, and has a snapshot taken in place of any file that has gone. */
 void presence_review(struct server *server);
 
 /* Whether a start would find the snapshot that recovery should begin from. */

@@ -85,6 +85,7 @@ static void switch_data(struct job *job) {
     if (keeps_log) job->segment = LOG_WRITER_CLOSED;
     journal->broken = journal->out_of_space = false;
     journal->earlier_bytes = 0;
+    persistence->saved_implied_bytes = server->keys->implied_bytes;
 
     keyspace_install_base(server->keys, job->base);
     job->base = NULL;
@@ -117,6 +118,10 @@ static void prepare(struct job *job) {
 }
 
 static void start_restore(struct job *job) {
+    if (!job_claim_directory(job)) {
+        job_finish(job);
+        return;
+    }
     job->sequence = job->server->persistence.last_sequence + 1;
     job_continue(job, add_base, prepare);
 }
@@ -158,6 +163,10 @@ static void after_separating(struct job *job) {
 }
 
 static void start_separating(struct job *job) {
+    if (!job_claim_directory(job)) {
+        after_separating(job);
+        return;
+    }
     struct frozen *in_use = keyspace_base_file(job->server->keys);
     job->snapshot = in_use ? frozen_retain(in_use) : NULL;
     job->sequence = job->server->persistence.restored.sequence;

@@ -19,13 +19,12 @@ enum { FIRST_RETRY_US = 500000, LAST_RETRY_US = 5000000 };
 
 static bool write_snapshot(struct job *job) {
     struct random random = random_from_system();
-    bool is_followed = job->keeps_log && !job->ends_server; /* by writes in the log */
     struct builder_options options = {.directory = job->directory,
                                       .random = &random,
                                       .id = job->snapshot_id,
                                       .instant_ms = job->instant_ms,
                                       .hides_keys = true,
-                                      .log_sequence = is_followed ? job->sequence : 0,
+                                      .log_sequence = job->keeps_log ? job->sequence : 0,
                                       .cancelled = freeze_cancelled_flag(job->freeze)};
     struct builder *builder = builder_create(&options, &job->error);
     bool written = builder && freeze_read(job->freeze, builder_sink(builder), &job->error) &&
@@ -55,7 +54,7 @@ static void finish_named(struct job *job) {
 }
 
 static void start_named(struct job *job) {
-    if (job_freeze(job))
+    if (job_claim_directory(job) && job_freeze(job))
         job_continue(job, write_snapshot, finish_named);
     else
         finish_named(job);
@@ -76,6 +75,7 @@ static void note_success(struct job *job) {
     struct journal *journal = &persistence->journal;
     persistence->saves++;
     persistence->saved = job->counts;
+    persistence->saved_implied_bytes = job->implied_bytes;
     persistence->last_save_us = monotonic_us();
     job->server->keys->saved_instant_ms = job->instant_ms;
     persistence->last_save_ms = wall_ms();
@@ -133,6 +133,7 @@ static void take_instant(struct job *job) {
         return;
     }
     job->counts = persistence->counts;
+    job->implied_bytes = job->server->keys->implied_bytes;
     persistence->save_is_urgent = false;
     if (job->replies_at_instant) job_reply(job, "Background saving started");
     job_continue(job, write_dump, finish_dump);
@@ -192,6 +193,10 @@ static void start_dump(struct job *job) {
     struct persistence *persistence = &server->persistence;
     bool logging = journal_is_open(&persistence->journal);
     persistence->is_turning_log_on = is_turning_log_on(server);
+    if (!job_claim_directory(job)) {
+        finish_dump(job);
+        return;
+    }
     job->keeps_log = server->settings.appendonly;
     job->snapshot_id = random_identity(&server->random);
     if (persistence->unfinished_id && persistence->unfinished_changes == persistence->counts.changes &&
@@ -201,7 +206,8 @@ static void start_dump(struct job *job) {
         take_instant(job);
     } else if (job->keeps_log || persistence->has_segments) {
         job->may_need_anchor = persistence->is_turning_log_on;
-        job->sequence = persistence->last_sequence + 1 + job->may_need_anchor;
+        job->sequence = persistence->last_sequence + 1;
+        if (job->may_need_anchor) job->sequence++; /* the number before is left for the anchor */
         persistence->has_segments = true;
         job_continue(job, create_segment, switch_segment);
     } else {

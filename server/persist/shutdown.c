@@ -20,14 +20,10 @@ static void stop(struct job *job) {
     server_stop(server);
 }
 
-static bool stores_data(const struct settings *settings) {
-    return settings->appendonly || settings->save.count > 0;
-}
-
-/* Whether the next start would have all that the settings promise. It syncs the log to find out. */
-static bool files_keep_promise(struct server *server) {
+/* Whether the next start would have all that the settings promise. */
+static bool sync_and_check_files(struct server *server) {
     const struct persistence *persistence = &server->persistence;
-    if (!stores_data(&server->settings)) return true;
+    if (!settings_store_data(&server->settings)) return true;
     if (!presence_of_base(server)) return false;
     if (!server->settings.appendonly) return persistence_dump_is_current(persistence);
     return persistence_log_is_whole(persistence) && journal_sync_now(server) && presence_of_log(server);
@@ -36,8 +32,14 @@ static bool files_keep_promise(struct server *server) {
 /* A snapshot spares the next start a replay, and nothing else keeps the history that eviction goes by. */
 static bool snapshot_would_help(struct server *server) {
     if (server->settings.save.count > 0 && !persistence_dump_is_current(&server->persistence)) return true;
-    return stores_data(&server->settings) && eviction_weighs_use(&server->keys->eviction) &&
+    return settings_store_data(&server->settings) && eviction_weighs_use(&server->keys->eviction) &&
            keyspace_live_keys(server->keys) > 0;
+}
+
+static bool must_save(struct server *server, struct shutdown_options options) {
+    if (options.save || options.no_save) return options.save;
+    if (snapshot_would_help(server)) return true;
+    return !sync_and_check_files(server);
 }
 
 static void start_stopping(struct job *job) {
@@ -45,7 +47,7 @@ static void start_stopping(struct job *job) {
     struct shutdown_options options = server->shutdown;
     log_notice(server, "Shutting down");
     if (!options.no_save) presence_review(server);
-    if (options.save || (!options.no_save && (snapshot_would_help(server) || !files_keep_promise(server)))) {
+    if (must_save(server, options)) {
         log_notice(server, "Saving before shutting down");
         job->ends_server = true;
         save_dump_as(job);
@@ -59,7 +61,7 @@ void shutdown_after_save(struct job *job) {
     struct server *server = job->server;
     struct shutdown_options options = server->shutdown;
     if (job->cancelled) return; /* another shutdown has taken its place */
-    bool is_safe = job->succeeded ? presence_of_base(server) : !options.save && files_keep_promise(server);
+    bool is_safe = job->succeeded ? presence_of_base(server) : !options.save && sync_and_check_files(server);
     if (is_safe || options.force) {
         stop(job);
         return;

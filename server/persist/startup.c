@@ -7,6 +7,7 @@
 #include "server/persist/closer.h"
 #include "server/persist/import.h"
 #include "server/server.h"
+#include "storage/log/base_file.h"
 #include "storage/log/recovery.h"
 
 struct loading {
@@ -18,14 +19,15 @@ struct loading {
     /* The worker's, until it is done. */
     struct settings settings; /* a copy, since CONFIG SET works meanwhile */
     int directory;
+    const char *path; /* of that, which never changes */
     struct keyspace *keys;
     struct recovery recovery;
     bool succeeded;
     struct error error;
 };
 
-static void warn(void *loading, const char *text) {
-    log_warning((struct loading *)loading, "%s", text);
+static void warn(void *settings, const char *text) {
+    logger_write(settings, LEVEL_WARNING, "%s", text);
 }
 
 static uint64_t count_keys(const struct keyspace *keys) {
@@ -36,12 +38,13 @@ static uint64_t count_keys(const struct keyspace *keys) {
 
 static bool load(struct loading *loading, struct error *error) {
     struct recovery *recovery = &loading->recovery;
-    struct import import = {&loading->settings, loading->directory, &loading->status};
+    struct import import = {&loading->settings, loading->directory, loading->path, &loading->status};
+    struct timespec stored_at = directory_last_change(loading->directory); /* before recovery writes */
     if (!recover(loading->directory, loading->keys, recovery, error)) return false;
     bool has_stored = recovery->has_dump || recovery->replayed_effects > 0 || recovery->passed_over_log ||
                       recovery->first.origin == LOG_AFTER_RESTORE;
     if (has_stored) {
-        if (count_keys(loading->keys) == 0) import_warn_of_unused_files(&import);
+        import_warn_of_unused_files(&import, count_keys(loading->keys) > 0, stored_at);
         return true;
     }
     bool imported = false;
@@ -60,6 +63,21 @@ static void after_loading(uv_work_t *work, int status) {
     CONTAINER_OF(work, struct loading, work)->is_done = true;
 }
 
+/* A server that stores nothing takes the lock only to see to an old log, and only if it can. */
+static enum recovery_access choose_access(struct server *server) {
+    struct persistence *persistence = &server->persistence;
+    struct location *location = &persistence->location;
+    struct buffer sequences = {0};
+    struct error ignored; /* recovery meets the same */
+    if (location->lock.is_held) return RECOVERY_WRITES;
+    bool has_log =
+        directory_list_segments(persistence->directory, &sequences, &ignored) && sequences.length > 0;
+    buffer_release(&sequences);
+    if (!has_log) return RECOVERY_ONLY_READS;
+    if (lock_take(&location->lock, persistence->directory, location->path, &ignored)) return RECOVERY_WRITES;
+    return errno == EWOULDBLOCK ? RECOVERY_BESIDE_WRITER : RECOVERY_ONLY_READS;
+}
+
 struct loading *loading_begin(struct server *server, struct keyspace *keys, struct error *error) {
     struct loading *loading = calloc(1, sizeof *loading);
     if (!loading) {
@@ -70,9 +88,10 @@ struct loading *loading_begin(struct server *server, struct keyspace *keys, stru
     loading->started_us = monotonic_us();
     loading->settings = server->settings;
     loading->directory = server->persistence.directory;
+    loading->path = server->persistence.location.path;
     loading->keys = keys;
-    loading->recovery.options = (struct recovery_options){warn, loading, &loading->status,
-                                                          .log_is_off = !server->settings.appendonly};
+    loading->recovery.options = (struct recovery_options){
+        warn, &loading->settings, &loading->status, choose_access(server), !server->settings.appendonly};
     uv_queue_work(&server->loop, &loading->work, load_on_worker, after_loading);
     return loading;
 }
@@ -124,7 +143,11 @@ static void take_up_log(struct server *server, struct recovery *recovery) {
 static void leave_log(struct server *server, struct recovery *recovery) {
     struct error error;
     log_close(&recovery->log);
-    if (recovery->passed_over_log)
+    if (recovery->options.access == RECOVERY_BESIDE_WRITER)
+        log_warning(
+            server,
+            "Another firn-server stores its data here. This one starts from that one's last snapshot");
+    else if (recovery->passed_over_log)
         log_notice(server,
                    "Passing over the old write log, which an earlier start has replayed. A start with "
                    "appendonly yes would take it up again");
@@ -133,6 +156,10 @@ static void leave_log(struct server *server, struct recovery *recovery) {
         log_warning(server,
                     "Replayed an old write log, though the log is off. A snapshot will now replace it");
         server->persistence.save_is_urgent = true;
+    } else if (recovery->options.access != RECOVERY_WRITES) {
+        log_warning(
+            server,
+            "Replayed an old write log, though the log is off. So will every start that cannot write here");
     } else if (recovery_mark_replayed(server->persistence.directory, recovery, &error)) {
         log_warning(server,
                     "Replayed an old write log, though the log is off. No later start with it off will. "
@@ -153,7 +180,8 @@ static void adopt(struct server *server, struct recovery *recovery) {
     persistence->last_sequence = recovery->last_sequence;
     persistence->base_bytes = recovery->base_bytes;
     persistence->counts.changes = recovery->replayed_effects + restored;
-    persistence->owes_separation = restored;
+    persistence->owes_separation =
+        restored && base_file_is_shared(persistence->directory, recovery->first.sequence);
     if (restored)
         persistence->restored = (struct restored){.sequence = recovery->first.sequence,
                                                   .snapshot_id = recovery->first.snapshot_id};
@@ -163,6 +191,7 @@ static void adopt(struct server *server, struct recovery *recovery) {
         leave_log(server, recovery);
     else
         take_up_log(server, recovery);
+    if (!settings_store_data(&server->settings)) location_release(server);
 }
 
 static void announce(struct server *server, const struct recovery *recovery) {
@@ -176,7 +205,7 @@ static void announce(struct server *server, const struct recovery *recovery) {
     const char *source = recovery->first.origin == LOG_AFTER_RESTORE ? "the snapshot that was last restored"
                          : recovery->has_dump                        ? DUMP_FILE
                                                                      : "no snapshot";
-    log_notice(server, "Data lives in %s: %s, from %s and %s", settings->dir,
+    log_notice(server, "Data lives in %s: %s, from %s and %s", server->persistence.location.path,
                quantity(count_keys(server->keys), "key").text, source,
                quantity(recovery->replayed_effects, "logged write").text);
     if (settings->appendonly)

@@ -12,7 +12,7 @@ struct loading;
 /* Begins to fill `keys`, which is the worker's until loading_is_done. */
 struct loading *loading_begin(struct server *server, struct keyspace *keys, struct error *error);
 
-/* Makes it end soon, and probably fail. The files stay as they were. */
+/* Makes it end soon, and probably fail. No stored data is lost. */
 void loading_cancel(struct loading *loading);
 
 bool loading_is_done(const struct loading *loading);

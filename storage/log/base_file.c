@@ -79,6 +79,11 @@ static bool has_links(int fd, nlink_t count) {
     return fstat(fd, &status) == 0 && status.st_nlink == count;
 }
 
+bool base_file_is_shared(int directory, uint64_t sequence) {
+    struct stat status;
+    return fstatat(directory, base_name(sequence).text, &status, 0) == 0 && status.st_nlink > 1;
+}
+
 static bool is_intact(int fd, uint64_t snapshot_id, struct error *error) {
     struct frozen_header header;
     return (frozen_read_header(fd, "", &header, error) && header.id == snapshot_id) ||

@@ -9,6 +9,9 @@
 /* Makes the snapshot `name` a base: by a hard link, or failing that by a copy. */
 bool base_file_add(int directory, const char *name, uint64_t sequence, struct error *error);
 
+/* Whether it still has another name. */
+bool base_file_is_shared(int directory, uint64_t sequence);
+
 /* Replaces a base that is a hard link with a copy, which writing to the other name can no longer harm. */
 bool base_file_separate(int directory, uint64_t sequence, uint64_t snapshot_id, const atomic_bool *cancelled,
                         struct error *error);

@@ -5,9 +5,10 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/file.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "storage/frozen/frozen.h"
 
 #define NUMBERED_PREFIX "firn-"
@@ -47,33 +48,10 @@ static uint64_t sequence_in(const char *name, struct file_name (*namer)(uint64_t
     return sequence <= INT64_MAX && strcmp(namer(sequence).text, name) == 0 ? sequence : 0;
 }
 
-static bool lock_for_writing(int directory, const char *path, struct error *error) {
-    if (flock(directory, LOCK_EX | LOCK_NB) != 0)
-        return errno == EWOULDBLOCK
-                   ? fail(error, "the data directory %s is in use by another firn-server", path)
-                   : fail_errno(error, "cannot lock the data directory %s", path);
-    /* Permissions do not tell: root has them all, and a file system may be read-only. A full disk is no
-     * reason to stay down, since reads can still be served. */
-    struct draft probe;
-    bool writable = draft_open(&probe, directory, error) || errno == ENOSPC || errno == EDQUOT ||
-                    fail_errno(error, "cannot write to the data directory %s", path);
-    draft_close(&probe);
-    return writable;
-}
-
 int directory_open(const char *path, struct error *error) {
     int directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (directory < 0) {
-        error_set(error, errno, "cannot open the data directory %s", path);
-        return -1;
-    }
-    if (lock_for_writing(directory, path, error)) return directory;
-    close(directory);
-    return -1;
-}
-
-void directory_unlock(int directory) {
-    flock(directory, LOCK_UN);
+    if (directory < 0) error_set(error, errno, "cannot open the data directory %s", path);
+    return directory;
 }
 
 bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct error *error) {
@@ -100,6 +78,34 @@ bool directory_list_segments(int directory, struct buffer *sequences, struct err
     if (sequences->length > 0)
         qsort(sequences->data, sequences->length / sizeof(uint64_t), sizeof(uint64_t), ascending);
     return !sequences->failed || fail_memory(error);
+}
+
+bool directory_has_data(int directory) {
+    struct buffer sequences = {0};
+    struct error ignored;
+    bool has_segments = !directory_list_segments(directory, &sequences, &ignored) || sequences.length > 0;
+    buffer_release(&sequences);
+    return has_segments || faccessat(directory, DUMP_FILE, F_OK, 0) == 0;
+}
+
+struct last_change {
+    int directory;
+    struct timespec time;
+};
+
+static void note_change(void *context, const char *name) {
+    struct last_change *last = context;
+    struct stat status;
+    if (strcmp(name, DUMP_FILE) != 0 && !sequence_in(name, segment_name)) return;
+    if (fstatat(last->directory, name, &status, 0) == 0 && time_is_later(status.st_mtim, last->time))
+        last->time = status.st_mtim;
+}
+
+struct timespec directory_last_change(int directory) {
+    struct last_change last = {.directory = directory};
+    struct error ignored;
+    file_list(directory, note_change, &last, &ignored);
+    return last.time;
 }
 
 struct pruning {

@@ -1,6 +1,8 @@
 /* The files of a data directory, apart from what is inside them. */
 #pragma once
 
+#include <time.h>
+
 #include "storage/file.h"
 
 #define DUMP_NAME "dump"
@@ -24,17 +26,19 @@ struct file_name base_name(uint64_t sequence);
 /* An empty file, which says that a server with the log off has replayed the segments from this one on. */
 struct file_name replayed_mark_name(uint64_t sequence);
 
-/* Opens the directory, checks that it can be written, and locks it until the descriptor closes. */
 int directory_open(const char *path, struct error *error);
-
-/* Lets another server take it, ahead of the close. */
-void directory_unlock(int directory);
 
 /* The id of the snapshot that has this file name now; 0 if none has. */
 bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct error *error);
 
 /* Appends the segments' numbers to `sequences` as uint64_t, in ascending order. */
 bool directory_list_segments(int directory, struct buffer *sequences, struct error *error);
+
+/* Whether it has a dump.fks or a segment, or cannot be listed. */
+bool directory_has_data(int directory);
+
+/* When dump.fks or a segment was last written; zero if there is none. */
+struct timespec directory_last_change(int directory);
 
 /* Durably removes every segment, base and mark that is numbered outside `first` to `last`. */
 bool directory_keep_only(int directory, uint64_t first, uint64_t last, struct error *error);

@@ -20,10 +20,14 @@ static void warn(const struct recovery *recovery, const char *text) {
     recovery->options.warn(recovery->options.context, text);
 }
 
-static bool segment_open(struct segment_file *segment, int directory, uint64_t sequence,
+static bool may_write(const struct recovery *recovery) {
+    return recovery->options.access == RECOVERY_WRITES;
+}
+
+static bool segment_open(struct segment_file *segment, int directory, uint64_t sequence, int flags,
                          struct error *error) {
     segment->name = segment_name(sequence);
-    segment->fd = file_open_regular(directory, segment->name.text, O_RDWR, error);
+    segment->fd = file_open_regular(directory, segment->name.text, flags, error);
     if (segment->fd < 0) return false;
     if (log_reader_open(&segment->reader, segment->fd, segment->name.text, error) &&
         (segment->reader.header.sequence == sequence ||
@@ -46,7 +50,7 @@ static bool find_frame(int directory, const uint64_t *sequences, size_t count, e
     *found_in = 0;
     for (size_t i = 0; i < count && !*found_in; i++) {
         struct segment_file segment;
-        if (!segment_open(&segment, directory, sequences[i], error)) return false;
+        if (!segment_open(&segment, directory, sequences[i], O_RDONLY, error)) return false;
         enum log_frame_kind kind;
         struct slice payload;
         enum log_read result;
@@ -65,7 +69,7 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
     bool had_dump = false;
     for (*start = count; (*start)-- > 0;) {
         struct segment_file segment;
-        if (!segment_open(&segment, directory, sequences[*start], error)) return false;
+        if (!segment_open(&segment, directory, sequences[*start], O_RDONLY, error)) return false;
         struct log_header header = segment.reader.header;
         segment_close(&segment);
         had_dump |= header.snapshot_id != 0;
@@ -158,7 +162,7 @@ static bool settle_last(int directory, struct segment_file *last, const uint64_t
                   segment_name(dropped).text);
         warn(recovery, note.text);
     }
-    if (torn > 0) {
+    if (torn > 0 && may_write(recovery)) {
         if (ftruncate(last->fd, (off_t)whole) != 0 || fsync(last->fd) != 0)
             return fail_errno(error, "cannot cut the torn tail off %s", name);
         error_set(&note, 0, "Cut a torn tail of %s off %s: a crash interrupted its last write",
@@ -176,12 +180,13 @@ static bool replay(int directory, const uint64_t *sequences, size_t count, struc
     for (size_t i = 0;; i++) {
         struct segment_file segment;
         bool carries_on;
-        if (!segment_open(&segment, directory, sequences[i], error)) return false;
+        if (!segment_open(&segment, directory, sequences[i], may_write(recovery) ? O_RDWR : O_RDONLY, error))
+            return false;
         bool sound = replay_segment(&segment, keys, recovery, &carries_on, error);
         if (sound && !carries_on)
             sound = settle_last(directory, &segment, sequences + i + 1, count - i - 1, recovery, error);
         /* What is appended from now on must not be durable before what it follows. */
-        if (sound && carries_on && fsync(segment.fd) != 0)
+        if (sound && carries_on && may_write(recovery) && fsync(segment.fd) != 0)
             sound = fail_errno(error, "cannot sync %s", segment.name.text);
         segment_close(&segment);
         if (!sound || !carries_on) return sound;
@@ -248,7 +253,10 @@ static bool recover_from(int directory, struct frozen *dump, const struct buffer
     if (count == 0 && dump && dump->header.log_sequence)
         warn_of_missing_log(recovery, dump->header.log_sequence);
     if (start == count) return true;
-    if (!heed_mark(directory, recovery, error)) return false;
+    if (recovery->options.access == RECOVERY_BESIDE_WRITER)
+        recovery->passed_over_log = true;
+    else if (!heed_mark(directory, recovery, error))
+        return false;
     if (recovery->passed_over_log) {
         recovery->last_sequence = sequences[count - 1];
         return true;
@@ -267,13 +275,15 @@ bool recover(int directory, struct keyspace *keys, struct recovery *recovery, st
     *recovery = (struct recovery){.options = recovery->options, .log = LOG_WRITER_CLOSED};
     struct frozen *dump = NULL;
     struct buffer sequences = {0};
-    draft_remove_abandoned(directory);
+    bool writes = may_write(recovery);
+    draft_remove_abandoned(directory); /* each is locked while it is in use */
     /* A killed process may have left names that only the kernel knows of, and nothing may rest on those. */
-    bool recovered = directory_list_segments(directory, &sequences, error) &&
-                     (sequences.length == 0 || file_sync_directory(directory, error)) &&
-                     open_dump(directory, &dump, recovery, error) &&
-                     recover_from(directory, dump, &sequences, keys, recovery, error) &&
-                     directory_keep_only(directory, recovery->first.sequence, recovery->last_sequence, error);
+    bool recovered =
+        directory_list_segments(directory, &sequences, error) &&
+        (!writes || sequences.length == 0 || file_sync_directory(directory, error)) &&
+        open_dump(directory, &dump, recovery, error) &&
+        recover_from(directory, dump, &sequences, keys, recovery, error) &&
+        (!writes || directory_keep_only(directory, recovery->first.sequence, recovery->last_sequence, error));
     frozen_release(dump);
     buffer_release(&sequences);
     if (!recovered) log_close(&recovery->log);

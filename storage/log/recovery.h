@@ -22,6 +22,11 @@ struct recovery_options {
     void (*warn)(void *context, const char *text);
     void *context;
     struct load_status *status;
+    enum recovery_access {
+        RECOVERY_WRITES,
+        RECOVERY_ONLY_READS,    /* so it changes no data file, and `log` is not for appending */
+        RECOVERY_BESIDE_WRITER, /* the same, and the log is another server's, so it is passed over */
+    } access;
     bool log_is_off; /* so segments that are marked as replayed are passed over */
 };
 

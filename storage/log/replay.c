@@ -7,7 +7,10 @@ enum { EFFECTS_AT_ONCE = 32 };
 static enum status apply_transfer(struct keyspace *keys, const struct effect *effect) {
     struct transfer transfer = {effect->db, effect->other_db, effect->entry.key, effect->entry.value};
     if (transfer.db == transfer.to_db && slice_equals(transfer.key, transfer.to_key)) return STATUS_OK;
-    return effect->kind == EFFECT_RENAME ? keyspace_rename(keys, &transfer) : keyspace_copy(keys, &transfer);
+    enum status status =
+        effect->kind == EFFECT_RENAME ? keyspace_rename(keys, &transfer) : keyspace_copy(keys, &transfer);
+    /* A repair has lost the source. What it replaced must not come back in its place. */
+    return status == STATUS_MISSING ? keyspace_delete(keys, transfer.to_db, transfer.to_key) : status;
 }
 
 static bool apply(struct keyspace *keys, const struct effect *effect, struct error *error) {

@@ -38,6 +38,7 @@ static void start(void) {
     snprintf(settings.dir, sizeof settings.dir, "%s", scratch.path);
     snprintf(settings.unixsocket, sizeof settings.unixsocket, "%s/socket", scratch.path);
     signal(SIGPIPE, SIG_IGN);
+    settings.dbfilename[0] = settings.appenddirname[0] = settings.appendfilename[0] = '\0'; /* no imports */
     server = server_create(&settings, "", &error);
     REQUIRE(server);
     for (size_t i = 0; i < COUNT_OF(closed_names); i++)

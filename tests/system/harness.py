@@ -231,7 +231,7 @@ class Server:
         return self.start().client()
 
     def files(self):
-        return sorted(path.name for path in self.dir.iterdir())
+        return sorted(path.name for path in self.dir.iterdir() if path.name != ".firn-lock")
 
     def memory(self, field="RssAnon"):
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()

@@ -257,7 +257,7 @@ def test_a_torn_log_is_cut_and_a_damaged_one_is_repaired(server, client):
 def test_a_second_server_and_a_newer_format_are_refused_by_name(server, make_server):
     assert f"{server.dir} is in use by another" in make_server(folder=server.dir.name).refusal()
     server.stop()
-    for path in list(server.dir.iterdir()):
+    for path in (server.dir / name for name in server.files()):
         original = path.read_bytes()
         path.write_bytes(original[:8] + b"\x03" + original[9:])
         assert f"{path.name} has format version 3, newer" in server.refusal()

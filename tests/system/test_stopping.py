@@ -140,7 +140,7 @@ def test_flushall_is_durable_when_it_replies(faulty, flush, first_save):
     client.pipeline([("SET", "a", 1), (first_save,)])
     server.switch.write_text("slow")
     assert not [reply for reply in client.pipeline(flush) if isinstance(reply, Error)]
-    assert client.number("rdb_saves") == 2 and server.crash_and_restart()("DBSIZE") == 0
+    assert client.number("rdb_changes_since_last_save") == 0 and server.crash_and_restart()("DBSIZE") == 0
 
 
 @pytest.mark.parametrize("flush", FLUSHES[::2])

@@ -1,0 +1,26 @@
+/* Where the data lives, and when the server may write there.
+ *
+ * Redis's servers can share a `dir` if their dbfilenames differ. Firn's files have fixed names, so the first
+ * server to write there has the directory itself, and any with another dbfilename gets a folder in it.
+ *
+ * A server that stores nothing takes no lock, and needs no writable directory, until it is asked to write. */
+#pragma once
+
+#include "server/config/settings.h"
+#include "storage/log/lock.h"
+
+struct server;
+
+struct location {
+    char path[PATH_MAX];
+    struct directory_lock lock;
+    bool is_astray; /* the path now leads nowhere, or to a directory that cannot be used */
+};
+
+/* Chooses and opens the directory, and claims it if the server stores data. */
+bool location_open(struct server *server, struct error *error);
+
+/* Makes sure of the right to write. Only between jobs, or as one starts. */
+bool location_claim(struct server *server, struct error *error);
+
+void location_release(struct server *server);

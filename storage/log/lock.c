@@ -1,0 +1,71 @@
+#include "storage/log/lock.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+/* A full disk is no reason to stay down, since reads can still be served. */
+static bool disk_is_full(void) {
+    return errno == ENOSPC || errno == EDQUOT;
+}
+
+/* Permissions do not tell: root has them all, and a file system may be read-only. */
+static bool is_writable(int directory) {
+    struct draft probe;
+    struct error ignored;
+    if (!draft_open(&probe, directory, &ignored)) return disk_is_full();
+    draft_close(&probe);
+    return true;
+}
+
+/* Some file systems have no locks. They are used all the same. */
+static bool is_locked_by_another(int fd) {
+    return flock(fd, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
+}
+
+static bool lock_both(struct directory_lock *lock, int directory, const char *path, struct error *error) {
+    bool is_in_use = is_locked_by_another(directory);
+    if (!is_in_use) {
+        if (!is_writable(directory)) return fail_errno(error, "cannot write to the data directory %s", path);
+        lock->fd = openat(directory, LOCK_FILE, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+        if (lock->fd < 0) return disk_is_full() || fail_errno(error, "cannot open %s/" LOCK_FILE, path);
+        is_in_use = is_locked_by_another(lock->fd);
+    }
+    return !is_in_use || fail(error, "the data directory %s is in use by another firn-server", path);
+}
+
+bool lock_take(struct directory_lock *lock, int directory, const char *path, struct error *error) {
+    *lock = (struct directory_lock){.is_held = true, .fd = -1};
+    if (lock_both(lock, directory, path, error)) return true;
+    int cause = errno;
+    lock_release(lock, directory);
+    errno = cause;
+    return false;
+}
+
+void lock_release(struct directory_lock *lock, int directory) {
+    if (!lock->is_held) return;
+    if (lock->fd >= 0) close(lock->fd);
+    flock(directory, LOCK_UN);
+    lock->is_held = false;
+}
+
+struct lock_owner lock_read_owner(int directory) {
+    struct lock_owner owner = {""};
+    struct error ignored;
+    int fd = file_open_regular(directory, LOCK_FILE, O_NOFOLLOW, &ignored);
+    if (fd < 0) return owner;
+    ssize_t got = pread(fd, owner.text, sizeof owner.text - 1, 0);
+    close(fd);
+    /* Without its line end, the name was cut short by a crash. */
+    char *end = got > 0 ? memchr(owner.text, '\n', (size_t)got) : NULL;
+    *(end ? end : owner.text) = '\0';
+    return owner;
+}
+
+void lock_record_owner(const struct directory_lock *lock, const char *owner) {
+    size_t length = strlen(owner);
+    if (lock->fd >= 0 && file_write_at(lock->fd, owner, length, 0) &&
+        file_write_at(lock->fd, "\n", 1, length))
+        fsync(lock->fd);
+}
