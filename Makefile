@@ -15,7 +15,7 @@ build_in = cmake -S . -B $(1) $(2) >/dev/null && cmake --build $(1) -j $(JOBS) $
 PROGRAMS = firn-server firn-snapshot
 ADDRESS = -DFIRN_SANITIZE=address,undefined
 
-.PHONY: all run test test-sanitizers test-clients test-container test-package lint fuzz soak bench package clean
+.PHONY: all run test test-sanitizers test-clients test-container test-gvisor test-package lint fuzz soak bench package clean
 
 all:
 	$(call build_in,$(BUILD),,$(PROGRAMS))
@@ -49,6 +49,11 @@ test-clients:
 test-container:
 	scripts/setup build test container
 	tests/container/run
+
+test-gvisor:
+	scripts/setup build test gvisor
+	$(call build_in,$(BUILD),,$(PROGRAMS))
+	tests/container/gvisor $(BUILD)/firn-server
 
 test-package:
 	scripts/setup build test package container

@@ -3,6 +3,8 @@
 #include <libaio.h>
 #include <liburing.h>
 #include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
 
 #include "base/macros.h"
 
@@ -11,15 +13,51 @@ struct ring {
     struct io_uring uring;
 };
 
-struct ring *ring_create(bool may_use_uring, bool may_use_aio) {
+static struct ring *open_uring(void) {
     struct ring *ring = calloc(1, sizeof *ring);
-    if (!ring) return NULL;
     /* SUBMIT_ALL also rules out kernels before 5.18, some of which ignore MSG_DONTWAIT here. */
-    if (may_use_uring && io_uring_queue_init(RING_CAPACITY, &ring->uring, IORING_SETUP_SUBMIT_ALL) == 0)
-        return ring;
-    if (may_use_aio && io_setup(RING_CAPACITY, &ring->aio) == 0) return ring;
+    if (ring && io_uring_queue_init(RING_CAPACITY, &ring->uring, IORING_SETUP_SUBMIT_ALL) == 0) return ring;
     free(ring);
     return NULL;
+}
+
+static struct ring *open_aio(void) {
+    struct ring *ring = calloc(1, sizeof *ring);
+    if (ring && io_setup(RING_CAPACITY, &ring->aio) == 0) return ring;
+    free(ring);
+    return NULL;
+}
+
+static bool transfer_gives(struct ring **ring, enum ring_direction direction, int fd, struct slice bytes,
+                           ssize_t expected) {
+    struct ring_transfer transfer = {fd, bytes, 0};
+    ring_transfer_all(ring, direction, &transfer, 1);
+    return *ring && transfer.result == expected;
+}
+
+/* The ring if it works on sockets, or else NULL. That it could be set up proves nothing: gVisor's AIO, for
+ * one, then fails each transfer as if the connection had broken. */
+static struct ring *keep_if_working(struct ring *ring) {
+    int ends[2];
+    bool works = false;
+    if (ring && socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends) == 0) {
+        char received[2] = {0};
+        struct slice room = {received, sizeof received};
+        works = transfer_gives(&ring, RING_SEND, ends[0], SLICE("x"), 1) &&
+                transfer_gives(&ring, RING_RECEIVE, ends[1], room, 1) && received[0] == 'x' &&
+                transfer_gives(&ring, RING_RECEIVE, ends[1], room, -EAGAIN);
+        close(ends[0]);
+        close(ends[1]);
+    }
+    if (works) return ring;
+    ring_destroy(ring);
+    return NULL;
+}
+
+struct ring *ring_create(bool may_use_uring, bool may_use_aio) {
+    struct ring *ring = may_use_uring ? keep_if_working(open_uring()) : NULL;
+    if (!ring && may_use_aio) ring = keep_if_working(open_aio());
+    return ring;
 }
 
 void ring_destroy(struct ring *ring) {

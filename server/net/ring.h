@@ -20,7 +20,7 @@ struct ring_transfer {
 
 enum ring_direction { RING_SEND, RING_RECEIVE };
 
-/* NULL if the system allows none of those that may be used. */
+/* Tries each interface that may be used on a pair of sockets. NULL if none works. */
 struct ring *ring_create(bool may_use_uring, bool may_use_aio);
 void ring_destroy(struct ring *ring);
 

@@ -3,13 +3,27 @@
 import signal
 import socket
 import struct
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from harness import wait_until
+from harness import BUILD, wait_until
 
 WAYS = {"io_uring": (), "aio": ("--io-uring", "no"), "plain": ("--io-uring", "no", "--linux-aio", "no")}
+
+# A program that runs the server under a seccomp filter, which fails the given system calls with EPERM.
+FORBIDDING = """#!{python}
+import ctypes, errno, os, sys
+ALLOW, FAIL = 0x7fff0000, 0x50000 | errno.EPERM
+seccomp = ctypes.CDLL("libseccomp.so.2")
+seccomp.seccomp_init.restype = ctypes.c_void_p
+rules = ctypes.c_void_p(seccomp.seccomp_init(ALLOW))
+for call in {calls}:
+    assert seccomp.seccomp_rule_add(rules, FAIL, seccomp.seccomp_syscall_resolve_name(call.encode()), 0) == 0
+assert seccomp.seccomp_load(rules) == 0
+os.execv({server!r}, sys.argv)
+"""
 
 
 @contextmanager
@@ -28,11 +42,15 @@ def reset(client):
     client.close()
 
 
+def active_interfaces(client):
+    return {name for name in ("io_uring_active", "linux_aio_active") if client.number(name)}
+
+
 @pytest.mark.parametrize("way", WAYS)
 def test_each_connection_gets_its_own_replies(start, way):
     server = start(*WAYS[way])
     admin, *clients = (server.client() for _ in range(151))
-    active = {name for name in ("io_uring_active", "linux_aio_active") if admin.number(name)}
+    active = active_interfaces(admin)
     if way != "plain" and not active:
         pytest.skip("this system allows neither interface")
     assert (way == "io_uring" or "io_uring_active" not in active) and (way != "plain" or not active)
@@ -57,3 +75,15 @@ def test_each_connection_gets_its_own_replies(start, way):
         if i % 10 and i != 1:
             assert client.read() == [values[i]] * (600 if i % 25 == 5 else 1)
     assert {name for name in active if admin.number(name)} == active
+
+
+@pytest.mark.parametrize("calls, way", [
+    (["io_uring_enter"], "aio"), (["io_uring_enter", "io_submit"], "plain"),
+    (["io_uring_setup", "io_getevents"], "plain"),
+])
+def test_an_interface_that_sets_up_but_does_not_work_is_passed_over(start, tmp_path, calls, way):
+    """tests/container/gvisor has a real case."""
+    program = tmp_path / "forbidding"
+    program.write_text(FORBIDDING.format(python=sys.executable, calls=calls, server=str(BUILD / "firn-server")))
+    program.chmod(0o755)
+    assert active_interfaces(start(program=program).client()) == active_interfaces(start(*WAYS[way]).client())
