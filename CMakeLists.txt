@@ -7,6 +7,7 @@ option(FIRN_WERROR "Treat warnings as errors" OFF)
 set(FIRN_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
 include(cmake/Compiler.cmake)
+# Each folder states its libraries' least versions: the oldest releases that Firn has been tested with.
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 

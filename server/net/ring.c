@@ -8,6 +8,10 @@
 
 #include "base/macros.h"
 
+#ifndef IORING_SETUP_SUBMIT_ALL /* liburing before 2.2 has no name for it, but passes it to the kernel */
+#define IORING_SETUP_SUBMIT_ALL (1U << 7)
+#endif
+
 struct ring {
     io_context_t aio; /* NULL when `uring` is the one in use */
     struct io_uring uring;
