@@ -1,5 +1,9 @@
 include(GNUInstallDirs)
 
+# Without this, the umask of whoever builds decides who can enter the folders. CPack follows it too.
+set(CMAKE_INSTALL_DEFAULT_DIRECTORY_PERMISSIONS
+  OWNER_READ OWNER_WRITE OWNER_EXECUTE GROUP_READ GROUP_EXECUTE WORLD_READ WORLD_EXECUTE)
+
 configure_file(firn.service.in firn.service @ONLY)
 install(TARGETS firn-server firn-snapshot)
 install(FILES firn-server.1 firn-snapshot.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)
@@ -31,4 +35,5 @@ set(CPACK_DEBIAN_PACKAGE_SUGGESTS redis-tools)
 set(CPACK_DEBIAN_PACKAGE_DESCRIPTION "firn-server serves strings over the Redis protocol, and firn-snapshot builds and reads its files.")
 set(CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA
   ${CMAKE_CURRENT_SOURCE_DIR}/conffiles ${CMAKE_CURRENT_SOURCE_DIR}/postinst ${CMAKE_CURRENT_SOURCE_DIR}/prerm)
+set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)
 include(CPack)
