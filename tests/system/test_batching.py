@@ -12,15 +12,18 @@ from harness import BUILD, wait_until
 
 WAYS = {"io_uring": (), "aio": ("--io-uring", "no"), "plain": ("--io-uring", "no", "--linux-aio", "no")}
 
-# A program that runs the server under a seccomp filter, which fails the given system calls with EPERM.
+# A program that runs the server under a seccomp filter, which fails the given system calls with EPERM. Newer
+# libuv needs io_uring_enter for itself, always with flags, so that fails only without any.
 FORBIDDING = """#!{python}
-import ctypes, errno, os, sys
-ALLOW, FAIL = 0x7fff0000, 0x50000 | errno.EPERM
+import ctypes, errno, os, struct, sys
+ALLOW, FAIL, EQUALS = 0x7fff0000, 0x50000 | errno.EPERM, 4
 seccomp = ctypes.CDLL("libseccomp.so.2")
 seccomp.seccomp_init.restype = ctypes.c_void_p
 rules = ctypes.c_void_p(seccomp.seccomp_init(ALLOW))
+no_flags = struct.pack("IIQQ", 3, EQUALS, 0, 0)  # a struct scmp_arg_cmp, on argument 3
 for call in {calls}:
-    assert seccomp.seccomp_rule_add(rules, FAIL, seccomp.seccomp_syscall_resolve_name(call.encode()), 0) == 0
+    number = seccomp.seccomp_syscall_resolve_name(call.encode())
+    assert seccomp.seccomp_rule_add_array(rules, FAIL, number, int(call == "io_uring_enter"), no_flags) == 0
 assert seccomp.seccomp_load(rules) == 0
 os.execv({server!r}, sys.argv)
 """
@@ -79,7 +82,7 @@ def test_each_connection_gets_its_own_replies(start, way):
 
 @pytest.mark.parametrize("calls, way", [
     (["io_uring_enter"], "aio"), (["io_uring_enter", "io_submit"], "plain"),
-    (["io_uring_setup", "io_getevents"], "plain"),
+    (["io_uring_setup", "io_getevents", "io_pgetevents"], "plain"),
 ])
 def test_an_interface_that_sets_up_but_does_not_work_is_passed_over(start, tmp_path, calls, way):
     """tests/container/gvisor has a real case."""

@@ -85,12 +85,28 @@ def canonical(reply, command):
     return (type(reply).__name__, sorted(items) if name == "KEYS" or isinstance(reply, Set) else items)
 
 
+def is_after_7_0(redis):
+    return not redis.info("server")["redis_version"].startswith("7.0.")
+
+
+def has_changed_since_7_0(command):
+    """Firn answers as Redis 7.0 does, so these are not compared with a later one."""
+    name, *rest = command
+    return {
+        "AUTH": len(rest) == 2,  # a refusal is left out of EXEC's reply, which then never ends
+        "CLIENT": rest == ["SETNAME", b"\x00\xff\r\n"],  # the name is checked only up to a zero byte
+        "COMMAND": rest == ["GETKEYS", "PING"],  # GETKEYS needs one argument fewer
+    }.get(name.upper(), False)
+
+
 def run_stream(rng, ours, theirs, count):
     """Each of `ours` and `theirs` is two connections, so that one can trip the other's WATCH."""
-    queued = [None, None]
+    queued, is_later = [None, None], is_after_7_0(theirs[0])
     for _ in range(count):
         side = int(rng.random() < 0.2)
         for command in generate(rng):
+            if is_later and has_changed_since_7_0(command):
+                continue
             mine, redis = ours[side](*command), theirs[side](*command)
             name = str(command[0]).upper()
             if name == "EXEC" and isinstance(redis, list):
@@ -165,11 +181,14 @@ def test_raw_input_gets_the_same_bytes_back(server, start_redis, request_bytes):
 
 def test_arities_and_keys_are_those_of_redis(client, start_redis):
     redis = start_redis().client()
+    is_later = is_after_7_0(redis)
     for name in client("COMMAND", "LIST"):
         (ours,), (theirs,) = client("COMMAND", "INFO", name), redis("COMMAND", "INFO", name)
-        if name.startswith(b"snapshot") or name == b"client|setinfo":
+        if name.startswith(b"snapshot") or (name == b"client|setinfo" and not is_later):
             assert theirs is None
         else:
+            if is_later and name in (b"command|getkeys", b"command|getkeysandflags"):
+                theirs[1] -= 1  # they need one argument fewer there
             assert (ours[:2], ours[3:6]) == (theirs[:2], theirs[3:6])
             for flag in ("write", "readonly", "denyoom", "fast", "no_auth"):
                 assert (flag in ours[2]) == (flag in theirs[2]), name
