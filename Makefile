@@ -81,7 +81,7 @@ bench:
 package:
 	scripts/setup build package
 	$(call build_in,$(BUILD)/package,-DCMAKE_INSTALL_PREFIX=/usr)
-	cd $(BUILD)/package && cpack && cp firn_*.deb ..
+	cd $(BUILD)/package && umask 022 && cpack && cp firn_*.deb ..
 
 clean:
 	rm -rf $(BUILD)

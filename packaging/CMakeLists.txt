@@ -1,8 +1,16 @@
 include(GNUInstallDirs)
 
-# Without this, the umask of whoever builds decides who can enter the folders. CPack follows it too.
-set(CMAKE_INSTALL_DEFAULT_DIRECTORY_PERMISSIONS
-  OWNER_READ OWNER_WRITE OWNER_EXECUTE GROUP_READ GROUP_EXECUTE WORLD_READ WORLD_EXECUTE)
+# CMake makes folders under the caller's umask, whatever permissions it is given, and 027 would keep the user
+# firn out. So they are made first. Those that exist are left as they are.
+install(CODE [[
+  function(make_folders)
+    foreach(folder ${ARGN})
+      get_filename_component(folder "${folder}" ABSOLUTE BASE_DIR "${CMAKE_INSTALL_PREFIX}")
+      execute_process(COMMAND sh -c "umask 022 && mkdir -p \"$0\"" "$ENV{DESTDIR}${folder}")
+    endforeach()
+  endfunction()]])
+install(CODE "make_folders(\"${CMAKE_INSTALL_BINDIR}\" \"${CMAKE_INSTALL_MANDIR}/man1\" \"${CMAKE_INSTALL_DOCDIR}\"
+  lib/systemd/system lib/sysusers.d)")
 
 configure_file(firn.service.in firn.service @ONLY)
 install(TARGETS firn-server firn-snapshot)
@@ -20,6 +28,7 @@ install(CODE "
     set(folder /etc/firn)
   endif()
   if(NOT EXISTS \"\$ENV{DESTDIR}\${folder}/firn.conf\")
+    make_folders(\"\${folder}\")
     file(INSTALL \"${CMAKE_CURRENT_SOURCE_DIR}/firn.conf\" DESTINATION \"\${folder}\")
   endif()")
 
