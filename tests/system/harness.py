@@ -173,10 +173,10 @@ def unpacked(path):
 
 
 class Server:
-    def __init__(self, folder, *flags, program=None, config=None, env=None, limits=None):
+    def __init__(self, folder, *flags, program=None, config=None, env=None, limits=None, runner=()):
         self.dir = Path(folder)
         self.dir.mkdir(exist_ok=True)
-        self.program = program or BUILD / "firn-server"
+        self.runner, self.program = runner, program or BUILD / "firn-server"
         self.flags, self.config, self.env, self.limits = flags, config, env or {}, limits or {}
         self.log_path = self.dir.with_suffix(".out")
         self.port, self.process = free_port(), None
@@ -190,7 +190,7 @@ class Server:
             for kind, value in self.limits.items():
                 resource.setrlimit(kind, (value, value))
 
-        words = [self.program, *([self.config] if self.config else [])]
+        words = [*self.runner, self.program, *([self.config] if self.config else [])]
         words += ["--bind", "127.0.0.1", "--port", self.port, "--dir", self.dir, *self.flags]
         with self.log_path.open("w") as log:
             self.process = subprocess.Popen(

@@ -37,6 +37,15 @@ def test_a_paused_client_that_leaves_has_its_requests_run(server, client):
     assert client("EXISTS", "last") == 0
     deaf.close()
     wait_until(lambda: client("EXISTS", "last"))
+    assert client.number("keyspace_hits") < 100  # the reads were not worth running
+
+
+def test_a_long_pipeline_is_paused_before_its_replies_would_close_it(start):
+    server = start("--save", "", "--client-output-buffer-limit", "normal 1mb 0 0")
+    client, count, value = server.client(), 100000, b"v" * 200
+    client.write(encode("SET", "k", value) + encode("SET", "k", value, "GET") * count)
+    expected = b"+OK\r\n" + b"$200\r\n%s\r\n" % value * count
+    assert client.stream.read(len(expected)) == expected
 
 
 def test_a_client_that_never_reads_is_served_while_its_replies_are_small(start):
@@ -79,6 +88,11 @@ def test_a_slow_start_answers_loading_and_shows_its_progress(loading):
     loading.switch.unlink()
     wait_until(lambda: client.number("loading") == 0)
     assert client.pipeline([("DBSIZE",), ("INCR", "n"), ("OBJECT", "FREQ", "n")]) == [2000, 1, 5]
+
+
+def test_a_health_check_needs_no_password_to_see_that_it_is_loading(loading):
+    assert loading.client()("CONFIG", "SET", "requirepass", "secret") == "OK"
+    assert loading.client()("PING") == LOADING
 
 
 @pytest.mark.parametrize("by_signal", [False, True])

@@ -83,6 +83,57 @@ def test_a_value_that_could_never_fit_evicts_nothing(start, policy):
     assert (client("DBSIZE"), client.number("evicted_keys")) == (3001, 0)
 
 
+@pytest.mark.parametrize("words", [("set", "big", "v" * (LIMIT + MB)), ("setrange", "big", LIMIT - MB, "x")], ids=len)
+def test_a_script_cannot_store_what_eviction_would_take_at_once(start, words):
+    client = start(*CACHE, "--save", "").client()
+    client.fill(3000, "v" * 1000)
+    assert client("EVAL", "return redis.call(unpack(ARGV))", 0, *words).startswith("OOM")
+    assert client("DBSIZE") == 3000
+
+
+@pytest.mark.parametrize("policy", ["allkeys-lru", "noeviction"])
+def test_an_overwrite_is_charged_only_for_what_it_adds(start, policy):
+    client, value = start("--maxmemory", LIMIT, "--maxmemory-policy", policy, "--save", "").client(), "v" * 10 * MB
+    client.fill(2000, "v" * 1000)
+    writes = [("SET", "big", value), ("SET", "big", value), ("SET", "absent", value, "XX"), ("DBSIZE",)]
+    assert client.pipeline(writes) == ["OK", "OK", None, 2001]
+
+
+def test_making_room_for_a_copy_never_takes_its_source(start):
+    client = start("--maxmemory", LIMIT, "--maxmemory-policy", "allkeys-random", "--save", "").client()
+    client.pipeline([("SETRANGE", "big", 10 * MB, "x"), ("SET", "small", 1)])
+    assert client.pipeline([("COPY", "big", "copy"), ("DBSIZE",)]) == [OVER_MAXMEMORY, 2]
+    client.pipeline([("DEL", "big"), ("SETRANGE", "0", 4 * MB, "x")])
+    assert client.pipeline(("COPY", i, i + 1) for i in range(30)) == [1] * 30
+
+
+def test_long_names_keep_to_maxmemory(start):
+    server = start("--maxmemory", LIMIT, "--save", "")
+    client, empty = server.client(), server.memory("VmHWM")
+    client.fill(200)
+    replies = [client("RENAME", f"k{i}", f"{i:300000}") for i in range(200)]
+    assert (replies[0], replies[-1], client("RENAME", "k199", "short")) == ("OK", OVER_MAXMEMORY, "OK")
+    assert_stayed_near_limit(server, client, empty)
+
+
+def test_a_full_server_runs_the_scripts_that_redis_would(start):
+    client = start("--maxmemory", 1, "--save", "").client()
+    assert client("EVAL", "return redis.call('set', 'k', 1)", 0).startswith("OOM")
+    assert client("EVAL", "redis.call('del', 'k') return redis.call('set', 'k', 1)", 0) == "OK"
+    assert client("EVAL", f"#!lua flags=allow-oom\n{STORE_MANY}", 0, "k", 10000) == 1
+
+
+@pytest.mark.parametrize("in_script", [False, True])
+def test_units_on_a_full_server_do_not_raise_each_others_ceiling(start, in_script):
+    server = start("--appendonly", "no")
+    server.client().fill(10000, "v" * 4000)
+    client = reopen_frozen(server, "--maxmemory", LIMIT, "--save", "")
+    for key in (f"k{i}" for i in range(10000)):
+        client.pipeline([("EVAL", "return redis.call('expire', KEYS[1], 999)", 1, key)] if in_script else
+                        [("MULTI",), ("EXPIRE", key, 999), ("EXEC",)])
+    assert LIMIT - 2 * MB < client.number("used_memory_dataset") < LIMIT + 4 * MB
+
+
 @pytest.mark.parametrize("words", [("EXPIRE", 999), ("GETEX", "EX", 999), ("MOVE", 1), ("APPEND", "x")])
 def test_changing_frozen_keys_keeps_to_maxmemory(start, words):
     server = start("--appendonly", "no")
@@ -106,6 +157,12 @@ def test_renames_and_copies_log_only_their_keys(start):
     expected = client.contents()
     assert [value for value, _ in expected.values()] == [b"start" + bytes(size - 8) + b"end"] * 2
     assert server.crash_and_restart().contents() == expected
+
+
+def test_a_short_log_that_is_slow_to_replay_is_replaced(start):
+    client = start("--auto-aof-rewrite-min-size", "16mb").client()
+    client.pipeline([("SET", "k", "v" * MB)] + [("COPY", "k", "copy", "REPLACE")] * 20)
+    wait_until(lambda: client.number("rdb_saves") == 1)
 
 
 def test_a_long_script_is_logged_whole_without_being_held_whole(start):

@@ -230,6 +230,17 @@ def test_a_damaged_snapshot_gives_errors_and_is_not_replaced(server, client):
     assert server.start().client()("DBSIZE") == 100
 
 
+@pytest.mark.parametrize("transfer", [("RENAME", "victim", "target"), ("COPY", "victim", "target", "REPLACE")])
+def test_what_a_lost_key_replaced_does_not_come_back_after_a_repair(server, client, transfer):
+    client.pipeline([("MSET", "victim", "precious", "target", "old", "other", 1), ("SAVE",), transfer])
+    server.kill()
+    dump = server.dir / "dump.fks"
+    flip_byte(dump, dump.read_bytes().index(b"precious"))
+    assert b"2 keys saved, 1 lost" in tool("repair", dump, "-o", server.dir / "fixed.fks").stdout
+    (server.dir / "fixed.fks").replace(dump)
+    assert server.start().client()("KEYS", "*") == [b"other"]
+
+
 def test_a_file_cut_short_while_in_use_gives_an_error(server, client):
     client.fill(5000)
     assert client("SNAPSHOT", "CREATE", "s") == client("SNAPSHOT", "USE", "s") == "OK"

@@ -22,12 +22,16 @@ def test_a_shutdown_saves_into_a_directory_that_was_made_again(start, flags, sav
     assert "has been replaced" in server.log and server.start().client()("GET", "a") == b"1"
 
 
+@pytest.mark.parametrize("moved", [False, True])
 @pytest.mark.parametrize("flags", STORING)
-def test_a_shutdown_is_refused_while_there_is_no_directory(start, flags):
+def test_a_shutdown_is_refused_while_there_is_no_directory(start, tmp_path, flags, moved):
     server = start(*flags)
     client = server.client()
     client("SET", "a", 1)
-    shutil.rmtree(server.dir)
+    if moved:
+        server.dir.rename(tmp_path / "aside")
+    else:
+        shutil.rmtree(server.dir)
     assert client("SHUTDOWN") == REFUSED
     server.dir.mkdir()
     server.stop()
@@ -63,8 +67,42 @@ def test_a_running_server_makes_up_for_a_lost_file(start, harm, ending):
     assert "has been removed" in server.log and server.start().client()("GET", "a") == b"new"
 
 
-def test_a_start_says_that_the_log_is_missing(start):
+def test_a_removed_snapshot_is_saved_again_with_the_log_off(start):
+    server = start("--appendonly", "no")
+    client = server.client()
+    client.pipeline([("SET", "a", 1), ("SAVE",)])
+    (server.dir / "dump.fks").unlink()
+    wait_until(lambda: client.number("rdb_saves") == 2)
+    assert server.crash_and_restart()("GET", "a") == b"1"
+
+
+def test_a_replaced_snapshot_is_reported_and_left_until_the_shutdown(start):
     server = start(*LOG_ONLY)
+    client = server.client()
+    client.pipeline([("SET", "a", "old"), ("SNAPSHOT", "CREATE", "s"), ("SET", "a", "new"), ("SAVE",)])
+    (server.dir / "s.fks").replace(server.dir / "dump.fks")
+    wait_until(lambda: "dump.fks is not the one that Firn saved" in server.log)
+    assert client("SNAPSHOT", "GET", "dump", "a") == b"old"
+    server.stop()
+    assert server.start().client()("GET", "a") == b"new"
+
+
+def test_a_shutdown_notices_that_an_earlier_segment_was_cut_short(start):
+    server = start(*LOG_ONLY)
+    client = server.client()
+    client("SET", "a", 1)
+    (server.dir / "dump.fks").mkdir()  # so that a save begins a segment, and then fails
+    assert isinstance(client("SAVE"), Error)
+    (server.dir / "dump.fks").rmdir()
+    first, _ = sorted(server.dir.glob("*.log"))
+    first.write_bytes(first.read_bytes()[:-5])
+    server.stop()
+    assert server.start().client()("GET", "a") == b"1"
+
+
+@pytest.mark.parametrize("flags", [(), LOG_ONLY])
+def test_a_start_says_that_the_log_is_missing(start, flags):
+    server = start(*flags)
     server.client().pipeline([("SET", "a", "old"), ("SAVE",), ("SET", "a", "new")])
     server.stop()
     log = next(server.dir.glob("*.log"))
@@ -185,3 +223,14 @@ def test_a_log_that_was_passed_over_can_be_turned_on_again(start):
     client = server.crash_and_restart()
     assert client.pipeline([("SET", "a", 1), ("CONFIG", "SET", "appendonly", "yes"), ("SET", "b", 1)]) == ["OK"] * 3
     assert sorted(server.crash_and_restart()("KEYS", "*")) == [b"a", b"b"]
+
+
+def test_flushall_takes_a_log_that_was_passed_over_with_it(start):
+    server = start(*LOG_ONLY)
+    server.client()("SET", "a", 1)
+    server.flags = ("--save", "")
+    server.crash_and_restart()
+    server.flags = ("--appendonly", "no")
+    assert server.crash_and_restart()("FLUSHALL") == "OK"
+    server.flags = LOG_ONLY
+    assert server.crash_and_restart()("DBSIZE") == 0
