@@ -1,3 +1,4 @@
+import subprocess
 import sys
 from pathlib import Path
 
@@ -48,7 +49,10 @@ def client(server):
 
 @pytest.fixture
 def start_redis(start, tmp_path):
-    return lambda *flags, **options: start("--save", "", *flags, program=redis_program(tmp_path), **options)
+    program = redis_program(tmp_path)
+    if b" v=6." in subprocess.check_output([program, "--version"]):  # as in Ubuntu 22.04
+        pytest.skip("this needs Redis 7.0 or later")
+    return lambda *flags, **options: start("--save", "", *flags, program=program, **options)
 
 
 @pytest.fixture

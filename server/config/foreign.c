@@ -97,7 +97,8 @@ static bool restates_default_user(struct slice rules, const char *password) {
         if (!slice_is(word, "nopass") && !is_hash_of(word, password)) return false;
         credentials++;
     }
-    return credentials == 1 && slice_is(rules, "~* &* +@all");
+    /* Redis 6.0 has no rules for channels. */
+    return credentials == 1 && (slice_is(rules, "~* &* +@all") || slice_is(rules, "~* +@all"));
 }
 
 enum foreign_directive foreign_directive(const struct settings *settings, struct slice name,

@@ -140,7 +140,7 @@ def test_missing_commands_are_logged_once_and_counted_by_name(server, client):
 
 
 def test_every_command_of_redis_is_either_there_or_known_to_be_missing(client, start_redis):
-    ours, theirs = ({name.decode() for name in c("COMMAND", "LIST")} for c in (client, start_redis().client()))
+    ours, theirs = ({name.decode().lower() for name in c("COMMAND", "LIST")} for c in (client, start_redis().client()))
     lacking = {name for name in theirs - ours if name.split("|")[0] in ours or "|" not in name}
     client.pipeline(name.split("|") for name in lacking)
     assert {field.removeprefix("missing_") for field in client.info("missing")} == lacking

@@ -41,7 +41,7 @@ def test_help_and_version():
     (("--tls-port", 1), "needs tls-cert-file"), (("--port", 0), "nothing to listen on"),
 ])
 def test_a_bad_start_gives_one_line(make_server, flags, words):
-    (line,) = make_server(*flags).refusal().splitlines()
+    (line,) = make_server("--maxclients", 100, *flags).refusal().splitlines()  # whatever ulimit -n is
     assert line.startswith("firn-server: ") and words in line
 
 
@@ -155,7 +155,7 @@ def test_a_file_that_redis_has_rewritten_starts_it(start, start_redis, make_serv
     start_redis(config=config).client().pipeline([("CONFIG", "SET", "requirepass", password), ("CONFIG", "REWRITE")])
     assert "user default on" in config.read_text()
     assert start(config=config).client()("PING").startswith("NOAUTH" if password else "PONG")
-    config.write_text(config.read_text().replace('"secret"', '"other"').replace("nopass ~*", "nopass ~a*"))
+    config.write_text(re.sub(r"(nopass.*) ~\*", r"\1 ~a*", config.read_text().replace('"secret"', '"other"')))
     assert "user is not supported" in make_server(config=config).refusal()
 
 
