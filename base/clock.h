@@ -28,3 +28,7 @@ static inline int64_t wall_ms(void) {
 static inline bool time_is_later(struct timespec one, struct timespec other) {
     return one.tv_sec != other.tv_sec ? one.tv_sec > other.tv_sec : one.tv_nsec > other.tv_nsec;
 }
+
+static inline struct timespec later_time(struct timespec one, struct timespec other) {
+    return time_is_later(one, other) ? one : other;
+}

@@ -81,13 +81,25 @@ bool file_list(int directory, void (*visit)(void *context, const char *name), vo
     return whole;
 }
 
+bool file_is_locked_by_another(int fd) {
+    return flock(fd, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
+}
+
+/* Until it is locked, a server that is starting can take it for an abandoned one. */
+static bool lock_new_draft(const struct draft *draft) {
+    if (file_is_locked_by_another(draft->fd)) return false;
+    return faccessat(draft->directory, draft->name, F_OK, AT_EACCESS) == 0 || errno != ENOENT;
+}
+
 bool draft_open(struct draft *draft, int directory, struct error *error) {
-    *draft = (struct draft){.directory = directory};
-    snprintf(draft->name, sizeof draft->name, DRAFT_PREFIX "%016" PRIx64, random_from_system().state);
-    draft->fd = openat(directory, draft->name, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-    if (draft->fd < 0) return fail_errno(error, "cannot create a file");
-    flock(draft->fd, LOCK_EX | LOCK_NB);
-    return true;
+    for (;;) {
+        *draft = (struct draft){.directory = directory};
+        snprintf(draft->name, sizeof draft->name, DRAFT_PREFIX "%016" PRIx64, random_from_system().state);
+        draft->fd = openat(directory, draft->name, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+        if (draft->fd < 0) return fail_errno(error, "cannot create a file");
+        if (lock_new_draft(draft)) return true;
+        draft_close(draft);
+    }
 }
 
 bool draft_open_scratch(struct draft *draft, int directory, struct error *error) {

@@ -16,6 +16,9 @@ int file_open_regular(int directory, const char *name, int flags, struct error *
 /* Opens the directory that `path` is in, or returns -1. *name becomes the path's last part. */
 int file_open_parent(const char *path, const char **name, struct error *error);
 
+/* Takes the lock if it is free. Some file systems have no locks, and they are used all the same. */
+bool file_is_locked_by_another(int fd);
+
 bool file_sync_directory(int directory, struct error *error);
 
 /* Calls `visit` with each name in a directory. */

@@ -17,7 +17,8 @@ static bool add_entry(void *context, unsigned db, const struct entry *entry, str
 }
 
 static bool write_rdb(struct job *job) {
-    if (!draft_open_scratch(&job->scratch, job->directory, &job->error)) return false;
+    if (!draft_open_scratch(&job->scratch, job->directory, &job->error))
+        return fail(&job->error, "an export is staged in the data directory: %s", job->error.text);
     struct rdb_file file = {.out.fd = job->scratch.fd};
     file.rdb = rdb_write_start(&file.out.buffer);
     bool written = freeze_read(job->freeze, (struct entry_sink){add_entry, &file}, &job->error);

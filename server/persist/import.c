@@ -95,8 +95,9 @@ bool import_from_redis(const struct import *import, bool *imported, struct error
     if (!is_present(rdb)) return true;
     if (!settings_store_data(settings))
         return fail(error,
-                    "%s holds Redis's data, and with save \"\" Firn writes nothing unasked. Move it away, or "
-                    "import it with: firn-snapshot build %s/%s -o %s/" DUMP_FILE,
+                    "%s holds Redis's data, and with save \"\" Firn writes nothing unasked. To start empty, "
+                    "move it away or give dbfilename \"\". To import it, run: firn-snapshot build %s/%s -o "
+                    "%s/" DUMP_FILE,
                     rdb, dir, rdb, import->path);
     int fd = file_open_regular(AT_FDCWD, rdb, 0, error);
     if (fd < 0) return false;
@@ -109,14 +110,40 @@ bool import_from_redis(const struct import *import, bool *imported, struct error
     return *imported;
 }
 
-void import_warn_of_unused_files(const struct import *import, bool has_keys, struct timespec stored_at) {
-    const char *dir = import->settings->dir, *rdb = import->settings->dbfilename;
+struct last_write {
+    int directory;
+    struct timespec time;
+};
+
+static void note_write(void *context, const char *name) {
+    struct last_write *last = context;
     struct stat status;
-    bool has_rdb = find_file(rdb, &status), is_newer = has_rdb && time_is_later(status.st_mtim, stored_at);
-    const char *found = has_rdb ? rdb : find_redis_log(import);
-    if (!found || (has_keys && !is_newer)) return;
+    if (name[0] != '.' && fstatat(last->directory, name, &status, 0) == 0)
+        last->time = later_time(last->time, status.st_mtim);
+}
+
+/* When a file, or any file in a directory, was last written. */
+static struct timespec written_at(const char *name) {
+    struct stat status;
+    struct error ignored;
+    if (!find_file(name, &status)) return (struct timespec){0};
+    if (!S_ISDIR(status.st_mode)) return status.st_mtim;
+    struct last_write last = {.directory = directory_open(name, &ignored)};
+    if (last.directory < 0) return status.st_mtim;
+    file_list(last.directory, note_write, &last, &ignored);
+    close(last.directory);
+    return last.time;
+}
+
+void import_warn_of_unused_files(const struct import *import, bool has_keys, struct timespec stored_at) {
+    const char *dir = import->settings->dir, *rdb = import->settings->dbfilename,
+               *log = find_redis_log(import);
+    bool log_is_last = log && (!is_present(rdb) || time_is_later(written_at(log), written_at(rdb)));
+    const char *last = log_is_last ? log : rdb;
+    if (!is_present(last) || (has_keys && !time_is_later(written_at(last), stored_at))) return;
     logger_write(import->settings, LEVEL_WARNING,
-                 "Firn's own data %s, and Redis's %s is not used. To load Redis's last save, run "
+                 "Firn's own data %s, and Redis's %s is not used. To load Redis's data, %srun "
                  "'firn-snapshot build %s/%s -o %s/redis.fks', then SNAPSHOT RESTORE redis",
-                 has_keys ? "is the older" : "has no keys", found, dir, rdb, import->path);
+                 has_keys ? "is the older" : "has no keys", last, log_is_last ? "have that Redis SAVE, " : "",
+                 dir, rdb, import->path);
 }

@@ -8,93 +8,186 @@
 
 #define USUAL_OWNER "dump.rdb"
 
-/* CONFIG GET reports dump.fks, so that may come back in a configuration. */
-static const char *owner_name(const struct settings *settings) {
-    const char *name = settings->dbfilename;
-    return !name[0] || strcmp(name, DUMP_FILE) == 0 ? USUAL_OWNER : name;
+enum { OWNER_WAIT_STEP_US = 10000, OWNER_WAIT_STEPS = 30 };
+
+/* CONFIG GET reports dump.fks, so that may come back in a configuration. It means the data in `dir`, whoever
+ * stored it. */
+static bool takes_any_data(const struct settings *settings) {
+    return strcmp(settings->dbfilename, DUMP_FILE) == 0;
 }
 
-static bool belongs_to_another(const struct lock_owner *owner, const struct settings *settings) {
-    return owner->text[0] && strcmp(owner->text, owner_name(settings)) != 0;
+/* dbfilename, as one line and one name in a directory. */
+static struct lock_owner own_name(const struct settings *settings) {
+    struct lock_owner name;
+    bool is_usual = !settings->dbfilename[0] || takes_any_data(settings);
+    snprintf(name.text, sizeof name.text, "%.*s", (int)sizeof name.text - 2,
+             is_usual ? USUAL_OWNER : settings->dbfilename);
+    for (char *at = name.text; (at = strpbrk(at, "/\n"));) *at = '_';
+    return name;
 }
 
-/* Replaces the shared directory, which is open, with this server's own folder if it has or needs one. */
-static bool choose_folder(struct server *server, struct error *error) {
+static bool is_in_folder(const struct server *server) {
+    return strcmp(server->persistence.location.path, server->settings.dir) != 0;
+}
+
+static bool belongs_to_another(const struct server *server) {
+    if (is_in_folder(server) || takes_any_data(&server->settings)) return false;
+    struct lock_owner owner = lock_read_owner(server->persistence.directory);
+    return owner.text[0] && strcmp(owner.text, own_name(&server->settings).text) != 0;
+}
+
+/* Points the path at this server's own folder, if it has or needs one. */
+static bool choose_path(struct server *server, struct error *error) {
     struct persistence *persistence = &server->persistence;
     const struct settings *settings = &server->settings;
-    struct lock_owner owner = lock_read_owner(persistence->directory);
+    if (is_in_folder(server) || takes_any_data(settings)) return true;
     char folder[PATH_MAX];
-    int length = snprintf(folder, sizeof folder, "%s/%s.firn", settings->dir, owner_name(settings));
-    bool exists = length < (int)sizeof folder && access(folder, F_OK) == 0;
-    if (!exists && !belongs_to_another(&owner, settings)) return true;
-    if (!exists) {
-        if (length >= (int)sizeof folder) errno = ENAMETOOLONG;
-        if (length >= (int)sizeof folder || mkdir(folder, 0700) != 0)
-            return fail_errno(error,
-                              "%s holds the data of dbfilename %s, and %s cannot be made for this server's",
-                              settings->dir, owner.text, folder);
-        if (!file_sync_directory(persistence->directory, error)) return false;
-        log_warning(server,
-                    "%s holds the data of dbfilename %s, so this server's go in %s. To take that data "
-                    "over, remove this folder and " LOCK_FILE,
-                    settings->dir, owner.text, folder);
-    }
-    close(persistence->directory);
+    bool fits = snprintf(folder, PATH_MAX, "%s/%s.firn", settings->dir, own_name(settings).text) < PATH_MAX;
+    if (!belongs_to_another(server) && (!fits || access(folder, F_OK) != 0)) return true;
+    if (!fits) return fail(error, "the path of the data directory is too long");
     memcpy(persistence->location.path, folder, sizeof folder);
-    persistence->directory = directory_open(folder, error);
-    return persistence->directory >= 0;
+    persistence->location.awaits_folder = true;
+    return true;
 }
 
-static void warn_if_owner_is_unknown(struct server *server) {
+static bool make_folder(const struct server *server, struct error *error) {
+    const char *path = server->persistence.location.path;
+    if (mkdir(path, 0700) != 0) return errno == EEXIST || fail_errno(error, "cannot make %s", path);
+    int parent = directory_open(server->settings.dir, error);
+    if (parent < 0) return false;
+    bool synced = file_sync_directory(parent, error);
+    close(parent);
+    return synced;
+}
+
+/* The new directory takes the old one's descriptor, whose number a job may already have copied. */
+static bool enter_path(struct server *server, bool must_be_free, struct error *error) {
+    struct persistence *persistence = &server->persistence;
+    struct location *location = &persistence->location;
+    if (is_in_folder(server) && !make_folder(server, error)) return false;
+    int directory = directory_open(location->path, error);
+    if (directory < 0) return false;
+    bool entered =
+        !must_be_free || !directory_survey(directory).has_data || fail(error, "it holds other data");
+    if (entered) {
+        lock_release(&location->lock, persistence->directory);
+        entered = dup3(directory, persistence->directory, O_CLOEXEC) >= 0 ||
+                  fail_errno(error, "cannot enter %s", location->path);
+    }
+    close(directory);
+    if (!entered) return false;
+    location->awaits_folder = false;
+    location->known = (struct survey){0};
+    return true;
+}
+
+bool location_follow_path(struct server *server, struct error *error) {
+    if (!enter_path(server, true, error)) return false;
+    if (chdir(server->settings.dir) != 0) /* for relative paths, such as logfile's */
+        log_warning(server, "Cannot enter %s: %s", server->settings.dir, strerror(errno));
+    return true;
+}
+
+static enum lock_result take_lock(struct server *server, struct error *error) {
+    struct persistence *persistence = &server->persistence;
+    struct location *location = &persistence->location;
+    if (!choose_path(server, error)) return LOCK_FAILED;
+    if (location->awaits_folder && !enter_path(server, false, error)) return LOCK_FAILED;
+    enum lock_result result = lock_take(&location->lock, persistence->directory, location->path, error);
+    if (result != LOCK_TAKEN) return result;
+    if (belongs_to_another(server)) { /* since the path was chosen */
+        lock_release(&location->lock, persistence->directory);
+        return take_lock(server, error);
+    }
+    if (!lock_read_owner(persistence->directory).text[0])
+        lock_record_owner(&location->lock, own_name(&server->settings).text);
+    return LOCK_TAKEN;
+}
+
+/* Of two servers that start together, the one with the lock needs a moment to record its name. */
+static bool take_lock_at_start(struct server *server, struct error *error) {
+    enum lock_result result = take_lock(server, error);
+    for (int step = 0; result == LOCK_IN_USE && step < OWNER_WAIT_STEPS; step++) {
+        usleep(OWNER_WAIT_STEP_US);
+        result = take_lock(server, error);
+    }
+    return result == LOCK_TAKEN;
+}
+
+/* A first start under another dbfilename may be a second server, or the same one renamed. */
+static void report_other_data(struct server *server, const struct lock_owner *owner, bool dir_has_data) {
     const struct persistence *persistence = &server->persistence;
-    const char *name = owner_name(&server->settings);
-    bool is_shared = strcmp(persistence->location.path, server->settings.dir) == 0;
-    if (!is_shared || strcmp(name, USUAL_OWNER) == 0 || lock_read_owner(persistence->directory).text[0])
-        return;
-    if (directory_has_data(persistence->directory))
-        log_warning(server, "The data in %s has no recorded dbfilename, and is taken to be that of %s",
-                    server->settings.dir, name);
+    const char *dir = server->settings.dir;
+    struct lock_owner name = own_name(&server->settings);
+    if (!dir_has_data) return;
+    if (!is_in_folder(server)) {
+        if (!owner->text[0])
+            logger_write(
+                &server->settings, strcmp(name.text, USUAL_OWNER) == 0 ? LEVEL_NOTICE : LEVEL_WARNING,
+                "The data in %s has no recorded dbfilename, and is taken to be that of %s", dir, name.text);
+    } else if (persistence->location.awaits_folder || !directory_survey(persistence->directory).has_data) {
+        log_warning(server,
+                    "%s holds the data of another dbfilename, so this server's go in %s. To take that data "
+                    "over, remove this folder and " LOCK_FILE,
+                    dir, persistence->location.path);
+    }
 }
 
 bool location_open(struct server *server, struct error *error) {
     struct persistence *persistence = &server->persistence;
-    memcpy(persistence->location.path, server->settings.dir, sizeof persistence->location.path);
-    persistence->directory = directory_open(server->settings.dir, error);
-    if (persistence->directory < 0 || !choose_folder(server, error)) return false;
-    warn_if_owner_is_unknown(server);
-    return !settings_store_data(&server->settings) || location_claim(server, error);
-}
-
-/* Another server may have come and gone since this one started. A save must replace its segments too. */
-static bool catch_up(struct persistence *persistence, struct error *error) {
-    struct buffer list = {0};
-    bool listed = directory_list_segments(persistence->directory, &list, error);
-    if (listed && list.length > 0) {
-        uint64_t last;
-        memcpy(&last, buffer_end(&list) - sizeof last, sizeof last);
-        persistence->has_segments = true;
-        persistence->last_sequence = MAX(persistence->last_sequence, last);
+    struct location *location = &persistence->location;
+    memcpy(location->path, server->settings.dir, sizeof location->path);
+    persistence->directory = directory_open(location->path, error);
+    if (persistence->directory < 0) return false;
+    bool dir_has_data = directory_survey(persistence->directory).has_data;
+    struct lock_owner owner = lock_read_owner(persistence->directory);
+    if (settings_store_data(&server->settings)) {
+        if (!take_lock_at_start(server, error)) return false;
+    } else {
+        if (!choose_path(server, error)) return false;
+        bool has_folder = location->awaits_folder && access(location->path, F_OK) == 0;
+        if (has_folder && !enter_path(server, false, error)) return false;
     }
-    buffer_release(&list);
-    return listed;
+    report_other_data(server, &owner, dir_has_data);
+    return true;
 }
 
+enum recovery_access location_access_for_recovery(struct server *server) {
+    struct persistence *persistence = &server->persistence;
+    struct location *location = &persistence->location;
+    struct error ignored;
+    if (location->lock.is_held) return RECOVERY_WRITES;
+    if (location->awaits_folder) return RECOVERY_FINDS_NOTHING;
+    struct survey found = directory_survey(persistence->directory);
+    if (!found.last_segment) return RECOVERY_ONLY_READS;
+    enum lock_result result = lock_take(&location->lock, persistence->directory, location->path, &ignored);
+    if (result == LOCK_IN_USE) return RECOVERY_BESIDE_WRITER;
+    location->known = found;
+    return result == LOCK_TAKEN ? RECOVERY_WRITES : RECOVERY_ONLY_READS;
+}
+
+/* A save replaces the log. As in Redis it may replace another server's snapshot, but not its logged writes.
+ */
 bool location_claim(struct server *server, struct error *error) {
     struct persistence *persistence = &server->persistence;
     struct location *location = &persistence->location;
     if (location->lock.is_held) return true;
-    if (!lock_take(&location->lock, persistence->directory, location->path, error)) return false;
-    struct lock_owner owner = lock_read_owner(persistence->directory);
-    bool claimed = belongs_to_another(&owner, &server->settings)
-                       ? fail(error, "%s now holds the data of dbfilename %s", location->path, owner.text)
-                       : catch_up(persistence, error);
-    if (!claimed)
-        location_release(server);
-    else if (!owner.text[0])
-        lock_record_owner(&location->lock, owner_name(&server->settings));
-    return claimed;
+    if (take_lock(server, error) != LOCK_TAKEN) return false;
+    struct survey found = directory_survey(persistence->directory), known = location->known;
+    if (!found.last_segment ||
+        (found.last_segment == known.last_segment && found.log_bytes == known.log_bytes))
+        return true;
+    lock_release(&location->lock, persistence->directory);
+    return fail(error,
+                "%s holds a log that another firn-server wrote and this one has not read. To write over "
+                "that data, move the firn-* files away",
+                location->path);
 }
 
 void location_release(struct server *server) {
-    lock_release(&server->persistence.location.lock, server->persistence.directory);
+    struct persistence *persistence = &server->persistence;
+    struct location *location = &persistence->location;
+    if (!location->lock.is_held) return;
+    location->known = directory_survey(persistence->directory);
+    lock_release(&location->lock, persistence->directory);
 }

@@ -1,7 +1,6 @@
 #include "server/persist/presence.h"
 
 #include <fcntl.h>
-#include <unistd.h>
 
 #include "server/server.h"
 
@@ -13,6 +12,7 @@ static bool is_same_file(const struct stat *status, int fd) {
 /* One that leads nowhere counts too, since systemd and Docker make the directory again, empty. */
 static bool path_has_changed(const struct persistence *persistence) {
     struct stat status;
+    if (persistence->location.awaits_folder) return false;
     if (stat(persistence->location.path, &status) != 0) return errno == ENOENT;
     return !is_same_file(&status, persistence->directory);
 }
@@ -65,26 +65,11 @@ bool presence_of_log(const struct server *server) {
     return !find_lost_segment(&server->persistence, &name);
 }
 
-/* The new directory takes the old one's descriptor, whose number a shutdown's job has already copied. */
-static bool enter_new_directory(struct server *server, struct error *error) {
-    struct persistence *persistence = &server->persistence;
-    int directory = directory_open(persistence->location.path, error);
-    if (directory < 0) return false;
-    bool is_free = !directory_has_data(directory) || fail(error, "it holds other data");
-    if (is_free) location_release(server);
-    bool entered = is_free && (dup3(directory, persistence->directory, O_CLOEXEC) >= 0 ||
-                               fail_errno(error, "cannot enter it"));
-    close(directory);
-    if (entered && chdir(server->settings.dir) != 0) /* for relative paths, such as logfile's */
-        log_warning(server, "Cannot enter %s: %s", server->settings.dir, strerror(errno));
-    return entered;
-}
-
 static void follow_path(struct server *server) {
     struct persistence *persistence = &server->persistence;
     struct location *location = &persistence->location;
     struct error error;
-    if (!enter_new_directory(server, &error)) {
+    if (!location_follow_path(server, &error)) {
         if (!location->is_astray)
             log_warning(server,
                         "The data directory %s has been moved or replaced, and Firn cannot follow: %s",

@@ -36,15 +36,26 @@ static uint64_t count_keys(const struct keyspace *keys) {
     return count;
 }
 
+/* A backup that is put back cannot be told from a directory that was copied, so the log still applies. */
+static void warn_if_dump_was_put_back(struct loading *loading, const struct survey *survey) {
+    const struct recovery *recovery = &loading->recovery;
+    bool log_matters = recovery->replayed_effects > 0 || recovery->first.origin == LOG_AFTER_RESTORE;
+    if (log_matters && time_is_later(survey->dump_changed_at, survey->log_changed_at))
+        warn(&loading->settings,
+             DUMP_FILE " changed after the write log did, and the log still applies. To go "
+                       "back to a backup, put it there with the firn-* files moved away");
+}
+
 static bool load(struct loading *loading, struct error *error) {
     struct recovery *recovery = &loading->recovery;
     struct import import = {&loading->settings, loading->directory, loading->path, &loading->status};
-    struct timespec stored_at = directory_last_change(loading->directory); /* before recovery writes */
+    struct survey before = directory_survey(loading->directory);
     if (!recover(loading->directory, loading->keys, recovery, error)) return false;
     bool has_stored = recovery->has_dump || recovery->replayed_effects > 0 || recovery->passed_over_log ||
                       recovery->first.origin == LOG_AFTER_RESTORE;
     if (has_stored) {
-        import_warn_of_unused_files(&import, count_keys(loading->keys) > 0, stored_at);
+        warn_if_dump_was_put_back(loading, &before);
+        import_warn_of_unused_files(&import, count_keys(loading->keys) > 0, before.written_at);
         return true;
     }
     bool imported = false;
@@ -63,21 +74,6 @@ static void after_loading(uv_work_t *work, int status) {
     CONTAINER_OF(work, struct loading, work)->is_done = true;
 }
 
-/* A server that stores nothing takes the lock only to see to an old log, and only if it can. */
-static enum recovery_access choose_access(struct server *server) {
-    struct persistence *persistence = &server->persistence;
-    struct location *location = &persistence->location;
-    struct buffer sequences = {0};
-    struct error ignored; /* recovery meets the same */
-    if (location->lock.is_held) return RECOVERY_WRITES;
-    bool has_log =
-        directory_list_segments(persistence->directory, &sequences, &ignored) && sequences.length > 0;
-    buffer_release(&sequences);
-    if (!has_log) return RECOVERY_ONLY_READS;
-    if (lock_take(&location->lock, persistence->directory, location->path, &ignored)) return RECOVERY_WRITES;
-    return errno == EWOULDBLOCK ? RECOVERY_BESIDE_WRITER : RECOVERY_ONLY_READS;
-}
-
 struct loading *loading_begin(struct server *server, struct keyspace *keys, struct error *error) {
     struct loading *loading = calloc(1, sizeof *loading);
     if (!loading) {
@@ -90,8 +86,9 @@ struct loading *loading_begin(struct server *server, struct keyspace *keys, stru
     loading->directory = server->persistence.directory;
     loading->path = server->persistence.location.path;
     loading->keys = keys;
-    loading->recovery.options = (struct recovery_options){
-        warn, &loading->settings, &loading->status, choose_access(server), !server->settings.appendonly};
+    loading->recovery.options =
+        (struct recovery_options){warn, &loading->settings, &loading->status,
+                                  location_access_for_recovery(server), !server->settings.appendonly};
     uv_queue_work(&server->loop, &loading->work, load_on_worker, after_loading);
     return loading;
 }

@@ -28,7 +28,7 @@ void frozen_header_encode(char *bytes, const struct frozen_header *header) {
 }
 
 bool frozen_header_decode(const char *bytes, struct frozen_header *header, struct error *error) {
-    if (memcmp(bytes, "REDIS00", 7) == 0)
+    if (memcmp(bytes, "REDIS00", 7) == 0 || memcmp(bytes, "VALKEY", 6) == 0)
         return fail(error, "is a Redis RDB file; 'firn-snapshot build' makes a snapshot of it");
     if (memcmp(bytes, FROZEN_MAGIC, MAGIC_BYTES) != 0)
         return fail(error, "is not a Firn snapshot, or its header is damaged");

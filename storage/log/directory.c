@@ -80,32 +80,35 @@ bool directory_list_segments(int directory, struct buffer *sequences, struct err
     return !sequences->failed || fail_memory(error);
 }
 
-bool directory_has_data(int directory) {
-    struct buffer sequences = {0};
-    struct error ignored;
-    bool has_segments = !directory_list_segments(directory, &sequences, &ignored) || sequences.length > 0;
-    buffer_release(&sequences);
-    return has_segments || faccessat(directory, DUMP_FILE, F_OK, 0) == 0;
-}
-
-struct last_change {
+struct surveying {
     int directory;
-    struct timespec time;
+    struct survey found;
 };
 
-static void note_change(void *context, const char *name) {
-    struct last_change *last = context;
+static void survey_file(void *context, const char *name) {
+    struct surveying *surveying = context;
+    struct survey *found = &surveying->found;
+    uint64_t sequence = sequence_in(name, segment_name);
     struct stat status;
-    if (strcmp(name, DUMP_FILE) != 0 && !sequence_in(name, segment_name)) return;
-    if (fstatat(last->directory, name, &status, 0) == 0 && time_is_later(status.st_mtim, last->time))
-        last->time = status.st_mtim;
+    if (!sequence && strcmp(name, DUMP_FILE) != 0) return;
+    found->has_data = true;
+    found->last_segment = MAX(found->last_segment, sequence);
+    if (fstatat(surveying->directory, name, &status, 0) != 0) return;
+    found->written_at = later_time(found->written_at, status.st_mtim);
+    if (sequence) {
+        found->log_bytes += (uint64_t)status.st_size;
+        found->log_changed_at = later_time(found->log_changed_at, status.st_ctim);
+    } else {
+        found->dump_changed_at = status.st_ctim;
+    }
 }
 
-struct timespec directory_last_change(int directory) {
-    struct last_change last = {.directory = directory};
+struct survey directory_survey(int directory) {
+    struct surveying surveying = {.directory = directory};
     struct error ignored;
-    file_list(directory, note_change, &last, &ignored);
-    return last.time;
+    if (!file_list(directory, survey_file, &surveying, &ignored))
+        return (struct survey){.has_data = true, .last_segment = UINT64_MAX};
+    return surveying.found;
 }
 
 struct pruning {

@@ -34,11 +34,16 @@ bool directory_snapshot_id(int directory, const char *name, uint64_t *id, struct
 /* Appends the segments' numbers to `sequences` as uint64_t, in ascending order. */
 bool directory_list_segments(int directory, struct buffer *sequences, struct error *error);
 
-/* Whether it has a dump.fks or a segment, or cannot be listed. */
-bool directory_has_data(int directory);
+/* What can be told of dump.fks and the segments without opening them. All zero if there are none. */
+struct survey {
+    bool has_data;
+    uint64_t last_segment, log_bytes;
+    struct timespec written_at;
+    struct timespec dump_changed_at, log_changed_at; /* which a copy cannot carry over */
+};
 
-/* When dump.fks or a segment was last written; zero if there is none. */
-struct timespec directory_last_change(int directory);
+/* One that cannot be listed is taken to have a log. */
+struct survey directory_survey(int directory);
 
 /* Durably removes every segment, base and mark that is numbered outside `first` to `last`. */
 bool directory_keep_only(int directory, uint64_t first, uint64_t last, struct error *error);

@@ -18,29 +18,28 @@ static bool is_writable(int directory) {
     return true;
 }
 
-/* Some file systems have no locks. They are used all the same. */
-static bool is_locked_by_another(int fd) {
-    return flock(fd, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
-}
-
-static bool lock_both(struct directory_lock *lock, int directory, const char *path, struct error *error) {
-    bool is_in_use = is_locked_by_another(directory);
-    if (!is_in_use) {
-        if (!is_writable(directory)) return fail_errno(error, "cannot write to the data directory %s", path);
-        lock->fd = openat(directory, LOCK_FILE, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
-        if (lock->fd < 0) return disk_is_full() || fail_errno(error, "cannot open %s/" LOCK_FILE, path);
-        is_in_use = is_locked_by_another(lock->fd);
+static enum lock_result lock_both(struct directory_lock *lock, int directory, const char *path,
+                                  struct error *error) {
+    if (file_is_locked_by_another(directory)) return LOCK_IN_USE;
+    if (!is_writable(directory)) {
+        error_set(error, errno, "cannot write to the data directory %s", path);
+        return LOCK_FAILED;
     }
-    return !is_in_use || fail(error, "the data directory %s is in use by another firn-server", path);
+    lock->fd = openat(directory, LOCK_FILE, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    if (lock->fd >= 0) return file_is_locked_by_another(lock->fd) ? LOCK_IN_USE : LOCK_TAKEN;
+    if (disk_is_full()) return LOCK_TAKEN; /* that of the directory must do */
+    error_set(error, errno, "cannot open %s/" LOCK_FILE ", which this user must be able to write", path);
+    return LOCK_FAILED;
 }
 
-bool lock_take(struct directory_lock *lock, int directory, const char *path, struct error *error) {
+enum lock_result lock_take(struct directory_lock *lock, int directory, const char *path,
+                           struct error *error) {
     *lock = (struct directory_lock){.is_held = true, .fd = -1};
-    if (lock_both(lock, directory, path, error)) return true;
-    int cause = errno;
-    lock_release(lock, directory);
-    errno = cause;
-    return false;
+    enum lock_result result = lock_both(lock, directory, path, error);
+    if (result == LOCK_IN_USE)
+        error_set(error, 0, "the data directory %s is in use by another firn-server", path);
+    if (result != LOCK_TAKEN) lock_release(lock, directory);
+    return result;
 }
 
 void lock_release(struct directory_lock *lock, int directory) {

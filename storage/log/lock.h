@@ -13,8 +13,10 @@ struct directory_lock {
     int fd; /* of the file, while it is held; -1 if a full disk had no room for one */
 };
 
-/* On failure, errno is EWOULDBLOCK if another server has it. */
-bool lock_take(struct directory_lock *lock, int directory, const char *path, struct error *error);
+enum lock_result { LOCK_TAKEN, LOCK_IN_USE, LOCK_FAILED };
+
+/* Sets the error unless it is taken. */
+enum lock_result lock_take(struct directory_lock *lock, int directory, const char *path, struct error *error);
 
 /* Harmless if it is not held. */
 void lock_release(struct directory_lock *lock, int directory);

@@ -273,6 +273,7 @@ static bool recover_from(int directory, struct frozen *dump, const struct buffer
 
 bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error) {
     *recovery = (struct recovery){.options = recovery->options, .log = LOG_WRITER_CLOSED};
+    if (recovery->options.access == RECOVERY_FINDS_NOTHING) return true;
     struct frozen *dump = NULL;
     struct buffer sequences = {0};
     bool writes = may_write(recovery);

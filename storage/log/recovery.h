@@ -26,6 +26,7 @@ struct recovery_options {
         RECOVERY_WRITES,
         RECOVERY_ONLY_READS,    /* so it changes no data file, and `log` is not for appending */
         RECOVERY_BESIDE_WRITER, /* the same, and the log is another server's, so it is passed over */
+        RECOVERY_FINDS_NOTHING, /* the snapshot is another server's too */
     } access;
     bool log_is_off; /* so segments that are marked as replayed are passed over */
 };

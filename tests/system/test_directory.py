@@ -3,10 +3,11 @@
 import fcntl
 import os
 import shutil
+import time
 from pathlib import Path
 
 import pytest
-from harness import wait_until
+from harness import encode, wait_until
 
 STORES_NOTHING = ("--save", "", "--appendonly", "no")
 IN_USE = "is in use by another firn-server"
@@ -70,7 +71,7 @@ def test_servers_that_store_nothing_share_a_directory_until_one_writes(beside):
 
 
 def test_a_server_that_stores_nothing_leaves_a_running_one_alone(beside):
-    writer = beside().start()
+    writer = beside("--appendfsync", "no").start()  # since a sync adds to the log
     writer.client().pipeline([("SET", "saved", 1), ("SAVE",), ("SET", "logged", 1)])
     before, reader = contents_of(writer.dir), beside(*STORES_NOTHING).start()
     assert reader.client()("KEYS", "*") == [b"saved"] and "Another firn-server stores its data here" in reader.log
@@ -78,13 +79,30 @@ def test_a_server_that_stores_nothing_leaves_a_running_one_alone(beside):
     assert contents_of(writer.dir) == before and writer.crash_and_restart()("DBSIZE") == 2
 
 
-def test_a_late_save_replaces_what_another_server_has_left_since(beside):
-    late, other = beside(*STORES_NOTHING).start(), beside().start()
+@pytest.mark.parametrize("starts_first", [False, True])
+def test_a_late_save_spares_a_log_that_it_has_not_read(beside, starts_first):
+    late, other = beside(*STORES_NOTHING), beside()
+    for server in (late, other) if starts_first else (other, late):
+        server.start()
     other.client()("SET", "other", 1)
     other.kill()
-    assert late.client().pipeline([("SET", "late", 1), ("SAVE",)]) == ["OK"] * 2
-    late.kill()
-    assert other.start().client()("KEYS", "*") == [b"late"]
+    client = late.client()
+    assert all("a log that another firn-server wrote" in client(*words) for words in WRITES)
+    assert other.start().client()("KEYS", "*") == [b"other"]
+    other.kill()
+    for path in other.dir.glob("firn-*"):
+        path.unlink()
+    assert client.pipeline([("SET", "late", 1), ("SAVE",)]) == ["OK"] * 2
+    assert late.crash_and_restart()("KEYS", "*") == [b"late"]
+
+
+def test_a_draft_survives_servers_that_start_beside_its_writer(beside):
+    writer, visitor = beside("--appendonly", "no").start(), beside(*STORES_NOTHING)
+    client = writer.client()
+    for _ in range(20):
+        client.write(encode("SAVE") * 10)
+        visitor.start().kill()
+        assert [client.read() for _ in range(10)] == ["OK"] * 10
 
 
 def test_the_lock_on_the_file_is_enough_as_it_must_be_on_nfs(beside):
@@ -109,6 +127,43 @@ def test_servers_that_differ_only_in_dbfilename_keep_their_own_keys(beside, star
     for name, server in reversed(servers.items()):
         assert sorted(server.start().client()("KEYS", "*")) == [name.encode(), b"k"]
     assert saved_file(servers[names[1]].client()) == server.dir / f"{names[1]}.firn" / "dump.fks"
+
+
+def test_servers_that_differ_in_dbfilename_can_start_at_the_same_moment(beside):
+    servers = [beside("--dbfilename", f"{i}.rdb") for i in range(6)]
+    for server in servers:
+        server.launch()
+    wait_until(lambda: all("Ready" in server.log or not server.is_running() for server in servers))
+    assert len({saved_file(server.client()) for server in servers}) == len(servers)
+
+
+@pytest.mark.parametrize("starts_first", [False, True])
+def test_a_server_that_stores_nothing_gets_its_folder_when_it_saves(beside, starts_first):
+    late, other = beside(*STORES_NOTHING, "--dbfilename", "../b.rdb"), beside()
+    if starts_first:
+        late.start()
+    other.start().client().pipeline([("SET", "other", 1), ("SAVE",)])
+    client, folder = (late if starts_first else late.start()).client(), late.dir / ".._b.rdb.firn"
+    assert client.pipeline([("DBSIZE",), ("SET", "late", 1)]) == [0, "OK"] and not folder.exists()
+    assert client("SAVE") == "OK" and saved_file(client) == folder / "dump.fks"
+    assert [server.crash_and_restart()("KEYS", "*") for server in (late, other)] == [[b"late"], [b"other"]]
+
+
+def test_a_folder_is_made_again_along_with_the_directory(beside):
+    beside().start().stop()
+    server = beside("--dbfilename", "b.rdb").start()
+    server.client()("SET", "k", "v")
+    shutil.rmtree(server.dir)
+    server.dir.mkdir()
+    server.stop()
+    assert server.start().client()("GET", "k") == b"v"
+
+
+def test_the_dbfilename_that_config_get_gives_leads_to_the_same_data(beside):
+    server = beside("--dbfilename", "a.rdb").start()
+    server.client()("SET", "k", "v")
+    server.flags = ("--dbfilename", saved_file(server.client()).name)
+    assert server.crash_and_restart()("GET", "k") == b"v"
 
 
 def test_dbfilename_can_be_changed_on_purpose(beside):
@@ -144,6 +199,20 @@ def test_a_backup_job_written_for_redis_copies_what_was_saved(make_server, start
     assert server.start().client()("GET", "k") == b"backed up"
 
 
+def test_a_backup_that_the_log_overrules_gets_a_warning(server, client, tmp_path):
+    client.pipeline([("SET", "k", "backed up"), ("SAVE",)])
+    shutil.copy(server.dir / "dump.fks", tmp_path / "copy")
+    client("SET", "k", "later")
+    assert server.crash_and_restart()("GET", "k") == b"later" and "warning" not in server.log
+    server.kill()
+    log, = server.dir.glob("firn-*")
+    wait_until(lambda: shutil.copy(tmp_path / "copy", server.dir / "dump.fks").stat().st_ctime > log.stat().st_ctime)
+    assert server.start().client()("GET", "k") == b"later" and "with the firn-* files moved away" in server.log
+    server.kill()
+    log.unlink()
+    assert server.start().client()("GET", "k") == b"backed up"
+
+
 def test_a_backup_put_back_under_the_name_of_redis_is_explained(make_server, client, server):
     client("SAVE")
     other = make_server()
@@ -160,3 +229,11 @@ def test_a_redis_file_that_is_newer_than_the_data_gets_a_warning(server, start_r
     os.utime(path, (0, (server.dir / "dump.fks").stat().st_mtime + (60 if is_newer else -60)))
     assert server.start().client()("GET", "k") == b"firn"
     assert (f"'firn-snapshot build {path} -o {server.dir}/redis.fks'" in server.log) == is_newer
+
+
+def test_so_does_an_append_only_file(server, client, start_redis):
+    client("SET", "k", "firn")
+    server.stop()
+    start_redis("--appendonly", "yes", folder=server.dir.name).stop()
+    os.utime(next(server.dir.glob("appendonlydir/*.incr.aof")), (0, time.time() + 60))
+    assert "Firn's own data is the older, and Redis's appendonlydir is not used" in server.start().log
