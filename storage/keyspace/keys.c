@@ -98,13 +98,17 @@ static NEVER_INLINE enum status put_by_search(struct keyspace *keys, unsigned db
     return STATUS_OK;
 }
 
-/* What it replaces is taken off, which is worth a search only when the whole would not fit. */
-static NEVER_INLINE bool claim_for_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
+/* A put's size, less that of what it replaces. Worth the search only when the whole would not fit. */
+static size_t bytes_added_by(const struct keyspace *keys, unsigned db, struct slice key, struct slice value) {
     const struct table *live = keys->databases[db].live;
-    uint32_t node = live ? table_find(live, entry->key).node : 0;
-    size_t whole = entry->key.length + entry->value.length;
-    size_t replaced = node ? entry->key.length + table_entry(live, node).value.length : 0;
-    return keyspace_claim(keys, (struct claim){whole - MIN(replaced, whole), whole, db, entry->key});
+    uint32_t node = live ? table_find(live, key).node : 0;
+    if (!node) return key.length + value.length;
+    return value.length - MIN(table_entry(live, node).value.length, value.length);
+}
+
+static NEVER_INLINE bool claim_for_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
+    return keyspace_claim(keys, (struct claim){bytes_added_by(keys, db, entry->key, entry->value),
+                                               entry->key.length + entry->value.length, db, entry->key});
 }
 
 enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry) {
@@ -157,11 +161,19 @@ static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *
     after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry);
 }
 
+static bool claim_for_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
+                            size_t pair_count) {
+    struct claim claim = {.db = db, .key = pairs[0]};
+    for (size_t i = 0; i < 2 * pair_count; i++) claim.whole += pairs[i].length;
+    if (LIKELY(claim.whole <= keys->allowance)) return true;
+    for (size_t i = 0; i < pair_count; i++)
+        claim.added += bytes_added_by(keys, db, pairs[2 * i], pairs[2 * i + 1]);
+    return keyspace_claim(keys, claim);
+}
+
 enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
                                size_t pair_count) {
-    size_t bytes = 0;
-    for (size_t i = 0; i < 2 * pair_count; i++) bytes += pairs[i].length;
-    if (!keyspace_claim(keys, (struct claim){bytes, bytes})) return STATUS_NO_ROOM;
+    if (!claim_for_pairs(keys, db, pairs, pair_count)) return STATUS_NO_ROOM;
     struct table *live = keyspace_live_table(keys, db);
     if (!live || !table_reserve(live, pair_count, false)) return STATUS_NO_MEMORY;
     struct staged_pair *staged = malloc(pair_count * sizeof *staged);

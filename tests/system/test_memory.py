@@ -95,8 +95,8 @@ def test_a_script_cannot_store_what_eviction_would_take_at_once(start, words):
 def test_an_overwrite_is_charged_only_for_what_it_adds(start, policy):
     client, value = start("--maxmemory", LIMIT, "--maxmemory-policy", policy, "--save", "").client(), "v" * 10 * MB
     client.fill(2000, "v" * 1000)
-    writes = [("SET", "big", value), ("SET", "big", value), ("SET", "absent", value, "XX"), ("DBSIZE",)]
-    assert client.pipeline(writes) == ["OK", "OK", None, 2001]
+    writes = [("SET", "big", value), ("SET", "big", value), ("MSET", "k0", 1, "big", value)]
+    assert client.pipeline([*writes, ("SET", "absent", value, "XX"), ("DBSIZE",)]) == ["OK"] * 3 + [None, 2001]
 
 
 def test_making_room_for_a_copy_never_takes_its_source(start):
