@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.18)
-project(firn VERSION 1.0.0 LANGUAGES C DESCRIPTION "Redis-compatible server for strings, with snapshots that can be read in place")
+project(firn VERSION 1.1.0 LANGUAGES C DESCRIPTION "Redis-compatible server for strings, with snapshots that can be read in place")
 
 option(FIRN_TESTS "Build the tests and benchmarks" OFF)
 option(FIRN_FUZZ "Build the libFuzzer targets (needs clang)" OFF)
