@@ -28,7 +28,10 @@ static bool load_settings(struct loader *loader, char **words, size_t count, cha
                           struct error *error) {
     if (!loader_read_environment(loader, error)) return false;
     bool has_file = count > 0 && (words[0][0] != '-' || strcmp(words[0], "-") == 0);
-    if (has_file && !loader_read_file(loader, words[0], error)) return false;
+    /* Not repeated, since it may be a directive and its password. */
+    if (has_file && strchr(words[0], ' ') && access(words[0], F_OK) != 0)
+        return fail(error, "the first argument is neither a file nor a flag, which starts with --");
+    if (has_file && words[0][0] && !loader_read_file(loader, words[0], error)) return false;
     if (!has_file || !realpath(words[0], config_path)) config_path[0] = '\0';
     return loader_read_flags(loader, words + has_file, count - has_file, error) &&
            loader_finish(loader, error);

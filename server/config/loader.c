@@ -141,12 +141,27 @@ static bool add_rename(struct renames *renames, const struct directive *directiv
     return true;
 }
 
+/* What follows may be a password, as in requirepass=hunter2. */
+static struct slice leading_name(struct slice text) {
+    size_t length = 0;
+    while (length < text.length && !memchr("=: \t", text.data[length], 4)) length++;
+    return (struct slice){text.data, length};
+}
+
+static bool fail_unknown(const struct loader *loader, struct slice name, struct error *error) {
+    struct slice lead = leading_name(name);
+    if (loader->lacks_secret) return fail(error, "unknown setting; does it belong on the line before?");
+    if (lead.length < name.length)
+        return fail(error, "put a space, not '%c', between %.*s and its value", name.data[lead.length],
+                    SLICE_ARGS(lead, 64));
+    return fail(error, "unknown setting %s (see firn-server --help)", word_excerpt(name).text);
+}
+
 static bool apply_foreign(struct loader *loader, const struct directive *directive, struct error *error) {
     struct slice name = directive->name;
     enum foreign_directive kind =
         foreign_directive(loader->settings, name, buffer_slice(&directive->value), error);
-    if (kind == FOREIGN_UNKNOWN)
-        return fail(error, "unknown setting %s (see firn-server --help)", word_excerpt(name).text);
+    if (kind == FOREIGN_UNKNOWN) return fail_unknown(loader, name, error);
     if (kind == FOREIGN_REFUSED) return fail(error, "%.*s is %s", SLICE_ARGS(name, 64), error->text);
     note_ignored(loader, name);
     return true;
@@ -193,6 +208,7 @@ static bool read_line(struct loader *loader, struct slice line, char *unescaped,
     enum word_result result = word_take(&line, &unescaped, &directive.name);
     if (result != WORD_FOUND) return result == WORD_NONE || fail(error, "unbalanced quotes");
     bool applied = add_words(&directive, line, error) && apply(loader, &directive, error);
+    loader->lacks_secret = directive.words == 0 && setting_is_secret(directive.name);
     buffer_release(&directive.value);
     return applied;
 }
@@ -239,6 +255,9 @@ static bool read_flag(char **words, size_t count, size_t *at, struct directive *
         return fail(error, "put a space, not =, between --%.*s and its value",
                     SLICE_ARGS(directive->name, 64));
     bool secret = setting_is_secret(directive->name);
+    if (!secret && strstr(rest, " --")) /* or its values would be repeated in an error */
+        return fail(error, "give the flag after --%.*s as an argument of its own",
+                    SLICE_ARGS(directive->name, 64));
     if (!add_words(directive, slice_of(rest), error))
         return fail(error, "--%.*s: %s", SLICE_ARGS(directive->name, 64), error->text);
     if (secret && *rest) blot_out(rest + 1);

@@ -7,6 +7,7 @@ struct loader {
     struct settings *settings;
     struct buffer ignored;  /* the names of Redis's directives that make no difference, each after a space */
     struct buffer problems; /* a line for each bad line of a file */
+    bool lacks_secret;      /* the last line named a password and gave none */
     bool saw_save, saw_appendonly;
     unsigned depth, files_left; /* bounds on `include` */
 };
@@ -14,8 +15,7 @@ struct loader {
 /* Starts from the defaults. */
 struct loader loader_start(struct settings *settings);
 
-/* Settles the defaults that depend on other settings. False if there are `problems`; the error is the last.
- */
+/* Settles the defaults that depend on other settings. Fails with the last of any `problems`. */
 bool loader_finish(struct loader *loader, struct error *error);
 void loader_deinit(struct loader *loader);
 

@@ -51,9 +51,9 @@ static void format_octal(const struct setting *row, const void *field, struct bu
 }
 
 static bool parse_bytes(const struct setting *row, void *field, struct slice text, struct error *error) {
-    int64_t value;
-    return parse_size(text, &value) ? store_in_range(row, field, value, error)
-                                    : fail(error, "argument must be a memory value");
+    int64_t value = 0; /* which is what Redis makes of "" */
+    return text.length == 0 || parse_size(text, &value) ? store_in_range(row, field, value, error)
+                                                        : fail(error, "argument must be a memory value");
 }
 
 static bool parse_bytes_or_percent(const struct setting *row, void *field, struct slice text,

@@ -2,6 +2,7 @@
 
 #include <openssl/err.h>
 #include <openssl/ssl.h>
+#include <unistd.h>
 
 #include "server/net/client.h"
 #include "server/net/transport.h"
@@ -22,10 +23,12 @@ static bool load_files(SSL_CTX *context, const struct settings *settings, struct
                     tls_reason());
     if (SSL_CTX_use_PrivateKey_file(context, settings->tls_key_file, SSL_FILETYPE_PEM) != 1 ||
         SSL_CTX_check_private_key(context) != 1)
-        return fail(error,
-                    "cannot load tls-key-file %s as that certificate's PEM key: %s. An encrypted one needs "
-                    "its tls-key-file-pass",
-                    settings->tls_key_file, tls_reason());
+        return fail(error, "cannot load tls-key-file %s as that certificate's PEM key: %s%s",
+                    settings->tls_key_file, tls_reason(),
+                    settings->tls_key_file_pass[0] ? "" : ". If it is encrypted, set tls-key-file-pass");
+    /* OpenSSL would look there only when a client connects. */
+    if (settings->tls_ca_cert_dir[0] && access(settings->tls_ca_cert_dir, X_OK) != 0)
+        return fail_errno(error, "cannot use tls-ca-cert-dir %s", settings->tls_ca_cert_dir);
     if (settings->tls_ca_cert_dir[0] &&
         SSL_CTX_load_verify_locations(context, NULL, settings->tls_ca_cert_dir) != 1)
         return fail(error, "cannot use tls-ca-cert-dir %s: %s", settings->tls_ca_cert_dir, tls_reason());
@@ -55,6 +58,7 @@ static bool choose_protocols(SSL_CTX *context, const char *names, struct error *
                         SLICE_ARGS(name, 64));
         off &= ~protocols[at].off;
     }
+    if (off == SSL_OP_NO_SSL_MASK) return fail(error, "tls-protocols names no protocol");
     SSL_CTX_set_options(context, off);
     return true;
 }

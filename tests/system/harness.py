@@ -190,7 +190,7 @@ class Server:
             for kind, value in self.limits.items():
                 resource.setrlimit(kind, (value, value))
 
-        words = [*self.runner, self.program, *([self.config] if self.config else [])]
+        words = [*self.runner, self.program, *([] if self.config is None else [self.config])]
         words += ["--bind", "127.0.0.1", "--port", self.port, "--dir", self.dir, *self.flags]
         with self.log_path.open("w") as log:
             self.process = subprocess.Popen(

@@ -148,6 +148,8 @@ def test_a_renewed_certificate_needs_no_restart_and_a_bad_one_changes_nothing(st
         tls_client(port, cert)
     assert client("CONFIG", "SET", "tls-cert-file", cert) == "OK" and tls_client(port, cert)("PING") == "PONG"
     assert "cannot load tls-key-file" in client("CONFIG", "SET", "timeout", 9, "tls-key-file", cert)
+    assert "No such file" in client("CONFIG", "SET", "tls-ca-cert-dir", tmp_path / "absent")
+    assert "names no protocol" in client("CONFIG", "SET", "tls-protocols", " ")
     assert client("CONFIG", "GET", "tls-key-file")[1] == bytes(key) and client("CONFIG", "GET", "timeout")[1] == b"0"
     assert tls_client(port, cert)("PING") == "PONG"
 

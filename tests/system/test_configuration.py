@@ -96,12 +96,23 @@ def test_flags_are_split_as_redis_splits_them(start, tmp_path, flags):
     assert [setting(firn, name) for name in names] == [setting(redis, name) for name in names]
 
 
-def test_a_password_in_one_argument_works_and_is_never_shown(start, make_server):
+def test_a_password_in_one_argument_works_and_is_never_shown(start, make_server, tmp_path):
     server = start("--requirepass secret", "--rename-command CONFIG hidden")
     assert server.client()("AUTH", "secret") == "OK"
     assert not re.search("secret|hidden", Path(f"/proc/{server.process.pid}/cmdline").read_text())
-    for flag in ("--requirepass hunter2 more", "--requirepass 'hunter2", "--requirepass=hunter2", "--requirpass hunter2"):
+    for flag in ("--requirepass hunter2 more", "--requirepass 'hunter2", "--requirepass=hunter2",
+                 "--requirpass hunter2", "--timeout --requirepass hunter2"):
         assert "hunter2" not in make_server(flag).refusal()
+    assert "flag after --dir as an argument of its own" in make_server("--dir --requirepass hunter2").refusal()
+    for first in (" --requirepass hunter2", "requirepass hunter2"):
+        assert "hunter2" not in make_server(config=first).refusal()
+    for text in ("requirepass=hunter2", "requirepass:hunter2", "requirepass\nhunter2"):
+        (tmp_path / "bad.conf").write_text(text)
+        assert "hunter2" not in make_server(config=tmp_path / "bad.conf").refusal()
+
+
+def test_what_an_unset_variable_leaves_is_taken_as_redis_takes_it(start):
+    assert setting(start("--maxmemory", "1gb", "--maxmemory", "", config="").client(), "maxmemory") == "0"
 
 
 def test_the_directives_of_later_releases_start_it(start, tmp_path):

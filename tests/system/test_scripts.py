@@ -90,7 +90,8 @@ def test_errors_are_counted_and_arguments_limited_as_in_redis(client, start_redi
         *_, reply = server.pipeline([("SET", "k", "x"), ("CONFIG", "RESETSTAT"), ("EVAL", script, 0)])
         return type(reply), server.info("errorstats"), server.number("total_error_replies")
 
-    redis, many = start_redis().client(), "local t = {} for i = 1, %d do t[i] = i end return redis.call('del', unpack(t))"
+    redis = start_redis().client()
+    many = "local t = {} for i = 1, %d do t[i] = i end return redis.call('del', unpack(t))"
     for script in ["redis.pcall('incr', 'k')", "return redis.pcall('incr', 'k')", "return redis.call('incr', 'k')",
                    "return {redis.pcall('nope')}", "error(redis.pcall('get'))", "error('x')", many % 7999, many % 8000,
                    "return {err = redis.pcall('incr', 'k').err}", "return redis.error_reply('MY x')"]:
