@@ -141,19 +141,15 @@ static bool add_rename(struct renames *renames, const struct directive *directiv
     return true;
 }
 
-/* What follows may be a password, as in requirepass=hunter2. */
-static struct slice leading_name(struct slice text) {
-    size_t length = 0;
-    while (length < text.length && !memchr("=: \t", text.data[length], 4)) length++;
-    return (struct slice){text.data, length};
-}
-
+/* Shows no more than could be a name, since the rest may be a password, as in requirepass=hunter2. */
 static bool fail_unknown(const struct loader *loader, struct slice name, struct error *error) {
-    struct slice lead = leading_name(name);
     if (loader->lacks_secret) return fail(error, "unknown setting; does it belong on the line before?");
+    struct slice lead = {name.data, 0};
+    while (lead.length < name.length && name.data[lead.length] != '=' && name.data[lead.length] != ':')
+        lead.length++;
     if (lead.length < name.length)
-        return fail(error, "put a space, not '%c', between %.*s and its value", name.data[lead.length],
-                    SLICE_ARGS(lead, 64));
+        return fail(error, "put a space, not %c, between %s and its value", name.data[lead.length],
+                    word_excerpt(lead).text);
     return fail(error, "unknown setting %s (see firn-server --help)", word_excerpt(name).text);
 }
 
