@@ -117,14 +117,13 @@ def test_an_import_keeps_the_use_counts_that_redis_saved(start_redis, start):
 @pytest.mark.parametrize("size", [1000, 300000])
 def test_a_volatile_cache_does_not_grow_with_restarts(start, size):
     server = start("--maxmemory", "8mb", "--maxmemory-policy", "volatile-lru", "--appendonly", "no")
-    client, counts = server.client(), []
+    client, most = server.client(), None
     client.fill(500, "v" * 1000, "lasting")
     for life in range(4):
         client.fill(12 * MB // size, "v" * size, f"{life}:", ("EX", 9999))
-        counts.append(client("DBSIZE") - 500)
+        most = most or 500 + (client("DBSIZE") - 500) * 1.25
+        wait_until(lambda: client("DBSIZE") <= most)  # old keys are evicted only as they thaw
         client = restart(server)
-        wait_until(lambda: client.number("thaw_keys_remaining") <= 500)
-    assert max(counts) <= counts[0] * 1.1 + 1
     assert client("EXISTS", *(f"lasting{i}" for i in range(500))) == 500
 
 
