@@ -11,7 +11,7 @@ include(cmake/Compiler.cmake)
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 
-add_subdirectory(base)
+add_subdirectory(common)
 add_subdirectory(proto)
 add_subdirectory(storage)
 add_subdirectory(server)

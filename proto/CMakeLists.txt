@@ -1,1 +1,1 @@
-firn_library(firn_proto firn_base)
+firn_library(firn_proto firn_common)

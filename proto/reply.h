@@ -1,8 +1,8 @@
 /* Writes replies in RESP2 or RESP3. Running out of room sets the buffer's `failed`. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/number.h"
+#include "common/buffer.h"
+#include "common/number.h"
 
 struct reply {
     struct buffer bytes;

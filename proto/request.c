@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/number.h"
-#include "base/words.h"
+#include "common/number.h"
+#include "common/words.h"
 
 enum { ELEMENTS_BEFORE_AUTH = 10, BULK_BYTES_BEFORE_AUTH = 16384, KEPT_ARGUMENTS = 4096 };
 

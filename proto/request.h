@@ -8,8 +8,8 @@
 
 #include <stdint.h>
 
-#include "base/macros.h"
-#include "base/slice.h"
+#include "common/macros.h"
+#include "common/slice.h"
 
 #define REQUEST_LINE_MAX (64 * KIB)
 

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "base/clock.h"
+#include "common/clock.h"
 
 /* Opened for each line, so that rotating the file needs no signal. */
 static int open_log(const struct settings *settings) {

@@ -2,7 +2,7 @@
 
 #include <unistd.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 #include "server/net/address.h"
 
 enum { PING_TIMEOUT_SECONDS = 3 };

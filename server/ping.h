@@ -1,7 +1,7 @@
 /* firn-server --ping, the health check. */
 #pragma once
 
-#include "base/error.h"
+#include "common/error.h"
 
 /* Whether a server answers on this Unix socket. One that wants a password has answered. */
 bool ping_server(const char *path, struct error *error);

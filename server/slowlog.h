@@ -1,7 +1,7 @@
 /* The latest slow commands. */
 #pragma once
 
-#include "base/list.h"
+#include "common/list.h"
 #include "proto/reply.h"
 
 struct call;

@@ -3,7 +3,7 @@
 
 #include <stdint.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 enum { RATE_SAMPLES = 16, ERROR_CODES = 64 };
 

@@ -1,7 +1,7 @@
 /* A clock cheap enough to read once per command: the processor's own counter where there is one. */
 #pragma once
 
-#include "base/clock.h"
+#include "common/clock.h"
 
 struct stopwatch {
     uint64_t origin_ticks;

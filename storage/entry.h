@@ -3,8 +3,8 @@
 
 #include <stdint.h>
 
-#include "base/error.h"
-#include "base/slice.h"
+#include "common/error.h"
+#include "common/slice.h"
 
 #define MAX_STRING_BYTES (512 * MIB) /* for keys and values alike */
 

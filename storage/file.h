@@ -1,7 +1,7 @@
 /* Whole reads and writes, and files that appear all at once. On failure these leave the cause in errno. */
 #pragma once
 
-#include "base/buffer.h"
+#include "common/buffer.h"
 #include "storage/entry.h"
 
 enum { FILE_NAME_SIZE = 256 };

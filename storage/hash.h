@@ -6,8 +6,8 @@
  * any four keys independent, which keeps chains even on keys as regular as counters. */
 #pragma once
 
-#include "base/bytes.h"
-#include "base/slice.h"
+#include "common/bytes.h"
+#include "common/slice.h"
 #include "storage/random.h"
 
 #define HASH_PRIME (((uint64_t)1 << HASH_BITS) - 1)

@@ -5,7 +5,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "base/macros.h"
+#include "common/macros.h"
 
 struct random {
     uint64_t state;

@@ -4,7 +4,7 @@
 
 #include <stdbool.h>
 
-#include "base/macros.h"
+#include "common/macros.h"
 
 #define PAGE_BYTES (4 * KIB)
 #define MAPPING_GRAIN (64 * KIB) /* a multiple of every page size that Linux uses */

@@ -5,7 +5,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "base/macros.h"
+#include "common/macros.h"
 
 enum use_kind {
     USE_UNKNOWN = 0,

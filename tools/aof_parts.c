@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 /* NAME, of a file called NAME.NUMBER.KIND. Without such an ending, the whole of `file`. */
 static struct slice name_of_whole(struct slice file, struct slice dot_kind) {

@@ -2,7 +2,7 @@
 #include <signal.h>
 #include <stdio.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "tools/tool.h"
 
 static const char usage[] =

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "base/clock.h"
+#include "common/clock.h"
 
 #define ERASE_LINE "\r\033[K"
 

@@ -42,7 +42,7 @@ void call_fail(struct call *call, enum status status, const struct frozen *file)
 /* STATUS_MISSING passes. */
 static inline bool call_check(struct call *call, enum status status) {
     if (LIKELY(status == STATUS_OK || status == STATUS_MISSING)) return true;
-    call_fail(call, status, keyspace_base_file(call->keys));
+    call_fail(call, status, keyspace_backing_file(call->keys));
     return false;
 }
 

@@ -1,7 +1,7 @@
 /* CONFIG. A change of several settings is made on a copy, so it is all or nothing. */
 #include <inttypes.h>
 
-#include "base/glob.h"
+#include "common/glob.h"
 #include "server/commands/call.h"
 #include "server/config/loader.h"
 #include "server/net/tls.h"

@@ -10,7 +10,7 @@ static void run_dump(struct call *call) {
         return;
     }
     size_t mark = call_mark(call);
-    rdb_dump(&call->reply->bytes, entry.value);
+    rdb_serialize(&call->reply->bytes, entry.value);
     size_t header = call_mark(call);
     reply_header(call->reply, '$', (int64_t)(header - mark));
     reply_move_header(call->reply, mark, header);

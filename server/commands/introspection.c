@@ -1,5 +1,5 @@
 /* COMMAND and HELP: the command table, as clients see it. */
-#include "base/glob.h"
+#include "common/glob.h"
 #include "server/commands/call.h"
 
 void run_help(struct call *call) {

@@ -1,5 +1,5 @@
 /* Finding out which keys there are. */
-#include "base/glob.h"
+#include "common/glob.h"
 #include "server/commands/call.h"
 
 struct listing {

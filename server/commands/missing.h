@@ -5,7 +5,7 @@
 
 #include <stdint.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 struct server;
 

@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "base/words.h"
+#include "common/words.h"
 
 void monitors_feed(const struct call *call) {
     if (call->command->spec->flags & COMMAND_ADMIN) return;

@@ -1,5 +1,5 @@
 /* Channels and patterns. Nothing is stored: a message goes to whoever is subscribed at that moment. */
-#include "base/glob.h"
+#include "common/glob.h"
 #include "server/commands/call.h"
 
 struct side {

@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/bytes.h"
-#include "base/macros.h"
+#include "common/bytes.h"
+#include "common/macros.h"
 #include "server/commands/missing.h"
 
 static const struct {

@@ -3,7 +3,7 @@
 
 #include <stdint.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 #include "server/commands/command.h"
 #include "server/config/settings.h"
 

@@ -1,7 +1,7 @@
 /* What becomes of the directives in a redis.conf that are not settings here. */
 #include <openssl/evp.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "server/config/settings.h"
 
 /* These tune what Firn does not have, or does in its own way. A name that ends in a hyphen stands for all

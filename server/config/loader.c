@@ -5,8 +5,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "base/input.h"
-#include "base/words.h"
+#include "common/input.h"
+#include "common/words.h"
 
 #define LARGEST_FILE (16 * MIB)
 

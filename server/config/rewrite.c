@@ -5,7 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "base/words.h"
+#include "common/words.h"
 #include "server/config/loader.h"
 #include "storage/file.h"
 

@@ -3,8 +3,8 @@
 
 #include <limits.h>
 
-#include "base/buffer.h"
-#include "base/error.h"
+#include "common/buffer.h"
+#include "common/error.h"
 
 enum { MAX_SAVE_POINTS = 16, MAX_BIND_ADDRESSES = 16, MAX_PASSWORD_BYTES = 512, SETTING_TEXT_SIZE = 1024 };
 

@@ -1,7 +1,7 @@
 /* Each type of setting, from text and back. A failed parse leaves the field as it was. */
 #include <inttypes.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "server/config/settings.h"
 
 static bool parse_flag(const struct setting *row, void *field, struct slice text, struct error *error) {

@@ -5,7 +5,7 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
-#include "base/error.h"
+#include "common/error.h"
 
 union address {
     struct sockaddr any;

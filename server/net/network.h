@@ -6,7 +6,7 @@
 
 #include <uv.h>
 
-#include "base/list.h"
+#include "common/list.h"
 #include "server/net/listeners.h"
 
 struct keyspace;

@@ -2,8 +2,8 @@
  * of it would have to keep what has been sent, or to move the rest. */
 #pragma once
 
-#include "base/buffer.h"
-#include "base/list.h"
+#include "common/buffer.h"
+#include "common/list.h"
 
 struct outbox {
     struct list parts; /* oldest first */

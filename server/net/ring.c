@@ -6,7 +6,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "base/macros.h"
+#include "common/macros.h"
 
 #ifndef IORING_SETUP_SUBMIT_ALL /* liburing before 2.2 has no name for it, but passes it to the kernel */
 #define IORING_SETUP_SUBMIT_ALL (1U << 7)

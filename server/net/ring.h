@@ -8,7 +8,7 @@
 
 #include <sys/types.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 enum { RING_CAPACITY = 64 };
 

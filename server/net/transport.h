@@ -3,8 +3,8 @@
 
 #include <sys/types.h>
 
-#include "base/error.h"
-#include "base/slice.h"
+#include "common/error.h"
+#include "common/slice.h"
 
 struct client;
 

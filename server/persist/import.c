@@ -5,8 +5,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "base/clock.h"
-#include "base/number.h"
+#include "common/clock.h"
+#include "common/number.h"
 #include "server/logger.h"
 #include "storage/frozen/builder.h"
 #include "storage/log/directory.h"

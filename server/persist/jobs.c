@@ -147,7 +147,7 @@ void job_finish(struct job *job) {
         job_reply_error(job, job->error.text);
     }
     freeze_end(job->freeze);
-    base_destroy(job->base);
+    backing_destroy(job->base);
     frozen_release(job->snapshot);
     log_close(&job->segment);
     draft_close(&job->scratch);

@@ -8,7 +8,7 @@
 #include <stdatomic.h>
 #include <uv.h>
 
-#include "base/list.h"
+#include "common/list.h"
 #include "storage/keyspace/freeze.h"
 #include "storage/log/directory.h"
 #include "storage/log/writer.h"
@@ -51,7 +51,7 @@ struct job {
     struct freeze *freeze;
     struct log_writer segment;
     struct frozen *snapshot;
-    struct base *base;
+    struct backing *base;
     struct draft scratch;
     uint64_t keys, bytes;
 };

@@ -15,7 +15,7 @@
 #include <inttypes.h>
 #include <unistd.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "server/commands/watch.h"
 #include "server/persist/closer.h"
 #include "server/persist/presence.h"
@@ -87,7 +87,7 @@ static void switch_data(struct job *job) {
     journal->earlier_bytes = 0;
     persistence->saved_implied_bytes = server->keys->implied_bytes;
 
-    keyspace_install_base(server->keys, job->base);
+    keyspace_install_backing(server->keys, job->base);
     job->base = NULL;
     watch_trip_all(server);
     server->upkeep_is_due = true;
@@ -109,7 +109,7 @@ static void prepare(struct job *job) {
     if (job->succeeded) {
         closer_adopt_snapshot(job->server, job->snapshot);
         job->snapshot_id = job->snapshot->header.id;
-        job->base = keyspace_prepare_base(job->server->keys, job->snapshot, &job->error);
+        job->base = keyspace_prepare_backing(job->server->keys, job->snapshot, &job->error);
     }
     if (job->base)
         job_continue(job, commit, switch_data);
@@ -167,7 +167,7 @@ static void start_separating(struct job *job) {
         after_separating(job);
         return;
     }
-    struct frozen *in_use = keyspace_base_file(job->server->keys);
+    struct frozen *in_use = keyspace_backing_file(job->server->keys);
     job->snapshot = in_use ? frozen_retain(in_use) : NULL;
     job->sequence = job->server->persistence.restored.sequence;
     job->snapshot_id = job->server->persistence.restored.snapshot_id;

@@ -9,7 +9,7 @@
 #include <inttypes.h>
 #include <unistd.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "server/persist/shutdown.h"
 #include "server/process.h"
 #include "server/server.h"

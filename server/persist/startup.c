@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "server/persist/closer.h"
 #include "server/persist/import.h"
 #include "server/server.h"
@@ -182,7 +182,8 @@ static void adopt(struct server *server, struct recovery *recovery) {
     if (restored)
         persistence->restored = (struct restored){.sequence = recovery->first.sequence,
                                                   .snapshot_id = recovery->first.snapshot_id};
-    if (keyspace_base_file(server->keys)) closer_adopt_snapshot(server, keyspace_base_file(server->keys));
+    if (keyspace_backing_file(server->keys))
+        closer_adopt_snapshot(server, keyspace_backing_file(server->keys));
     persistence->journal.earlier_bytes = recovery->log_bytes - recovery->log.size;
     if (recovery->options.log_is_off)
         leave_log(server, recovery);

@@ -5,7 +5,7 @@
 #include <pthread.h>
 #include <uv.h>
 
-#include "base/error.h"
+#include "common/error.h"
 
 enum { SYNC_MOST_RETIRED = 10 };
 

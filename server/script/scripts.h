@@ -4,7 +4,7 @@
  * clients from a hook, where nearly every command is answered with BUSY. */
 #pragma once
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 struct call;
 struct scripts;

@@ -6,8 +6,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "base/clock.h"
-#include "base/words.h"
+#include "common/clock.h"
+#include "common/words.h"
 #include "storage/frozen/index.h"
 #include "storage/frozen/walk.h"
 

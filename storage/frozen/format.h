@@ -6,7 +6,7 @@
  * exactly the bytes that it uses. */
 #pragma once
 
-#include "base/buffer.h"
+#include "common/buffer.h"
 #include "storage/entry.h"
 #include "storage/hash.h"
 

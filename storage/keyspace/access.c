@@ -58,7 +58,8 @@ uint16_t access_when_counted(struct keyspace *keys, uint16_t access) {
 /* The time since the snapshot counts as idle, so keys that clients have written since then outlast these. */
 uint16_t access_when_thawed(const struct keyspace *keys, uint16_t use) {
     if (!eviction_counts_uses(&keys->eviction)) {
-        int64_t since_ms = MIN(MAX(keys->now_ms - keys->base->file->header.instant_ms, 0), LONGEST_IDLE_MS);
+        int64_t since_ms =
+            MIN(MAX(keys->now_ms - keys->backing->file->header.instant_ms, 0), LONGEST_IDLE_MS);
         return access_for_idle_time(keys->steady_ms, use_idle_ms(use) + since_ms);
     }
     if (use_kind_of(use) != USE_FREQUENCY) return access_when_new(keys);

@@ -30,7 +30,7 @@ const struct tally *census_update(struct keyspace *keys) {
 }
 
 static size_t bitmap_bytes(const struct keyspace *keys) {
-    return keys->base ? keys->base->bitmap_bytes : 0;
+    return keys->backing ? keys->backing->bitmap_bytes : 0;
 }
 
 size_t keyspace_memory(struct keyspace *keys) {

@@ -2,7 +2,7 @@
  * database as stale, and the next reader of a sum counts the stale ones again. */
 #pragma once
 
-#include "base/bytes.h"
+#include "common/bytes.h"
 #include "storage/entry.h"
 
 enum { DATABASES_PER_GROUP = 64 };

@@ -12,7 +12,7 @@ static enum status stage_found(struct keyspace *keys, struct table *table, const
     if (!*staged) return STATUS_NO_MEMORY;
     if (entry.value.data) return STATUS_OK;
 
-    const struct frozen *file = keys->base->file;
+    const struct frozen *file = keys->backing->file;
     struct value_reader reader = value_reader_start(file->fd, &file->header, &found->record);
     enum status status = value_reader_next(&reader, table_staged_value(table, *staged), reader.length);
     if (status != STATUS_OK) heap_free(&keys->store.heap, *staged);
@@ -26,7 +26,7 @@ static enum status thaw_found(struct keyspace *keys, unsigned db, struct slice k
     if (status != STATUS_OK) return status;
     uint32_t node = table_commit(live, table_find(live, key), staged);
     table_node(live, node)->access = access_when_thawed(keys, found->record.entry.use);
-    base_remove_key(keys, found->layer, &found->record);
+    backing_remove_key(keys, found->layer, &found->record);
     *found = (struct found){.place = table_find(live, key), .record.entry = table_entry(live, node)};
     return STATUS_OK;
 }
@@ -95,7 +95,7 @@ static enum status prepare_target(struct keyspace *keys, const struct transfer *
 
 static struct node *commit_target(struct keyspace *keys, const struct transfer *transfer,
                                   const struct target *target, heap_ref staged) {
-    if (target->old.layer) base_remove_key(keys, target->old.layer, &target->old.record);
+    if (target->old.layer) backing_remove_key(keys, target->old.layer, &target->old.record);
     uint32_t node = table_commit(target->table, table_find(target->table, transfer->to_key), staged);
     keys->upkeep.new_deadlines += table_node(target->table, node)->has_deadline;
     return table_node(target->table, node);

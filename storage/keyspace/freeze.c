@@ -34,7 +34,7 @@ struct source {
     struct region settled;
 };
 
-/* One layer of the base at the instant. */
+/* One layer of the backing at the instant. */
 struct frozen_source {
     bool present;
     unsigned db;
@@ -46,7 +46,7 @@ struct freeze {
     void (*wake)(void *context);
     void *wake_context;
     size_t congestion_bytes;
-    struct frozen *base_file;
+    struct frozen *backing_file;
     struct frozen_source *frozen_sources;
     struct entry_sink sink; /* the reader's */
 
@@ -215,13 +215,13 @@ static bool capture_live_tables(struct freeze *freeze, struct keyspace *keys) {
     return true;
 }
 
-static bool capture_base(struct freeze *freeze, const struct base *base) {
-    if (!base || base->remaining == 0) return true;
-    freeze->frozen_sources = calloc(base->file->header.table_count, sizeof *freeze->frozen_sources);
+static bool capture_backing(struct freeze *freeze, const struct backing *backing) {
+    if (!backing || backing->remaining == 0) return true;
+    freeze->frozen_sources = calloc(backing->file->header.table_count, sizeof *freeze->frozen_sources);
     if (!freeze->frozen_sources) return false;
-    freeze->base_file = frozen_retain(base->file);
-    for (size_t i = 0; i < base->file->header.table_count; i++) {
-        const struct layer *layer = &base->layers[i];
+    freeze->backing_file = frozen_retain(backing->file);
+    for (size_t i = 0; i < backing->file->header.table_count; i++) {
+        const struct layer *layer = &backing->layers[i];
         struct frozen_source *source = &freeze->frozen_sources[i];
         *source = (struct frozen_source){.present = layer->remaining > 0, .db = layer->db};
         if (!source->present || layer->remaining == layer->table->keys) continue;
@@ -246,7 +246,7 @@ struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), 
     list_init(&freeze->spent);
     pthread_mutex_init(&freeze->lock, NULL);
     pthread_cond_init(&freeze->changed, NULL);
-    if (capture_live_tables(freeze, keys) && capture_base(freeze, keys->base)) return freeze;
+    if (capture_live_tables(freeze, keys) && capture_backing(freeze, keys->backing)) return freeze;
     freeze_end(freeze);
     return NULL;
 }
@@ -259,9 +259,9 @@ void freeze_end(struct freeze *freeze) {
     free(freeze->filling);
     store_end_capture(&freeze->keys->store);
     for (size_t i = 0; i < freeze->source_count; i++) region_release(&freeze->sources[i].settled);
-    for (size_t i = 0; freeze->base_file && i < freeze->base_file->header.table_count; i++)
+    for (size_t i = 0; freeze->backing_file && i < freeze->backing_file->header.table_count; i++)
         region_release(&freeze->frozen_sources[i].gone);
-    frozen_release(freeze->base_file);
+    frozen_release(freeze->backing_file);
     free(freeze->frozen_sources);
     free(freeze->sources);
     pthread_cond_destroy(&freeze->changed);
@@ -312,19 +312,19 @@ static bool read_chunk(const struct chunk *chunk, struct entry_sink sink, struct
     return true;
 }
 
-static bool was_in_base(void *context, struct frozen_record *record) {
+static bool was_in_backing(void *context, struct frozen_record *record) {
     const struct freeze *freeze = context;
-    const struct frozen_table *table = frozen_table_of(freeze->base_file, record->db);
+    const struct frozen_table *table = frozen_table_of(freeze->backing_file, record->db);
     if (!table || record->ordinal >= table->keys) return false;
-    const struct frozen_source *source = &freeze->frozen_sources[table - freeze->base_file->tables];
+    const struct frozen_source *source = &freeze->frozen_sources[table - freeze->backing_file->tables];
     record->db = source->db;
     record->entry.use =
-        use_after(record->entry.use, freeze->instant_ms - freeze->base_file->header.instant_ms);
+        use_after(record->entry.use, freeze->instant_ms - freeze->backing_file->header.instant_ms);
     return source->present && !(source->gone.data && bit_is_set(source->gone.data, record->ordinal)) &&
            !deadline_has_passed(record->entry.deadline, freeze->instant_ms);
 }
 
-static bool add_from_base(void *context, unsigned db, const struct entry *entry, struct error *error) {
+static bool add_from_backing(void *context, unsigned db, const struct entry *entry, struct error *error) {
     const struct freeze *freeze = context;
     return is_going_on(freeze, error) && freeze->sink.add(freeze->sink.context, db, entry, error);
 }
@@ -338,8 +338,8 @@ bool freeze_read(struct freeze *freeze, struct entry_sink sink, struct error *er
         if (!accepted) return false;
     }
     if (!is_going_on(freeze, error)) return false;
-    const struct frozen *file = freeze->base_file;
+    const struct frozen *file = freeze->backing_file;
     freeze->sink = sink;
-    return !file || frozen_stream(file->fd, &file->header, file->name, was_in_base,
-                                  (struct entry_sink){add_from_base, freeze}, error);
+    return !file || frozen_stream(file->fd, &file->header, file->name, was_in_backing,
+                                  (struct entry_sink){add_from_backing, freeze}, error);
 }

@@ -2,7 +2,7 @@
  *
  * The owner walks the live tables in small steps and copies records into a queue. A change to a record that
  * the walk has not reached copies the old one first. Large records are pinned and lent, not copied. Keys
- * that are still frozen never pass through the queue: the reader takes them from the base file.
+ * that are still frozen never pass through the queue: the reader takes them from the backing file.
  *
  * The walk waits for a slow reader. Changes cannot, so the owner must hold them back while
  * freeze_is_congested, and memory then stays bounded. */

@@ -13,7 +13,7 @@ struct partial_thaw {
 };
 
 /* The frozen file under the live tables, and the walk that thaws its keys and reclaims its expired ones. */
-struct base {
+struct backing {
     struct frozen *file;
     uint64_t remaining;
     struct frozen_walk walk;
@@ -60,17 +60,17 @@ static inline struct table *keyspace_live_table(struct keyspace *keys, unsigned 
 
 /* These remove a key that has expired, or with EFFECT_DELETE evict one. False if the owner refuses. */
 bool keyspace_drop_node(struct keyspace *keys, unsigned db, uint32_t node, enum effect_kind kind);
-bool base_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
+bool backing_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
 
 /* Empties a database without telling the owner. */
 void keyspace_discard(struct keyspace *keys, unsigned db);
 
-void base_remove_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
-void base_remove_layer(struct keyspace *keys, struct layer *layer);
-void base_abandon_partial(struct base *base);
+void backing_remove_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record);
+void backing_remove_layer(struct keyspace *keys, struct layer *layer);
+void backing_abandon_partial(struct backing *backing);
 
 /* Whether some key that may remain would fit. */
-bool base_fits_room(const struct base *base, struct thaw_room room);
+bool backing_fits_room(const struct backing *backing, struct thaw_room room);
 
 /* The steps that keyspace_upkeep takes turns between. Each is false when it has nothing to do. */
 bool thaw_step(struct keyspace *keys);
@@ -81,6 +81,6 @@ bool ageing_step(struct keyspace *keys);
 uint16_t access_when_new(const struct keyspace *keys);
 uint16_t access_when_counted(struct keyspace *keys, uint16_t access);
 
-/* From a record of the base file to a node, and from a node to a snapshot that was begun `age_ms` ago. */
+/* From a record of the backing file to a node, and from a node to a snapshot that was begun `age_ms` ago. */
 uint16_t access_when_thawed(const struct keyspace *keys, uint16_t use);
 uint16_t access_as_use(const struct keyspace *keys, uint16_t access, int64_t age_ms);

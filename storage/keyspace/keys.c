@@ -5,7 +5,7 @@
 
 static enum status load_part(struct keyspace *keys, struct frozen_record *record, size_t start,
                              size_t length) {
-    const struct frozen *file = keys->base->file;
+    const struct frozen *file = keys->backing->file;
     return frozen_load_part(file->fd, &file->header, record, start, length, keys->reading,
                             &record->entry.value);
 }
@@ -77,7 +77,7 @@ static ALWAYS_INLINE void after_put(struct keyspace *keys, unsigned db, const st
     const struct table *live = keys->databases[db].live;
     if (UNLIKELY(found->layer != NULL)) {
         table_node(live, node)->access = access_when_thawed(keys, found->record.entry.use);
-        base_remove_key(keys, found->layer, &found->record);
+        backing_remove_key(keys, found->layer, &found->record);
     }
     note_use(keys, live, node, !found->place.node && !found->layer);
     keys->upkeep.new_deadlines += entry->deadline != NO_DEADLINE;

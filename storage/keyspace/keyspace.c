@@ -23,7 +23,7 @@ struct keyspace *keyspace_create(unsigned databases, struct random random) {
 
 void keyspace_destroy(struct keyspace *keys) {
     if (!keys) return;
-    base_destroy(keys->base);
+    backing_destroy(keys->backing);
     store_deinit(&keys->store);
     frozen_scratch_trim(&keys->own_reading, 0);
     buffer_release(&keys->write_head);
@@ -37,6 +37,26 @@ void keyspace_set_time(struct keyspace *keys, int64_t now_ms) {
     keys->access_stamp = access_for_idle_time(keys->steady_ms, 0);
 }
 
+void keyspace_set_owner(struct keyspace *keys, struct keyspace_owner owner) {
+    keys->owner = owner;
+}
+
+void keyspace_set_eviction(struct keyspace *keys, struct eviction_settings eviction) {
+    keys->eviction = eviction;
+}
+
+void keyspace_set_frugal(struct keyspace *keys, bool is_frugal) {
+    keys->store.heap.frugal = is_frugal;
+}
+
+void keyspace_reset_counters(struct keyspace *keys) {
+    keys->expired_keys = keys->evicted_keys = 0;
+}
+
+void keyspace_note_checkpoint(struct keyspace *keys, int64_t instant_ms) {
+    keys->saved_instant_ms = instant_ms;
+}
+
 bool keyspace_add_live_table(struct keyspace *keys, unsigned db) {
     keys->databases[db].live = table_create(&keys->store);
     if (!keys->databases[db].live) return false;
@@ -47,10 +67,10 @@ bool keyspace_add_live_table(struct keyspace *keys, unsigned db) {
 
 void keyspace_discard(struct keyspace *keys, unsigned db) {
     struct database *database = &keys->databases[db];
-    if (database->layer) base_remove_layer(keys, database->layer);
+    if (database->layer) backing_remove_layer(keys, database->layer);
     struct table *table = database->live;
     if (!table) return;
-    if (keys->base && keys->base->partial.table == table) base_abandon_partial(keys->base);
+    if (keys->backing && keys->backing->partial.table == table) backing_abandon_partial(keys->backing);
     store_discard(table);
     database->live = NULL;
     census_note_change(keys, db);
@@ -62,6 +82,7 @@ void keyspace_flush(struct keyspace *keys, unsigned db) {
     if (!keys->databases[db].live && !keys->databases[db].layer) return;
     keyspace_notify(keys, &(struct effect){.kind = EFFECT_FLUSH, .db = db});
     keyspace_discard(keys, db);
+    keyspace_request_upkeep(keys);
 }
 
 static void give_tables(struct keyspace *keys, unsigned db, struct table *live, struct layer *layer) {

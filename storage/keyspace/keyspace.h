@@ -1,6 +1,6 @@
 /* Numbered databases of string keys with deadlines.
  *
- * A database is a live table over an optional layer of a frozen file, the base. A key is in at most one of
+ * A database is a live table over an optional layer of a frozen file, the backing. A key is in at most one of
  * the two: writing, deleting or thawing a frozen key sets its bit in the layer, and the file never changes.
  *
  * The keyspace reads no clock and does no work unasked. Its owner sets the time, calls keyspace_upkeep when
@@ -69,6 +69,7 @@ struct claim {
     struct slice key; /* the one that it starts from, which is borrowed from the caller; or none */
 };
 
+/* Its owner may read the fields, but changes them only through these functions. */
 struct keyspace {
     int64_t now_ms;    /* for deadlines */
     int64_t steady_ms; /* for durations: it keeps step with now_ms, but never goes back */
@@ -78,13 +79,13 @@ struct keyspace {
     size_t allowance; /* see keyspace_claim */
     struct claim refused;
     int64_t saved_instant_ms;    /* of a snapshot that effects may be replayed over */
-    const struct key_hint *hint; /* optional: used if it is for the very key being looked up */
+    const struct key_hint *hint; /* or NULL */
     struct keyspace_owner owner;
 
     struct database *databases;
     unsigned database_count;
     unsigned used_databases; /* those from here on are empty */
-    struct base *base;
+    struct backing *backing;
     uint64_t epoch; /* changes when a database gets another table or layer */
     struct store store;
     struct random random;
@@ -93,7 +94,8 @@ struct keyspace {
     struct buffer write_head; /* a frozen record that is being replaced */
 
     struct upkeep_position {
-        unsigned turn, expiry_db;
+        bool is_wanted;
+        unsigned next_task, expiry_db;
         size_t expiry_run, eviction_run;
         size_t new_deadlines; /* since keyspace_keep_pace */
         unsigned ageing_db;
@@ -108,19 +110,31 @@ struct keyspace {
 struct keyspace *keyspace_create(unsigned databases, struct random random);
 void keyspace_destroy(struct keyspace *keys);
 void keyspace_set_time(struct keyspace *keys, int64_t now_ms);
+void keyspace_set_owner(struct keyspace *keys, struct keyspace_owner owner);
+void keyspace_set_eviction(struct keyspace *keys, struct eviction_settings eviction);
+
+/* A frugal keyspace makes no memory resident before it is needed, at some cost in speed. */
+void keyspace_set_frugal(struct keyspace *keys, bool is_frugal);
+
+/* Zeroes the counts of expired and evicted keys. */
+void keyspace_reset_counters(struct keyspace *keys);
+
+/* Recovery would now replay effects over a snapshot of this instant, and over no later one. */
+void keyspace_note_checkpoint(struct keyspace *keys, int64_t instant_ms);
 
 /* Replaces all the data with the file's, in time independent of the size of either. The owner is not
- * told. In two steps, since only the first can fail; the second takes over the base. */
-struct base *keyspace_prepare_base(const struct keyspace *keys, struct frozen *file, struct error *error);
-void keyspace_install_base(struct keyspace *keys, struct base *base);
-void base_destroy(struct base *base);
+ * told. In two steps, since only the first can fail; the second takes over the backing. */
+struct backing *keyspace_prepare_backing(const struct keyspace *keys, struct frozen *file,
+                                         struct error *error);
+void keyspace_install_backing(struct keyspace *keys, struct backing *backing);
+void backing_destroy(struct backing *backing);
 
 /* A keyspace for reading a snapshot as it was. Its time must be left alone. It borrows the scratch space of
  * `keys`, so a read of either ends the life of an entry from the other. */
 struct keyspace *keyspace_create_view(struct keyspace *keys, struct frozen *file, struct error *error);
 
 /* The file that some keys are still read from, or NULL. */
-struct frozen *keyspace_base_file(const struct keyspace *keys);
+struct frozen *keyspace_backing_file(const struct keyspace *keys);
 
 /* Reading. A key whose deadline has passed is reported missing, and is removed if the owner allows it. A key
  * that is missing leaves *entry as it was. */
@@ -138,6 +152,11 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
 
 void keyspace_prefetch(struct key_hint *hints, size_t count);
 
+/* Lends a hint, or with NULL takes it back. Only a lookup of that very key uses it. */
+static inline void keyspace_use_hint(struct keyspace *keys, const struct key_hint *hint) {
+    keys->hint = hint;
+}
+
 /* Visits about `effort` keys and advances *cursor, which starts and ends at 0 and stays below 2^53. Every
  * key that is present from start to end is visited. `visit` must not use the keyspace. */
 enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, uint64_t effort,
@@ -151,6 +170,11 @@ struct database_counts {
 struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db);
 
 /* Writing. An entry must not borrow from the key that it replaces. */
+
+/* The most bytes that any one change may add, until this is called again. It starts as SIZE_MAX. */
+static inline void keyspace_set_allowance(struct keyspace *keys, size_t bytes) {
+    keys->allowance = bytes;
+}
 
 /* Whether a change is within the allowance. Each of those below asks before it starts, and if refused reports
  * STATUS_NO_ROOM. The owner can then make room for `refused`, and try again. */
@@ -190,6 +214,17 @@ void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, u
 
 /* One bounded step of expiry, resizing, thawing or giving memory back. False when there was nothing to do. */
 bool keyspace_upkeep(struct keyspace *keys);
+
+/* Upkeep is wanted from a request, a flush or a new backing, until it finds nothing to do. The keyspace
+ * cannot tell when time alone has made work, so the owner also requests it regularly. */
+void keyspace_request_upkeep(struct keyspace *keys);
+
+static inline bool keyspace_wants_upkeep(const struct keyspace *keys) {
+    return keys->upkeep.is_wanted;
+}
+
+/* What upkeep may thaw. It starts as THAW_NOTHING. */
+void keyspace_set_thaw_room(struct keyspace *keys, struct thaw_room room);
 
 /* One bounded step of giving memory back, and nothing else. */
 bool keyspace_reclaim_step(struct keyspace *keys);

@@ -3,7 +3,7 @@
 NEVER_INLINE enum status lookup_frozen(struct keyspace *keys, struct layer *layer, struct slice key,
                                        const struct key_hint *hint, struct buffer *scratch,
                                        struct found *found) {
-    struct frozen *file = keys->base->file;
+    struct frozen *file = keys->backing->file;
     enum status status =
         hint ? frozen_search_finish(file, layer->table, &hint->search, key, scratch, &found->record)
              : frozen_find(file, layer->table, key, scratch, &found->record);
@@ -19,7 +19,7 @@ NEVER_INLINE struct place lookup_locate(const struct table *live, struct slice k
 
 void lookup_remove(struct keyspace *keys, unsigned db, const struct found *found) {
     if (found->layer)
-        base_remove_key(keys, found->layer, &found->record);
+        backing_remove_key(keys, found->layer, &found->record);
     else
         table_remove(keyspace_live_table(keys, db), found->place);
 }
@@ -44,6 +44,6 @@ bool keyspace_drop_node(struct keyspace *keys, unsigned db, uint32_t node, enum 
     return lookup_drop(keys, db, &found, kind);
 }
 
-bool base_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record) {
+bool backing_expire_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record) {
     return lookup_drop(keys, layer->db, &(struct found){.layer = layer, .record = *record}, EFFECT_EXPIRED);
 }

@@ -49,13 +49,13 @@ static void prefetch_chains(struct key_hint **hints, size_t count) {
     }
 }
 
-static inline struct frozen *base_file_of(const struct key_hint *hint) {
-    return hint->keys->base->file;
+static inline struct frozen *backing_file_of(const struct key_hint *hint) {
+    return hint->keys->backing->file;
 }
 
 static inline void prefetch_next_reads(struct key_hint **hints, size_t count, size_t last_byte) {
     for (size_t i = 0; i < count; i++) {
-        const struct mapping *mapping = &base_file_of(hints[i])->mapping;
+        const struct mapping *mapping = &backing_file_of(hints[i])->mapping;
         mapping_prefetch(mapping, hints[i]->search.next_read);
         if (last_byte > 0) mapping_prefetch(mapping, hints[i]->search.next_read + last_byte);
     }
@@ -65,10 +65,10 @@ static inline void prefetch_next_reads(struct key_hint **hints, size_t count, si
 static void search_frozen(struct key_hint **hints, size_t count) {
     prefetch_next_reads(hints, count, 0);
     for (size_t i = 0; i < count; i++)
-        frozen_search_bucket(base_file_of(hints[i]), hints[i]->keys->databases[hints[i]->db].layer->table,
+        frozen_search_bucket(backing_file_of(hints[i]), hints[i]->keys->databases[hints[i]->db].layer->table,
                              &hints[i]->search);
     prefetch_next_reads(hints, count, 0);
-    for (size_t i = 0; i < count; i++) frozen_search_slot(base_file_of(hints[i]), &hints[i]->search);
+    for (size_t i = 0; i < count; i++) frozen_search_slot(backing_file_of(hints[i]), &hints[i]->search);
     prefetch_next_reads(hints, count, LINE_BYTES - 1);
 }
 

@@ -14,12 +14,13 @@ enum { POSITION_BITS = 36, GENERATION_SHIFT = POSITION_BITS + 1, RANDOM_KEY_TRIE
 static enum status frozen_key_at(struct keyspace *keys, struct layer *layer, uint64_t slot,
                                  struct slice *key) {
     struct frozen_record record;
-    enum status status = frozen_at_slot(keys->base->file, layer->table, slot, &keys->reading->head, &record);
+    enum status status =
+        frozen_at_slot(keys->backing->file, layer->table, slot, &keys->reading->head, &record);
     if (status != STATUS_OK) return status;
     if (!layer_has(layer, record.ordinal)) return STATUS_MISSING;
     *key = record.entry.key;
     if (!deadline_has_passed(record.entry.deadline, keys->now_ms)) return STATUS_OK;
-    base_expire_key(keys, layer, &record);
+    backing_expire_key(keys, layer, &record);
     return STATUS_MISSING;
 }
 
@@ -92,12 +93,12 @@ static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, 
     for (uint64_t slot = layer->first_slot; layer->remaining > 0 && slot < layer->table->slots; slot++) {
         struct frozen_record record;
         enum status status =
-            frozen_at_slot(keys->base->file, layer->table, slot, &keys->reading->head, &record);
+            frozen_at_slot(keys->backing->file, layer->table, slot, &keys->reading->head, &record);
         if (status != STATUS_OK && status != STATUS_MISSING) return status;
         if (status == STATUS_OK && layer_has(layer, record.ordinal)) {
             *key = record.entry.key;
             if (!deadline_has_passed(record.entry.deadline, keys->now_ms)) return STATUS_OK;
-            if (!base_expire_key(keys, layer, &record)) continue;
+            if (!backing_expire_key(keys, layer, &record)) continue;
         }
         if (layer->first_slot == slot) layer->first_slot++;
     }

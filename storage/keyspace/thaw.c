@@ -1,4 +1,4 @@
-/* One walk over the base file does two jobs. It reclaims the keys that have expired, and moves those that
+/* One walk over the backing file does two jobs. It reclaims the keys that have expired, and moves those that
  * there is room for into the live tables. With neither to do it waits where it is.
  *
  * Damage stops the walk for good, since the next record cannot be found. The keys past it are still served
@@ -26,10 +26,10 @@ struct step {
 };
 
 /* The layer that still holds this record, or NULL. */
-static struct layer *holder_of(struct base *base, const struct frozen_record *record) {
-    const struct frozen_table *table = frozen_table_of(base->file, record->db);
+static struct layer *holder_of(struct backing *backing, const struct frozen_record *record) {
+    const struct frozen_table *table = frozen_table_of(backing->file, record->db);
     if (!table || record->ordinal >= table->keys) return NULL;
-    struct layer *layer = &base->layers[table - base->file->tables];
+    struct layer *layer = &backing->layers[table - backing->file->tables];
     return layer->remaining > 0 && layer_has(layer, record->ordinal) ? layer : NULL;
 }
 
@@ -51,26 +51,26 @@ static enum status stage(struct keyspace *keys, struct layer *layer, const struc
     heap_ref staged = table_stage(table, &record->entry);
     if (!staged) return STATUS_NO_MEMORY;
     if (!record->entry.value.data) {
-        const struct frozen *file = keys->base->file;
-        keys->base->partial = (struct partial_thaw){table, staged, *record,
-                                                    value_reader_start(file->fd, &file->header, record)};
+        const struct frozen *file = keys->backing->file;
+        keys->backing->partial = (struct partial_thaw){table, staged, *record,
+                                                       value_reader_start(file->fd, &file->header, record)};
         return STATUS_OK;
     }
     struct arrival *arrival = &step->arrivals[step->count++];
     *arrival = (struct arrival){table, staged, table_locate(table, record->entry.key), table->layout,
                                 access_when_thawed(keys, record->entry.use)};
     prefetch(arrival->place.head);
-    base_remove_key(keys, layer, record);
+    backing_remove_key(keys, layer, record);
     return STATUS_OK;
 }
 
 static enum status continue_partial(struct keyspace *keys) {
-    struct base *base = keys->base;
-    struct partial_thaw *partial = &base->partial;
+    struct backing *backing = keys->backing;
+    struct partial_thaw *partial = &backing->partial;
     const struct frozen_record *record = &partial->record;
-    struct layer *layer = holder_of(base, record);
+    struct layer *layer = holder_of(backing, record);
     if (!layer) { /* written or deleted meanwhile */
-        base_abandon_partial(base);
+        backing_abandon_partial(backing);
         return STATUS_OK;
     }
     struct value_reader *value = &partial->value;
@@ -82,7 +82,7 @@ static enum status continue_partial(struct keyspace *keys) {
     admit(partial->table, locate_staged(partial->table, partial->staged), partial->staged,
           access_when_thawed(keys, record->entry.use));
     census_note_change(keys, layer->db);
-    base_remove_key(keys, layer, record);
+    backing_remove_key(keys, layer, record);
     partial->table = NULL;
     return STATUS_OK;
 }
@@ -92,15 +92,15 @@ static size_t *for_kind_of(struct thaw_room *sizes, const struct entry *entry) {
 }
 
 static enum status visit(struct keyspace *keys, const struct frozen_record *record, struct step *step) {
-    struct layer *layer = holder_of(keys->base, record);
+    struct layer *layer = holder_of(keys->backing, record);
     const struct entry *entry = &record->entry;
     if (!layer) return STATUS_OK;
     if (deadline_has_passed(entry->deadline, keys->now_ms))
-        return base_expire_key(keys, layer, record) ? STATUS_OK : STATUS_NO_ROOM;
+        return backing_expire_key(keys, layer, record) ? STATUS_OK : STATUS_NO_ROOM;
     size_t size = record_size(entry);
     if (size <= *for_kind_of(&keys->thaw_room, entry)) return stage(keys, layer, record, step);
 
-    struct remaining_bounds *left = &keys->base->passed_over;
+    struct remaining_bounds *left = &keys->backing->passed_over;
     size_t *smallest = for_kind_of(&left->smallest, entry);
     *smallest = MIN(*smallest, size);
     if (entry->deadline != NO_DEADLINE)
@@ -109,19 +109,19 @@ static enum status visit(struct keyspace *keys, const struct frozen_record *reco
 }
 
 static enum status walk_on(struct keyspace *keys) {
-    struct base *base = keys->base;
-    if (base->walk.offset == FROZEN_HEADER_BYTES) {
-        base->pass_started_ms = keys->steady_ms;
-        base->passed_over = NOTHING_REMAINS;
+    struct backing *backing = keys->backing;
+    if (backing->walk.offset == FROZEN_HEADER_BYTES) {
+        backing->pass_started_ms = keys->steady_ms;
+        backing->passed_over = NOTHING_REMAINS;
     }
     struct step step = {.count = 0};
     enum status status = STATUS_OK;
-    for (size_t seen = 0; seen < RECORDS_PER_STEP && status == STATUS_OK && !base->partial.table; seen++) {
+    for (size_t seen = 0; seen < RECORDS_PER_STEP && status == STATUS_OK && !backing->partial.table; seen++) {
         struct frozen_record record;
-        status = frozen_walk_next(&base->walk, &record);
+        status = frozen_walk_next(&backing->walk, &record);
         if (status != STATUS_OK) break;
         status = visit(keys, &record, &step);
-        if (status != STATUS_OK) base->walk.offset = record.offset;
+        if (status != STATUS_OK) backing->walk.offset = record.offset;
     }
     for (const struct arrival *a = step.arrivals; a < step.arrivals + step.count; a++)
         admit(a->table, a->layout == a->table->layout ? a->place : locate_staged(a->table, a->staged),
@@ -130,48 +130,50 @@ static enum status walk_on(struct keyspace *keys) {
 }
 
 static void end_pass(struct keyspace *keys) {
-    struct base *base = keys->base;
-    struct thaw_room smallest = base->passed_over.smallest;
+    struct backing *backing = keys->backing;
+    struct thaw_room smallest = backing->passed_over.smallest;
     bool left_any = smallest.lasting < SIZE_MAX || smallest.expiring < SIZE_MAX;
-    base->damaged = base->remaining > 0 && !left_any; /* it lists keys that it does not have */
-    base->known = base->passed_over;
-    base->next_sweep_ms = keys->steady_ms + MAX(keys->steady_ms - base->pass_started_ms, 10) * REST_PER_SWEEP;
-    base->walk.offset = FROZEN_HEADER_BYTES;
-    frozen_walk_stop(&base->walk);
+    backing->damaged = backing->remaining > 0 && !left_any; /* it lists keys that it does not have */
+    backing->known = backing->passed_over;
+    backing->next_sweep_ms =
+        keys->steady_ms + MAX(keys->steady_ms - backing->pass_started_ms, 10) * REST_PER_SWEEP;
+    backing->walk.offset = FROZEN_HEADER_BYTES;
+    frozen_walk_stop(&backing->walk);
 }
 
 static bool fits(size_t smallest, size_t room) {
     return smallest < SIZE_MAX && smallest <= room;
 }
 
-bool base_fits_room(const struct base *base, struct thaw_room room) {
-    return fits(base->known.smallest.lasting, room.lasting) ||
-           fits(base->known.smallest.expiring, room.expiring);
+bool backing_fits_room(const struct backing *backing, struct thaw_room room) {
+    return fits(backing->known.smallest.lasting, room.lasting) ||
+           fits(backing->known.smallest.expiring, room.expiring);
 }
 
 bool thaw_step(struct keyspace *keys) {
-    struct base *base = keys->base;
-    if (!base) return false;
-    if (base->remaining == 0) {
-        base_destroy(base);
-        keys->base = NULL;
+    struct backing *backing = keys->backing;
+    if (!backing) return false;
+    if (backing->remaining == 0) {
+        backing_destroy(backing);
+        keys->backing = NULL;
         return true;
     }
     bool sweep_is_due =
-        keys->now_ms > base->known.earliest_deadline && keys->steady_ms >= base->next_sweep_ms;
-    if (base->damaged || keys->steady_ms < base->retry_ms) return false;
-    if (!base_fits_room(base, keys->thaw_room) && !sweep_is_due && !base->partial.table) return false;
+        keys->now_ms > backing->known.earliest_deadline && keys->steady_ms >= backing->next_sweep_ms;
+    if (backing->damaged || keys->steady_ms < backing->retry_ms) return false;
+    if (!backing_fits_room(backing, keys->thaw_room) && !sweep_is_due && !backing->partial.table)
+        return false;
 
-    enum status status = base->partial.table ? STATUS_OK : walk_on(keys);
+    enum status status = backing->partial.table ? STATUS_OK : walk_on(keys);
     /* Starting at once keeps a block that compaction could move from ever outliving a step. */
-    if (status == STATUS_OK && base->partial.table) status = continue_partial(keys);
+    if (status == STATUS_OK && backing->partial.table) status = continue_partial(keys);
     if (status == STATUS_OK) return true;
-    base_abandon_partial(base);
+    backing_abandon_partial(backing);
     if (status == STATUS_MISSING)
         end_pass(keys);
     else if (status == STATUS_DAMAGED)
-        base->damaged = true;
+        backing->damaged = true;
     else
-        base->retry_ms = keys->steady_ms + RETRY_MS;
+        backing->retry_ms = keys->steady_ms + RETRY_MS;
     return true;
 }

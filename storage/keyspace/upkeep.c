@@ -1,4 +1,5 @@
-/* Background work, in steps of some microseconds each. The jobs take turns, so none can starve another. */
+/* Background work, in steps of some microseconds each. The tasks go in rotation, so none can starve another.
+ */
 #include "storage/keyspace/internal.h"
 
 #define KEPT_SCRATCH_BYTES (256 * KIB)
@@ -34,8 +35,17 @@ bool keyspace_upkeep(struct keyspace *keys) {
     static bool (*const steps[])(struct keyspace *) = {expiry_step, table_step, thaw_step,
                                                        keyspace_reclaim_step, ageing_step};
     for (size_t tried = 0; tried < COUNT_OF(steps); tried++)
-        if (steps[keys->upkeep.turn++ % COUNT_OF(steps)](keys)) return true;
+        if (steps[keys->upkeep.next_task++ % COUNT_OF(steps)](keys)) return true;
+    keys->upkeep.is_wanted = false;
     return false;
+}
+
+void keyspace_request_upkeep(struct keyspace *keys) {
+    keys->upkeep.is_wanted = true;
+}
+
+void keyspace_set_thaw_room(struct keyspace *keys, struct thaw_room room) {
+    keys->thaw_room = room;
 }
 
 void keyspace_reclaim_for(struct keyspace *keys, size_t bytes) {

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
-#include "base/bytes.h"
+#include "common/bytes.h"
 
 enum {
     MOST_GRAINS = 4096, /* in an arena: 256 MiB */

@@ -2,7 +2,7 @@
  * cannot have one to itself. Pages that are given back go to the system at once. */
 #pragma once
 
-#include "base/list.h"
+#include "common/list.h"
 #include "storage/region.h"
 
 /* A longer run is a mapping of its own: 65,000 of those are more than a heap can address. */

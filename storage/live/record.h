@@ -5,7 +5,7 @@
  * The deadline comes last so that adding or removing one moves nothing else. */
 #pragma once
 
-#include "base/bytes.h"
+#include "common/bytes.h"
 #include "storage/entry.h"
 
 enum deadline_form {

@@ -8,7 +8,7 @@
  * bytes are good until that entry is changed or removed, or store_reclaim_step runs. */
 #pragma once
 
-#include "base/list.h"
+#include "common/list.h"
 #include "storage/hash.h"
 #include "storage/live/deadlines.h"
 #include "storage/live/record.h"

@@ -8,7 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "base/clock.h"
+#include "common/clock.h"
 #include "storage/frozen/frozen.h"
 
 #define NUMBERED_PREFIX "firn-"

@@ -70,13 +70,22 @@ static uint64_t number_of(const struct effect *effect) {
 
 /* Every effect has the same five fields. One that it has no use for is zero or empty. The kind comes
  * last so that no frame ends in a zero byte, which is how an end that never reached the disk is told. */
-void log_effect_append(struct buffer *out, const struct effect *effect) {
+static NEVER_INLINE size_t encoded_size(const struct effect *effect) {
+    size_t key = effect->entry.key.length, value = effect->entry.value.length;
+    return varint_size(effect->db) + varint_size(number_of(effect)) + varint_size(key) + key +
+           varint_size(value) + value + 1;
+}
+
+size_t log_effect_append(struct buffer *out, const struct effect *effect) {
     struct slice key = effect->entry.key, value = effect->entry.value;
-    if (!buffer_reserve(out, 1 + 4 * VARINT_MAX_BYTES + key.length + value.length)) return;
+    size_t start = out->length;
+    if (!buffer_reserve(out, 1 + 4 * VARINT_MAX_BYTES + key.length + value.length))
+        return encoded_size(effect);
     char *at = store_varint(store_varint(buffer_end(out), effect->db), number_of(effect));
     at = store_bytes(store_varint(at, key.length), key.data, key.length);
     at = store_bytes(store_varint(at, value.length), value.data, value.length);
     buffer_extend_to(out, store_le(at, effect->kind, 1));
+    return out->length - start;
 }
 
 static bool take_string(const char **at, const char *end, struct slice *string) {

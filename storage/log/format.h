@@ -5,7 +5,7 @@
  * that are parts of one unit. */
 #pragma once
 
-#include "base/buffer.h"
+#include "common/buffer.h"
 #include "storage/effect.h"
 
 #define LOG_MAGIC "FIRNLOG\n"
@@ -52,7 +52,8 @@ void log_frame_seal(char *bytes, enum log_frame_kind kind, size_t length, uint64
 bool log_frame_decode(const char *bytes, struct log_frame *frame, uint64_t salt, uint64_t offset);
 bool log_payload_is_sound(const struct log_frame *frame, struct slice payload, uint64_t salt);
 
-void log_effect_append(struct buffer *out, const struct effect *effect);
+/* Returns the size of the encoding, even if there was no room for it. */
+size_t log_effect_append(struct buffer *out, const struct effect *effect);
 
 /* Takes one effect, which borrows from it, off the front of a payload that is not empty. */
 bool log_effect_take(struct slice *payload, struct effect *effect);

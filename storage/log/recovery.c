@@ -5,7 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "storage/log/directory.h"
 #include "storage/log/reader.h"
 #include "storage/log/replay.h"
@@ -93,9 +93,9 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
 
 static bool install(struct keyspace *keys, struct frozen *file, struct recovery *recovery,
                     struct error *error) {
-    struct base *base = keyspace_prepare_base(keys, file, error);
+    struct backing *base = keyspace_prepare_backing(keys, file, error);
     if (!base) return false;
-    keyspace_install_base(keys, base);
+    keyspace_install_backing(keys, base);
     recovery->base_bytes = file->header.file_size;
     return true;
 }

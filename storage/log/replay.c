@@ -32,7 +32,7 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
     }
     if (status == STATUS_DAMAGED)
         return fail(error, "%s is damaged; save what is intact with 'firn-snapshot repair'",
-                    keyspace_base_file(keys)->name);
+                    keyspace_backing_file(keys)->name);
     return status != STATUS_NO_MEMORY || fail_memory(error);
 }
 

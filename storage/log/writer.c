@@ -106,10 +106,10 @@ static NEVER_INLINE void write_early(struct log_writer *log) {
     write_pending(log);
 }
 
-void log_append(struct log_writer *log, const struct effect *effect) {
+size_t log_append(struct log_writer *log, const struct effect *effect) {
     if (UNLIKELY(log->pending.length >= GATHERED_BYTES)) write_early(log);
     if (!frame_is_open(log)) open_frame(log);
-    log_effect_append(&log->pending, effect);
+    return log_effect_append(&log->pending, effect);
 }
 
 void log_end_unit(struct log_writer *log) {

@@ -36,7 +36,8 @@ static inline bool log_has_room(const struct log_writer *log, size_t bytes) {
            log->size + log->pending.length + bytes <= log->allocated;
 }
 
-void log_append(struct log_writer *log, const struct effect *effect);
+/* Returns the size of the effect without its framing. A failure is reported by log_flush. */
+size_t log_append(struct log_writer *log, const struct effect *effect);
 
 /* The effects since the last call are all or nothing. */
 void log_end_unit(struct log_writer *log);

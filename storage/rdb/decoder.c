@@ -2,7 +2,7 @@
 
 #include <lzf.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "storage/entry.h"
 #include "storage/rdb/format.h"
 

@@ -4,7 +4,7 @@
  * through, and only loops need to ask whether all is still well. */
 #pragma once
 
-#include "base/input.h"
+#include "common/input.h"
 
 struct rdb_decoder {
     struct input *input;

@@ -3,7 +3,7 @@
 
 #include <isa-l/crc64.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 /* Valkey went its own way after version 11, and some codes mean one thing there and another in Redis. */
 struct rdb_version {

@@ -1,7 +1,7 @@
 /* Redis's and Valkey's RDB files and DUMP payloads, as far as strings go. */
 #pragma once
 
-#include "base/input.h"
+#include "common/input.h"
 #include "storage/entry.h"
 
 #define RDB_MAGIC "REDIS"
@@ -64,7 +64,7 @@ struct rdb_writer rdb_write_start(struct buffer *out);
 void rdb_write_entry(struct rdb_writer *writer, unsigned db, const struct entry *entry);
 void rdb_write_end(struct rdb_writer *writer);
 
-void rdb_dump(struct buffer *out, struct slice value);
+void rdb_serialize(struct buffer *out, struct slice value);
 
 enum rdb_restore {
     RDB_RESTORED,

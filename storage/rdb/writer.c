@@ -1,6 +1,6 @@
 #include "storage/rdb/rdb.h"
 
-#include "base/number.h"
+#include "common/number.h"
 #include "storage/rdb/format.h"
 
 /* Files are written as version 9, which Redis 5 and later load. Payloads say 10, as Redis 7.0's do. */
@@ -69,7 +69,7 @@ void rdb_write_end(struct rdb_writer *writer) {
     put_le(writer->out, crc_since(writer->crc, writer->out, start), 8);
 }
 
-void rdb_dump(struct buffer *out, struct slice value) {
+void rdb_serialize(struct buffer *out, struct slice value) {
     size_t start = out->length;
     put_le(out, RDB_TYPE_STRING, 1);
     put_string(out, value);

@@ -12,8 +12,8 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
-#include "base/buffer.h"
-#include "base/clock.h"
+#include "common/buffer.h"
+#include "common/clock.h"
 #include "storage/random.h"
 
 enum { POOL_STARTS = 4093, ZIPF_DRAWS = 1 << 21, PATIENCE_MS = 60000 };

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/clock.h"
+#include "common/clock.h"
 #include "storage/frozen/builder.h"
 #include "storage/frozen/search.h"
 #include "storage/live/table.h"

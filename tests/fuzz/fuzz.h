@@ -4,7 +4,7 @@
 #include <stdint.h>
 #include <stdlib.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

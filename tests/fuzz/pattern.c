@@ -1,6 +1,6 @@
 /* The input is a pattern, a line end and a text. */
-#include "base/buffer.h"
-#include "base/glob.h"
+#include "common/buffer.h"
+#include "common/glob.h"
 #include "tests/fuzz/fuzz.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {

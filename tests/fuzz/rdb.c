@@ -9,7 +9,7 @@ static bool round_trip(void *context, unsigned db, const struct entry *entry, st
     struct buffer payload = {0}, scratch = {0};
     struct slice value;
     touch(entry->key);
-    rdb_dump(&payload, entry->value);
+    rdb_serialize(&payload, entry->value);
     REQUIRE(db < MAX_DATABASES && entry->deadline >= 0 &&
             rdb_restore(buffer_slice(&payload), &scratch, &value) == RDB_RESTORED &&
             slice_equals(value, entry->value));

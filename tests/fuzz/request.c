@@ -1,6 +1,6 @@
 /* However the input is split, the parser must give what it gives for the whole. */
 #include "proto/request.h"
-#include "base/buffer.h"
+#include "common/buffer.h"
 #include "tests/fuzz/fuzz.h"
 
 static void transcribe(struct slice stream, size_t step, struct buffer *out) {

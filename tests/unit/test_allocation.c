@@ -19,7 +19,7 @@ static void the_keyspace_changes_nothing_when_memory_runs_out(void **state) {
 }
 
 static void thaw_all(struct keyspace *keys, struct model *model) {
-    keys->thaw_room = THAW_ALL;
+    keyspace_set_thaw_room(keys, THAW_ALL);
     for (size_t tries = 0; tries < 2; tries++) {
         keyspace_set_time(keys, model->now_ms += 1001);
         finish_upkeep(keys);
@@ -38,16 +38,16 @@ static void freezing_and_thawing_survive_it(void **state) {
         fail_allocation(nth);
         struct frozen *file =
             model_freeze(&model, keys, &random, 20, *state, "s.fks") ? open_snapshot(*state, "s.fks") : NULL;
-        struct base *base = file ? keyspace_prepare_base(keys, file, &error) : NULL;
-        if (base) {
-            keyspace_install_base(keys, base);
+        struct backing *backing = file ? keyspace_prepare_backing(keys, file, &error) : NULL;
+        if (backing) {
+            keyspace_install_backing(keys, backing);
             memcpy(model.entries, then.entries, sizeof model.entries);
         }
         frozen_release(file);
         thaw_all(keys, &model);
         failed = allocation_failed();
-        assert_true(failed || base);
-        assert_null(keyspace_base_file(keys));
+        assert_true(failed || backing);
+        assert_null(keyspace_backing_file(keys));
         model_check(&model, keys);
         keyspace_destroy(keys);
     }

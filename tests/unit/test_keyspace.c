@@ -5,9 +5,9 @@ static void restore(struct keyspace *keys, const struct scratch *scratch, const 
     struct error error;
     struct frozen *file = open_snapshot(scratch, name);
     REQUIRE(file);
-    struct base *base = keyspace_prepare_base(keys, file, &error);
-    REQUIRE(base);
-    keyspace_install_base(keys, base);
+    struct backing *backing = keyspace_prepare_backing(keys, file, &error);
+    REQUIRE(backing);
+    keyspace_install_backing(keys, backing);
     frozen_release(file);
 }
 
@@ -39,9 +39,9 @@ static void snapshots_are_exact_and_thaws_are_invisible(void **state) {
         memcpy(model.entries, then.entries, sizeof model.entries);
         keys->thaw_room = round % 3 == 0 ? THAW_NOTHING : (struct thaw_room){100, SIZE_MAX};
     }
-    keys->thaw_room = THAW_ALL;
+    keyspace_set_thaw_room(keys, THAW_ALL);
     finish_upkeep(keys);
-    assert_null(keyspace_base_file(keys));
+    assert_null(keyspace_backing_file(keys));
     model_check(&model, keys);
     keyspace_destroy(keys);
 }
@@ -69,7 +69,7 @@ static void a_scan_misses_nothing_through_resizes_and_a_thaw(void **state) {
     for (uint64_t i = 0; i < STAYING; i++) put(keys, i, 1, NO_DEADLINE);
     assert_true(model_freeze(&unused, keys, &random, 0, *state, "s.fks"));
     restore(keys, *state, "s.fks");
-    keys->thaw_room = THAW_ALL;
+    keyspace_set_thaw_room(keys, THAW_ALL);
 
     bool seen[STAYING] = {0};
     struct name name;

@@ -50,7 +50,7 @@ static void replay_gives_the_same_data_across_segments(void **state) {
     struct random random = random_from_seed(31);
     struct keyspace *keys = model_start(&model, 32);
     struct log_writer log;
-    keys->owner = (struct keyspace_owner){.observe = record, .context = &log};
+    keyspace_set_owner(keys, (struct keyspace_owner){.observe = record, .context = &log});
     for (uint64_t sequence = 1; sequence <= 3; sequence++) {
         log = create(*state, sequence);
         for (size_t i = 0; i < 15000; i++) {
@@ -212,7 +212,7 @@ static void a_key_that_a_snapshot_left_out_is_logged_whole_when_the_clock_revive
     keyspace_set_time(keys, model.now_ms);
 
     struct log_writer log = create(*state, 1);
-    keys->owner = (struct keyspace_owner){.observe = record, .context = &log};
+    keyspace_set_owner(keys, (struct keyspace_owner){.observe = record, .context = &log});
     assert_int_equal(keyspace_set_deadline(keys, 0, numbered(&name, 0), NO_DEADLINE), STATUS_OK);
     assert_int_equal(keyspace_patch(keys, 0, numbered(&name, 1), 1, SLICE("!")), STATUS_OK);
     assert_int_equal(keyspace_rename(keys, &(struct transfer){0, 0, numbered(&name, 2), SLICE("a")}),

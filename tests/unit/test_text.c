@@ -1,6 +1,6 @@
-#include "base/glob.h"
-#include "base/number.h"
-#include "base/words.h"
+#include "common/glob.h"
+#include "common/number.h"
+#include "common/words.h"
 #include "tests/unit/unit.h"
 
 static void integers_have_one_spelling(void **state) {

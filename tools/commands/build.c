@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "base/clock.h"
-#include "base/number.h"
+#include "common/clock.h"
+#include "common/number.h"
 #include "storage/log/format.h"
 #include "storage/rdb/rdb.h"
 #include "tools/aof_parts.h"

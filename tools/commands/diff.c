@@ -1,7 +1,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "base/words.h"
+#include "common/words.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "tools/files.h"

@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "proto/reply.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"

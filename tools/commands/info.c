@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <time.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "tools/files.h"

@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "base/number.h"
-#include "base/words.h"
+#include "common/number.h"
+#include "common/words.h"
 #include "storage/frozen/walk.h"
 #include "storage/log/directory.h"
 #include "storage/log/reader.h"

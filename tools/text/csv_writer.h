@@ -1,7 +1,7 @@
 /* Writes CSV. */
 #pragma once
 
-#include "base/buffer.h"
+#include "common/buffer.h"
 
 /* Appends a cell, quoted if it has to be. With `as_text`, one that a spreadsheet would run as a formula gets
  * an apostrophe before it; true if it did. */

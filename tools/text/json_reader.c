@@ -5,7 +5,7 @@
 #include <openssl/evp.h>
 #include <yajl/yajl_parse.h>
 
-#include "base/number.h"
+#include "common/number.h"
 #include "tools/text/json_writer.h"
 #include "tools/text/rows.h"
 

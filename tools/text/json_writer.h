@@ -1,7 +1,7 @@
 /* Writes JSON Lines. */
 #pragma once
 
-#include "base/buffer.h"
+#include "common/buffer.h"
 #include "storage/entry.h"
 
 /* JSON strings are Unicode, so other bytes go in a member whose name ends with this. */

@@ -3,8 +3,8 @@
 #include <inttypes.h>
 #include <strings.h>
 
-#include "base/number.h"
-#include "base/words.h"
+#include "common/number.h"
+#include "common/words.h"
 
 bool field_is_named(struct slice name, const char *wanted) {
     name = trimmed(name);

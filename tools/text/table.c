@@ -2,8 +2,8 @@
  * file leaves one reading, and otherwise names the flag that settles the matter. */
 #include <inttypes.h>
 
-#include "base/number.h"
-#include "base/words.h"
+#include "common/number.h"
+#include "common/words.h"
 #include "tools/text/delimiter.h"
 #include "tools/text/rows.h"
 

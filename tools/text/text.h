@@ -3,8 +3,8 @@
 
 #include <iconv.h>
 
-#include "base/error.h"
-#include "base/input.h"
+#include "common/error.h"
+#include "common/input.h"
 
 /* Must stay where it is while open. */
 struct text {

@@ -3,7 +3,7 @@
 #include <ctype.h>
 #include <stdio.h>
 
-#include "base/words.h"
+#include "common/words.h"
 #include "tools/text/rows.h"
 
 static struct slice name_of(const struct unread_field *field) {

@@ -1,7 +1,7 @@
 /* The columns or members that a build did not read, so that none is dropped without a word. */
 #pragma once
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 enum { UNREAD_LISTED = 8, UNREAD_NAME_BYTES = 48 };
 

@@ -1,4 +1,4 @@
-#include "base/input.h"
+#include "common/input.h"
 
 #include <errno.h>
 #include <unistd.h>

@@ -1,6 +1,6 @@
-#include "base/words.h"
+#include "common/words.h"
 
-#include "base/number.h"
+#include "common/number.h"
 
 static const char escape_letters[] = {'n', 'r', 't', 'b', 'a'};
 static const char escaped_bytes[] = {'\n', '\r', '\t', '\b', '\a'};

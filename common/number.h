@@ -3,7 +3,7 @@
 
 #include <stdint.h>
 
-#include "base/slice.h"
+#include "common/slice.h"
 
 enum { INT64_TEXT_MAX = 20, FLOAT_TEXT_MAX = 5 * 1024 };
 

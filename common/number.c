@@ -1,4 +1,4 @@
-#include "base/number.h"
+#include "common/number.h"
 
 #include <ctype.h>
 #include <errno.h>
@@ -7,7 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/macros.h"
+#include "common/macros.h"
 
 bool parse_int64(struct slice text, int64_t *value) {
     if (text.length == 0 || text.length > INT64_TEXT_MAX) return false;

@@ -3,7 +3,7 @@
 
 #include <sys/types.h>
 
-#include "base/buffer.h"
+#include "common/buffer.h"
 
 struct input {
     int fd; /* borrowed; -1 for memory */

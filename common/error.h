@@ -5,7 +5,7 @@
 #include <errno.h>
 #include <stdbool.h>
 
-#include "base/macros.h"
+#include "common/macros.h"
 
 struct error {
     char text[768];

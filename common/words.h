@@ -1,7 +1,7 @@
 /* Space-separated words with Redis's quoting, as in inline commands and configuration files. */
 #pragma once
 
-#include "base/buffer.h"
+#include "common/buffer.h"
 
 enum word_result { WORD_FOUND, WORD_NONE, WORD_UNBALANCED };
 

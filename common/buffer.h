@@ -6,9 +6,9 @@
 
 #include <stdarg.h>
 
-#include "base/bytes.h"
-#include "base/macros.h"
-#include "base/slice.h"
+#include "common/bytes.h"
+#include "common/macros.h"
+#include "common/slice.h"
 
 struct buffer {
     char *data;

@@ -1,6 +1,6 @@
-#include "base/glob.h"
+#include "common/glob.h"
 
-#include "base/macros.h"
+#include "common/macros.h"
 
 /* *at is just past the '['. A set that is never closed runs to the end of the pattern, and ranges compare
  * signed bytes: both as in Redis. */

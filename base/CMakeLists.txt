@@ -1,1 +1,0 @@
-firn_library(firn_base)

@@ -1,0 +1,123 @@
+/* Putting a frozen file under the live tables, and keeping count of what is left in it. */
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "storage/frozen/figures.h"
+#include "storage/keyspace/internal.h"
+
+static bool init_layers(struct backing *backing) {
+    for (size_t i = 0; i < backing->file->header.table_count; i++) {
+        const struct frozen_table *table = &backing->file->tables[i];
+        backing->layers[i] = (struct layer){
+            .table = table,
+            .remaining = table->keys,
+            .with_deadline = table->with_deadline,
+            .deadline_sum = (int128)table->mean_deadline * table->with_deadline,
+            .db = (unsigned)table->db,
+        };
+        if (!region_resize(&backing->layers[i].gone, bitset_bytes(table->keys))) return false;
+        backing->remaining += table->keys;
+        backing->bitmap_bytes += backing->layers[i].gone.size;
+        if (table->with_deadline < table->keys) backing->known.smallest.lasting = 1;
+        if (table->with_deadline == 0) continue;
+        backing->known.smallest.expiring = 1;
+        backing->known.earliest_deadline = MIN(backing->known.earliest_deadline, table->earliest_deadline);
+    }
+    return true;
+}
+
+struct backing *keyspace_prepare_backing(const struct keyspace *keys, struct frozen *file,
+                                         struct error *error) {
+    size_t count = file->header.table_count;
+    if (count > 0 && file->tables[count - 1].db >= keys->database_count) {
+        error_set(error, 0, "%s has keys in database %" PRIu64 ", but 'databases' is %u", file->name,
+                  file->tables[count - 1].db, keys->database_count);
+        return NULL;
+    }
+    struct backing *backing = calloc(1, sizeof *backing + count * sizeof backing->layers[0]);
+    if (backing) {
+        backing->file = frozen_retain(file);
+        backing->walk = frozen_walk_start(file->fd, &file->header);
+        backing->known = NOTHING_REMAINS;
+        if (init_layers(backing)) return backing;
+    }
+    backing_destroy(backing);
+    error_set(error, ENOMEM, "cannot open %s", file->name);
+    return NULL;
+}
+
+void backing_abandon_partial(struct backing *backing) {
+    if (!backing->partial.table) return;
+    heap_free(&backing->partial.table->store->heap, backing->partial.staged);
+    backing->walk.offset = backing->partial.record.offset;
+    backing->partial.table = NULL;
+}
+
+void backing_destroy(struct backing *backing) {
+    if (!backing) return;
+    backing_abandon_partial(backing);
+    for (size_t i = 0; i < backing->file->header.table_count; i++) region_release(&backing->layers[i].gone);
+    frozen_walk_stop(&backing->walk);
+    frozen_release(backing->file);
+    free(backing);
+}
+
+void keyspace_install_backing(struct keyspace *keys, struct backing *backing) {
+    for (unsigned db = 0; db < keys->used_databases; db++) {
+        keyspace_discard(keys, db);
+        keys->databases[db].generation++;
+    }
+    backing_destroy(keys->backing);
+    keys->backing = backing;
+    for (size_t i = 0; i < backing->file->header.table_count; i++) {
+        keys->databases[backing->layers[i].db].layer = &backing->layers[i];
+        keys->used_databases = MAX(keys->used_databases, backing->layers[i].db + 1);
+    }
+    keys->epoch++;
+    keyspace_request_upkeep(keys);
+}
+
+struct keyspace *keyspace_create_view(struct keyspace *keys, struct frozen *file, struct error *error) {
+    struct keyspace *view = keyspace_create(keys->database_count, random_from_system());
+    if (!view) {
+        error_set(error, ENOMEM, "cannot open %s", file->name);
+        return NULL;
+    }
+    struct backing *backing = keyspace_prepare_backing(view, file, error);
+    if (!backing) {
+        keyspace_destroy(view);
+        return NULL;
+    }
+    view->reading = keys->reading;
+    keyspace_install_backing(view, backing);
+    keyspace_set_time(view, file->header.instant_ms);
+    return view;
+}
+
+struct frozen *keyspace_backing_file(const struct keyspace *keys) {
+    return keys->backing ? keys->backing->file : NULL;
+}
+
+struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys, struct thaw_room room) {
+    const struct backing *backing = keys->backing;
+    if (!backing || backing->remaining == 0) return (struct thaw_progress){0};
+    return (struct thaw_progress){frozen_totals(backing->file).keys, backing->remaining,
+                                  backing_fits_room(backing, room), backing->damaged};
+}
+
+void backing_remove_layer(struct keyspace *keys, struct layer *layer) {
+    keys->backing->remaining -= layer->remaining;
+    layer->remaining = 0;
+    keys->databases[layer->db].layer = NULL;
+    keys->epoch++;
+}
+
+void backing_remove_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record) {
+    bit_set(layer->gone.data, record->ordinal);
+    if (record->entry.deadline != NO_DEADLINE && layer->with_deadline > 0) {
+        layer->with_deadline--;
+        layer->deadline_sum = layer->with_deadline ? layer->deadline_sum - record->entry.deadline : 0;
+    }
+    keys->backing->remaining--;
+    if (--layer->remaining == 0) backing_remove_layer(keys, layer);
+}
