@@ -3,8 +3,8 @@
 #include <unistd.h>
 
 #include "server/config/loader.h"
+#include "server/os/process.h"
 #include "server/ping.h"
-#include "server/process.h"
 #include "server/server.h"
 
 static void print_help(void) {
@@ -54,12 +54,13 @@ static void report_ready(struct server *server, struct loader *loader, int paren
     const char *pidfile = server->settings.pidfile;
     struct error error;
     if (loader->ignored.length > 0)
-        log_notice(server, "Ignoring Redis directives that make no difference here:%s",
-                   buffer_text(&loader->ignored));
+        report_notice(server, "Ignoring Redis directives that make no difference here:%s",
+                      buffer_text(&loader->ignored));
     server->has_pidfile = pidfile[0] && process_write_pidfile(pidfile, &error);
-    if (pidfile[0] && !server->has_pidfile) log_warning(server, "%s", error.text);
+    if (pidfile[0] && !server->has_pidfile) report_warning(server, "%s", error.text);
     /* With the star, as test harnesses know it from Redis. */
-    log_notice(server, "* Ready to accept connections: Firn " FIRN_VERSION ", process %ld", (long)getpid());
+    report_notice(server, "* Ready to accept connections: Firn " FIRN_VERSION ", process %ld",
+                  (long)getpid());
     process_notify_supervisor("READY=1");
     if (parent >= 0) process_report_ready(parent);
 }
@@ -76,7 +77,7 @@ static bool serve(struct loader *loader, const char *config_path, struct error *
     if (!server) return false;
     if (!server->stopped) report_ready(server, loader, parent);
     server_run(server);
-    log_notice(server, "Stopped");
+    report_notice(server, "Stopped");
     server_destroy(server);
     return true;
 }
@@ -107,7 +108,7 @@ static bool run(char **words, size_t count, struct error *error) {
     char config_path[PATH_MAX];
     struct loader loader = loader_start(&settings);
     bool served = load_settings(&loader, words, count, config_path, error) &&
-                  enter_data_directory(&settings, error) && logger_check(&settings, error) &&
+                  enter_data_directory(&settings, error) && report_check_file(&settings, error) &&
                   serve(&loader, config_path, error);
     print_problems(&loader);
     loader_deinit(&loader);

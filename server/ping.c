@@ -3,7 +3,7 @@
 #include <unistd.h>
 
 #include "common/slice.h"
-#include "server/net/address.h"
+#include "server/os/address.h"
 
 enum { PING_TIMEOUT_SECONDS = 3 };
 

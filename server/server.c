@@ -6,11 +6,11 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "server/commands/watch.h"
-#include "server/memory.h"
+#include "server/execute/memory.h"
+#include "server/execute/watch.h"
+#include "server/os/process.h"
+#include "server/persist/loading.h"
 #include "server/persist/shutdown.h"
-#include "server/persist/startup.h"
-#include "server/process.h"
 #include "server/script/scripts.h"
 
 enum { STALE_CLOCK_US = 1000, CLIENT_TURN_US = 5000 };
@@ -40,8 +40,8 @@ void server_apply_settings(struct server *server) {
     int64_t slow_us = settings->slowlog_log_slower_than < 0
                           ? STALE_CLOCK_US
                           : MIN(settings->slowlog_log_slower_than, STALE_CLOCK_US);
-    server->slow_ticks = (uint64_t)((double)slow_us * server->stopwatch.ticks_per_us);
-    server->turn_ticks = (int64_t)(CLIENT_TURN_US * server->stopwatch.ticks_per_us);
+    server->slow_cycles = (uint64_t)((double)slow_us * server->stopwatch.cycles_per_us);
+    server->turn_cycles = (int64_t)(CLIENT_TURN_US * server->stopwatch.cycles_per_us);
 }
 
 static void on_tick(uv_timer_t *handle) {
@@ -61,7 +61,7 @@ static void on_tick(uv_timer_t *handle) {
 bool server_take_signal(struct server *server) {
     struct signalfd_siginfo info;
     if (read(server->signal_fd, &info, sizeof info) != sizeof info) return false;
-    log_notice(server, "Received %s", info.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
+    report_notice(server, "Received %s", info.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
     shutdown_begin(server, NULL, (struct shutdown_options){0});
     return true;
 }

@@ -3,18 +3,18 @@
 
 #include <uv.h>
 
-#include "server/commands/missing.h"
-#include "server/commands/registry.h"
 #include "server/config/settings.h"
-#include "server/interests.h"
-#include "server/logger.h"
-#include "server/memory.h"
+#include "server/execute/interests.h"
+#include "server/execute/memory.h"
+#include "server/execute/registry.h"
 #include "server/net/network.h"
+#include "server/observe/missing.h"
+#include "server/observe/report.h"
+#include "server/observe/slowlog.h"
+#include "server/observe/stats.h"
+#include "server/os/stopwatch.h"
 #include "server/persist/persistence.h"
 #include "server/persist/shutdown.h"
-#include "server/slowlog.h"
-#include "server/stats.h"
-#include "server/stopwatch.h"
 #include "server/turn.h"
 #include "storage/keyspace/keyspace.h"
 
@@ -38,9 +38,9 @@ struct server {
     struct stats stats;
 
     struct stopwatch stopwatch;
-    uint64_t command_ticks; /* when the last command ended, or its batch began */
-    uint64_t slow_ticks;    /* a command that takes this long gets a closer look */
-    int64_t turn_ticks;     /* a client whose commands have taken this long lets the others go first */
+    uint64_t command_cycles; /* when the last command ended, or its batch began */
+    uint64_t slow_cycles;    /* a command that takes this long gets a closer look */
+    int64_t turn_cycles;     /* a client whose commands have taken this long lets the others go first */
 
     struct random random;
     char run_id[41];

@@ -1,6 +1,6 @@
 #include "server/turn.h"
 
-#include "server/memory.h"
+#include "server/execute/memory.h"
 #include "server/server.h"
 
 /* Background work gets a third of the time that clients took, within these bounds. */
@@ -22,9 +22,9 @@ static bool upkeep_step(struct server *server) {
 static bool work_for_a_slice(struct server *server, bool (*step)(struct server *server)) {
     if (server->turn.overrun_us > 0) return true;
     int64_t slice_us = MIN(MAX(server->turn.serving_us / 3, SHORTEST_SLICE_US), LONGEST_SLICE_US);
-    uint64_t began = stopwatch_ticks();
+    uint64_t began = stopwatch_cycles();
     while (step(server)) {
-        int64_t spent_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - began);
+        int64_t spent_us = stopwatch_us(&server->stopwatch, stopwatch_cycles() - began);
         if (spent_us < slice_us) continue;
         if (spent_us > slice_us + LONGEST_SLICE_US / 2) server->turn.overrun_us = spent_us;
         return true;
@@ -64,7 +64,7 @@ static void before_poll(uv_prepare_t *handle) {
 
 static void count_serving_time(struct server *server) {
     struct turn *turn = &server->turn;
-    turn->serving_us = stopwatch_us(&server->stopwatch, stopwatch_ticks() - turn->serving_since);
+    turn->serving_us = stopwatch_us(&server->stopwatch, stopwatch_cycles() - turn->serving_since);
     turn->overrun_us -= MIN(turn->overrun_us, turn->serving_us / 2 + 1);
 }
 
@@ -74,17 +74,17 @@ void turn_between_batches(struct server *server) {
         keyspace_keep_pace(server->keys);
         journal_end_unit(&server->persistence.journal);
     }
-    int64_t served_ticks = (int64_t)(server->command_ticks - server->turn.serving_since);
-    if (LIKELY(served_ticks < server->turn_ticks)) return;
+    int64_t served_cycles = (int64_t)(server->command_cycles - server->turn.serving_since);
+    if (LIKELY(served_cycles < server->turn_cycles)) return;
     count_serving_time(server);
     do_upkeep(server);
     do_freezing(server);
-    server->turn.serving_since = stopwatch_ticks();
+    server->turn.serving_since = stopwatch_cycles();
 }
 
 static void after_poll(uv_check_t *handle) {
     struct server *server = handle->loop->data;
-    server->turn.serving_since = stopwatch_ticks();
+    server->turn.serving_since = stopwatch_cycles();
     if (list_is_empty(&server->network.ready)) server->turn.overrun_us = 0;
     intake_serve(server);
     outflow_flush(server);

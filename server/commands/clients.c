@@ -98,7 +98,7 @@ static void describe(struct buffer *out, const struct client *client) {
 static void run_info(struct call *call) {
     struct buffer text = {0};
     describe(&text, call->client);
-    call_reply_report(call, &text);
+    call_reply_text(call, &text);
 }
 
 /* Each part that is given must match. */
@@ -166,7 +166,7 @@ static void run_list(struct call *call) {
     if (call->failed)
         buffer_release(&text);
     else
-        call_reply_report(call, &text);
+        call_reply_text(call, &text);
 }
 
 static void parse_kill_filter(struct call *call, struct slice name, struct slice value,

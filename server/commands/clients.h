@@ -1,7 +1,7 @@
 /* A client's name, which HELLO can set as well as CLIENT. Both reply with an error when they are false. */
 #pragma once
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 bool call_check_client_name(struct call *call, struct slice name);
 

@@ -2,10 +2,10 @@
 #include <inttypes.h>
 
 #include "common/glob.h"
-#include "server/commands/call.h"
 #include "server/config/loader.h"
+#include "server/execute/call.h"
 #include "server/net/tls.h"
-#include "server/process.h"
+#include "server/os/process.h"
 
 struct answer {
     struct call *call;

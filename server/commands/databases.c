@@ -1,5 +1,5 @@
 /* Whole databases. */
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 static void run_select(struct call *call) {
     unsigned db;

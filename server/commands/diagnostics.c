@@ -1,5 +1,5 @@
 /* Short reports on the server: SLOWLOG, LATENCY, TIME and ROLE. */
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 static void run_slowlog_get(struct call *call) {
     int64_t count = 10;

@@ -1,7 +1,7 @@
 /* Deadlines as commands state them. */
 #pragma once
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 struct time_form {
     int64_t unit_ms;

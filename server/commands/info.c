@@ -4,10 +4,10 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
-#include "server/commands/call.h"
-#include "server/memory.h"
+#include "server/execute/call.h"
+#include "server/execute/memory.h"
 #include "server/net/ring.h"
-#include "server/persist/startup.h"
+#include "server/persist/loading.h"
 #include "server/script/scripts.h"
 
 static void number(struct buffer *out, const char *name, uint64_t value) {
@@ -184,7 +184,7 @@ static void commandstats_section(struct server *server, struct buffer *out) {
     for (const struct command_entry *c = server->registry.entries;
          c < server->registry.entries + server->registry.count; c++) {
         if (c->stats.calls == 0 && c->stats.rejected == 0) continue;
-        double us = (double)c->stats.ticks / server->stopwatch.ticks_per_us;
+        double us = (double)c->stats.cycles / server->stopwatch.cycles_per_us;
         buffer_printf(out,
                       "cmdstat_%s:calls=%" PRIu64 ",usec=%.0f,usec_per_call=%.2f,rejected_calls=%" PRIu64
                       ",failed_calls=%" PRIu64 "\r\n",
@@ -274,7 +274,7 @@ static void run_info(struct call *call) {
         buffer_printf(&out, "%s# %s\r\n", out.length > 0 ? "\r\n" : "", section->title);
         section->write(call->server, &out);
     }
-    call_reply_report(call, &out);
+    call_reply_text(call, &out);
 }
 
 const struct command info_commands[] = {

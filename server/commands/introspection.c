@@ -1,6 +1,6 @@
 /* COMMAND and HELP: the command table, as clients see it. */
 #include "common/glob.h"
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 void run_help(struct call *call) {
     const struct command_entry *parent = call->command->parent;

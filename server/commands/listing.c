@@ -1,6 +1,6 @@
 /* Finding out which keys there are. */
 #include "common/glob.h"
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 struct listing {
     struct reply *reply;

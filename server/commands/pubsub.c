@@ -1,6 +1,6 @@
 /* Channels and patterns. Nothing is stored: a message goes to whoever is subscribed at that moment. */
 #include "common/glob.h"
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 struct side {
     struct interests *all;

@@ -1,5 +1,5 @@
 /* Redis's commands for saving and stopping. They all take the one kind of snapshot. */
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 static struct job *queue_dump(struct call *call, struct client *waiter) {
     struct error error;

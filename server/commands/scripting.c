@@ -1,5 +1,5 @@
 /* EVAL and SCRIPT: their arguments. server/script/ does the rest. */
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 #include "server/script/scripts.h"
 
 /* The interpreter, started if need be. NULL after an error reply. */

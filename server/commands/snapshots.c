@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <stdlib.h>
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 #include "storage/frozen/figures.h"
 
 static bool parse_name(struct call *call, struct file_name *file) {

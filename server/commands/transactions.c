@@ -4,7 +4,7 @@
 
 #include <stdlib.h>
 
-#include "server/commands/dispatch.h"
+#include "server/execute/dispatch.h"
 
 struct queued {
     struct command_entry *command;

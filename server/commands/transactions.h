@@ -1,7 +1,7 @@
 /* What dispatch needs of MULTI and EXEC. */
 #pragma once
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 void run_exec(struct call *call);
 

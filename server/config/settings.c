@@ -3,7 +3,7 @@
 #include "storage/entry.h"
 
 static const char *const fsync_policies[] = {"always", "everysec", "no", NULL};
-static const char *const log_levels[] = {"debug", "verbose", "notice", "warning", "nothing", NULL};
+static const char *const report_levels[] = {"debug", "verbose", "notice", "warning", "nothing", NULL};
 static const char *const client_auth[] = {"no", "yes", "optional", NULL};
 static const char *const eviction_policies[] = {"volatile-lru",   "volatile-lfu", "volatile-random",
                                                 "volatile-ttl",   "allkeys-lru",  "allkeys-lfu",
@@ -118,7 +118,7 @@ const struct setting setting_rows[] = {
     {"pidfile", TEXT(text, pidfile), .initial = "", .fixed = true, .help = "file to hold the process ID"},
     {"logfile", TEXT(text, logfile), .initial = "", .fixed = true,
      .help = "file for messages; \"\" for standard output"},
-    {"loglevel", CHOICE(loglevel, log_levels), .initial = "notice",
+    {"loglevel", CHOICE(loglevel, report_levels), .initial = "notice",
      .help = "least important messages to show"},
     {"slowlog-log-slower-than", "commandlog-execution-slower-than",
      NUMBER(integer, slowlog_log_slower_than, -1, INT64_MAX), .initial = "10000",

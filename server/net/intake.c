@@ -7,7 +7,7 @@
  * Clients share one buffer to read into. Only what is left over is copied to a buffer of the client's own. */
 #include <stdlib.h>
 
-#include "server/commands/dispatch.h"
+#include "server/execute/dispatch.h"
 #include "server/net/ring.h"
 #include "server/net/transport.h"
 
@@ -114,7 +114,7 @@ static void keep_leftovers(struct client *client) {
 
 static void release(struct client *client) {
     client->is_being_served = false;
-    client->ticks_left = client->server->turn_ticks;
+    client->cycles_left = client->server->turn_cycles;
     if (UNLIKELY(client->is_closed)) client_drop_buffers(client);
     client_credit_output(client);
     keep_leftovers(client);

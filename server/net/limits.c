@@ -1,7 +1,7 @@
 /* The bounds on what clients can make the server hold, and for how long. */
 #include <inttypes.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/server.h"
 
 #define INPUT_LIMIT_BEFORE_AUTH (1 * MIB)
@@ -10,8 +10,8 @@ enum { IDLE_BUFFER_MS = 500 };
 
 void client_close_for(struct client *client, const char *reason) {
     if (client->is_closed) return;
-    log_warning(client->server, "Closing client %" PRIu64 " at %s: %s", client->id,
-                client_peer_address(client).text, reason);
+    report_warning(client->server, "Closing client %" PRIu64 " at %s: %s", client->id,
+                   client_peer_address(client).text, reason);
     client_close(client);
 }
 
@@ -124,7 +124,7 @@ static void sweep(struct client *client, uint64_t now_ms) {
     uint64_t idle_ms = now_ms - client->active_ms, timeout_ms = (uint64_t)server->settings.timeout * 1000;
     bool is_listening = client_is_pushed_to(client) || client->wait != WAIT_FOR_NOTHING;
     if (timeout_ms && idle_ms > timeout_ms && !is_listening) {
-        log_verbose(server, "Closing client %" PRIu64 ": idle past the timeout", client->id);
+        report_verbose(server, "Closing client %" PRIu64 ": idle past the timeout", client->id);
         client_close(client);
     } else if (has_overstayed_soft_limit(client, now_ms)) {
         client_close_for(client, "its output has stayed past the soft client-output-buffer-limit");

@@ -7,7 +7,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/server.h"
 
 enum { ACCEPTS_PER_TURN = 256 };
@@ -197,10 +197,10 @@ void listeners_announce(struct server *server) {
     const struct listeners *all = &server->network.listeners;
     for (const struct listener *listener = all->open; listener < all->open + all->count; listener++) {
         const union address *address = &listener->address;
-        log_notice(server, "Listening on %s%s",
-                   address->any.sa_family == AF_UNIX ? address->path.sun_path
-                                                     : address_describe(address).text,
-                   listener->uses_tls ? " with TLS" : "");
+        report_notice(server, "Listening on %s%s",
+                      address->any.sa_family == AF_UNIX ? address->path.sun_path
+                                                        : address_describe(address).text,
+                      listener->uses_tls ? " with TLS" : "");
     }
 }
 

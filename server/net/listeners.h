@@ -4,7 +4,7 @@
 #include <uv.h>
 
 #include "server/config/settings.h"
-#include "server/net/address.h"
+#include "server/os/address.h"
 
 struct server;
 

@@ -4,10 +4,10 @@
 #include <poll.h>
 #include <stdlib.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/net/ring.h"
 #include "server/net/tls.h"
-#include "server/process.h"
+#include "server/os/process.h"
 #include "server/server.h"
 
 enum { FILES_HELD_IN_RESERVE = 8 };
@@ -23,10 +23,10 @@ void network_init(struct network *network) {
 static void fit_clients(struct server *server) {
     int64_t fitting = process_fit_clients(server->settings.maxclients);
     if (fitting < server->settings.maxclients)
-        log_warning(server,
-                    "maxclients is lowered from %" PRId64 " to %" PRId64
-                    " to fit the limit on open files (ulimit -n)",
-                    server->settings.maxclients, fitting);
+        report_warning(server,
+                       "maxclients is lowered from %" PRId64 " to %" PRId64
+                       " to fit the limit on open files (ulimit -n)",
+                       server->settings.maxclients, fitting);
     server->settings.maxclients = fitting;
 }
 

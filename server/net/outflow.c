@@ -3,7 +3,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/net/ring.h"
 #include "server/net/transport.h"
 #include "server/server.h"

@@ -4,7 +4,7 @@
 #include <openssl/ssl.h>
 #include <unistd.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/net/transport.h"
 #include "server/server.h"
 
@@ -125,7 +125,8 @@ static ssize_t tls_setback(struct client *client, int result, int opposite_need)
     if (cause == SSL_ERROR_WANT_READ || cause == SSL_ERROR_WANT_WRITE) return TRANSPORT_WOULD_BLOCK;
     if (cause == SSL_ERROR_ZERO_RETURN && opposite_need == SSL_ERROR_WANT_WRITE) return 0;
     if (cause == SSL_ERROR_SSL)
-        log_verbose(client->server, "TLS with %s failed: %s", client_peer_address(client).text, tls_reason());
+        report_verbose(client->server, "TLS with %s failed: %s", client_peer_address(client).text,
+                       tls_reason());
     SSL_set_quiet_shutdown(client->tls, 1); /* nothing more may be sent after a fatal error */
     return TRANSPORT_FAILED;
 }

@@ -1,6 +1,6 @@
 #include "server/net/transport.h"
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/net/tls.h"
 
 ssize_t transport_read(struct client *client, char *to, size_t room) {

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <stdlib.h>
 
-#include "server/persist/closer.h"
+#include "server/os/closer.h"
 #include "server/server.h"
 
 enum { MOST_IDLE = 8 };

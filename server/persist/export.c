@@ -1,6 +1,6 @@
 /* The job behind `redis-cli --rdb`: freezes the data into a nameless RDB file, then has the client's
  * connection send it. Going through a file keeps a slow client from slowing the freeze. */
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/server.h"
 #include "storage/rdb/rdb.h"
 

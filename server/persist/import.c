@@ -7,7 +7,7 @@
 
 #include "common/clock.h"
 #include "common/number.h"
-#include "server/logger.h"
+#include "server/observe/report.h"
 #include "storage/frozen/builder.h"
 #include "storage/log/directory.h"
 #include "storage/rdb/rdb.h"
@@ -70,9 +70,8 @@ static bool convert_rdb(const struct import *import, int fd, struct error *error
                          "build %s/%s --skip-other-types -o %s/" DUMP_FILE,
                          name, others.text, dir, name, import->path);
     } else if (converted && builder_finish(builder, DUMP_FILE, error)) {
-        logger_write(import->settings, LEVEL_NOTICE,
-                     "Imported %s from %s, which is unchanged and no longer used",
-                     quantity(builder_summary(builder).keys, "key").text, name);
+        report(import->settings, LEVEL_NOTICE, "Imported %s from %s, which is unchanged and no longer used",
+               quantity(builder_summary(builder).keys, "key").text, name);
     } else {
         converted = fail(error, "cannot import %s: %s. To start without it, move it out of %s", name,
                          error->text, dir);
@@ -141,9 +140,9 @@ void import_warn_of_unused_files(const struct import *import, bool has_keys, str
     bool log_is_last = log && (!is_present(rdb) || time_is_later(written_at(log), written_at(rdb)));
     const char *last = log_is_last ? log : rdb;
     if (!is_present(last) || (has_keys && !time_is_later(written_at(last), stored_at))) return;
-    logger_write(import->settings, LEVEL_WARNING,
-                 "Firn's own data %s, and Redis's %s is not used. To load Redis's data, %srun "
-                 "'firn-snapshot build %s/%s -o %s/redis.fks', then SNAPSHOT RESTORE redis",
-                 has_keys ? "is the older" : "has no keys", last, log_is_last ? "have that Redis SAVE, " : "",
-                 dir, rdb, import->path);
+    report(import->settings, LEVEL_WARNING,
+           "Firn's own data %s, and Redis's %s is not used. To load Redis's data, %srun "
+           "'firn-snapshot build %s/%s -o %s/redis.fks', then SNAPSHOT RESTORE redis",
+           has_keys ? "is the older" : "has no keys", last, log_is_last ? "have that Redis SAVE, " : "", dir,
+           rdb, import->path);
 }

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/server.h"
 
 enum { MAX_QUEUED_JOBS = 1024 };

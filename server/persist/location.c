@@ -84,7 +84,7 @@ static bool enter_path(struct server *server, bool must_be_free, struct error *e
 bool location_follow_path(struct server *server, struct error *error) {
     if (!enter_path(server, true, error)) return false;
     if (chdir(server->settings.dir) != 0) /* for relative paths, such as logfile's */
-        log_warning(server, "Cannot enter %s: %s", server->settings.dir, strerror(errno));
+        report_warning(server, "Cannot enter %s: %s", server->settings.dir, strerror(errno));
     return true;
 }
 
@@ -122,14 +122,15 @@ static void report_other_data(struct server *server, const struct lock_owner *ow
     if (!dir_has_data) return;
     if (!is_in_folder(server)) {
         if (!owner->text[0])
-            logger_write(
-                &server->settings, strcmp(name.text, USUAL_OWNER) == 0 ? LEVEL_NOTICE : LEVEL_WARNING,
-                "The data in %s has no recorded dbfilename, and is taken to be that of %s", dir, name.text);
+            report(&server->settings, strcmp(name.text, USUAL_OWNER) == 0 ? LEVEL_NOTICE : LEVEL_WARNING,
+                   "The data in %s has no recorded dbfilename, and is taken to be that of %s", dir,
+                   name.text);
     } else if (persistence->location.awaits_folder || !directory_survey(persistence->directory).has_data) {
-        log_warning(server,
-                    "%s holds the data of another dbfilename, so this server's go in %s. To take that data "
-                    "over, remove this folder and " LOCK_FILE,
-                    dir, persistence->location.path);
+        report_warning(
+            server,
+            "%s holds the data of another dbfilename, so this server's go in %s. To take that data "
+            "over, remove this folder and " LOCK_FILE,
+            dir, persistence->location.path);
     }
 }
 

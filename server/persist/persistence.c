@@ -45,7 +45,7 @@ void persistence_advance(struct server *server) {
         journal_switch(server, LOG_WRITER_CLOSED, false);
         journal->broken = journal->out_of_space = false;
         server->persistence.unfinished_id = 0;
-        log_notice(server, "The write log is off. Its files stay until the next snapshot replaces them");
+        report_notice(server, "The write log is off. Its files stay until the next snapshot replaces them");
     }
     jobs_start_next(server);
 }
@@ -129,9 +129,9 @@ static bool reserve_log(struct server *server, size_t request_bytes, struct erro
     if (LIKELY(reserved && !journal->out_of_space)) return true;
     if (!reserved && errno == ENOMEM) return fail(refusal, "OOM not enough memory to log the command");
     if (reserved)
-        log_notice(server, "The write log has room again");
+        report_notice(server, "The write log has room again");
     else if (!journal->out_of_space)
-        log_warning(server, "Refusing writes: %s", journal->failure.text);
+        report_warning(server, "Refusing writes: %s", journal->failure.text);
     journal->out_of_space = !reserved;
     if (!reserved) journal_word_refusal(journal, refusal);
     return reserved;

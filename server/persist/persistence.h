@@ -5,8 +5,8 @@
 #pragma once
 
 #include "server/persist/catalog.h"
+#include "server/persist/commit.h"
 #include "server/persist/jobs.h"
-#include "server/persist/journal.h"
 #include "server/persist/location.h"
 
 struct persistence {

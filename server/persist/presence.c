@@ -71,13 +71,13 @@ static void follow_path(struct server *server) {
     struct error error;
     if (!location_follow_path(server, &error)) {
         if (!location->is_astray)
-            log_warning(server,
-                        "The data directory %s has been moved or replaced, and Firn cannot follow: %s",
-                        location->path, error.text);
+            report_warning(server,
+                           "The data directory %s has been moved or replaced, and Firn cannot follow: %s",
+                           location->path, error.text);
         location->is_astray = true;
         return;
     }
-    log_warning(server, "The data directory %s has been replaced. Using the new one", location->path);
+    report_warning(server, "The data directory %s has been replaced. Using the new one", location->path);
     location->is_astray = persistence->owes_separation = false;
     persistence->save_is_urgent = true;
     persistence->unfinished_id = 0;
@@ -93,15 +93,16 @@ static void review_base(struct server *server) {
     persistence->base_is_replaced = false;
     if (persistence->save_is_urgent || base_is_in_directory(persistence)) return;
     if (has_gone(persistence->directory, name, &status)) {
-        log_warning(server, "%s has been removed, and a restart would need it. Taking a snapshot", name.text);
+        report_warning(server, "%s has been removed, and a restart would need it. Taking a snapshot",
+                       name.text);
         persistence->save_is_urgent = true;
         return;
     }
     persistence->base_is_replaced = true;
     if (!was_replaced)
-        log_warning(server,
-                    "%s is not the one that Firn saved, and a crash now would lose data. SAVE, or restore it",
-                    name.text);
+        report_warning(
+            server, "%s is not the one that Firn saved, and a crash now would lose data. SAVE, or restore it",
+            name.text);
 }
 
 void presence_review(struct server *server) {

@@ -16,8 +16,8 @@
 #include <unistd.h>
 
 #include "common/number.h"
-#include "server/commands/watch.h"
-#include "server/persist/closer.h"
+#include "server/execute/watch.h"
+#include "server/os/closer.h"
 #include "server/persist/presence.h"
 #include "server/server.h"
 #include "storage/frozen/figures.h"
@@ -99,8 +99,8 @@ static void switch_data(struct job *job) {
     persistence->restored = (struct restored){.sequence = job->sequence, .snapshot_id = job->snapshot_id};
     persistence->owes_separation = true;
     persistence->unfinished_id = 0;
-    log_notice(server, "Restored %s: %s", job->file.text,
-               quantity(frozen_totals(job->snapshot).keys, "key").text);
+    report_notice(server, "Restored %s: %s", job->file.text,
+                  quantity(frozen_totals(job->snapshot).keys, "key").text);
     job_reply(job, "OK");
     job_continue(job, remove_older, finish_restore);
 }
@@ -154,8 +154,9 @@ static void after_separating(struct job *job) {
     struct persistence *persistence = &job->server->persistence;
     persistence->owes_separation = job->succeeded ? !read_from_copy(job) : job->cancelled;
     if (!job->succeeded && !job->cancelled) {
-        log_warning(job->server, "The restored snapshot has no copy of its own, and must stay as it is: %s",
-                    job->error.text);
+        report_warning(job->server,
+                       "The restored snapshot has no copy of its own, and must stay as it is: %s",
+                       job->error.text);
         /* If it is too late for that, the keys that have thawed can still be saved. */
         persistence->save_is_urgent |= !presence_of_base(job->server);
     }

@@ -10,8 +10,8 @@
 #include <unistd.h>
 
 #include "common/number.h"
+#include "server/os/process.h"
 #include "server/persist/shutdown.h"
-#include "server/process.h"
 #include "server/server.h"
 #include "storage/frozen/builder.h"
 
@@ -38,18 +38,18 @@ static bool write_snapshot(struct job *job) {
     return written;
 }
 
-static void report(struct job *job) {
+static void report_save(struct job *job) {
     if (job->succeeded) {
-        log_notice(job->server, "Saved %s: %s, %" PRIu64 " bytes, in %" PRId64 " ms", job->file.text,
-                   quantity(job->keys, "key").text, job->bytes, (monotonic_us() - job->started_us) / 1000);
+        report_notice(job->server, "Saved %s: %s, %" PRIu64 " bytes, in %" PRId64 " ms", job->file.text,
+                      quantity(job->keys, "key").text, job->bytes, (monotonic_us() - job->started_us) / 1000);
     } else {
         error_set(&job->error, 0, "cannot save %s: %s", job->file.text, job->error.text);
-        if (!job->cancelled) log_warning(job->server, "Firn %s", job->error.text);
+        if (!job->cancelled) report_warning(job->server, "Firn %s", job->error.text);
     }
 }
 
 static void finish_named(struct job *job) {
-    report(job);
+    report_save(job);
     job_finish(job);
 }
 
@@ -91,7 +91,7 @@ static void note_success(struct job *job) {
     journal->earlier_bytes = 0;
     if (journal->broken && journal_is_open(journal)) {
         journal->broken = journal->out_of_space = false;
-        log_notice(job->server, "The write log works again");
+        report_notice(job->server, "The write log works again");
     }
 }
 
@@ -112,7 +112,7 @@ static void note_failure(struct job *job) {
 
 static void finish_dump(struct job *job) {
     struct server *server = job->server;
-    report(job);
+    report_save(job);
     if (job->succeeded)
         note_success(job);
     else

@@ -3,10 +3,10 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
+#include "server/os/process.h"
+#include "server/persist/loading.h"
 #include "server/persist/presence.h"
-#include "server/persist/startup.h"
-#include "server/process.h"
 #include "server/server.h"
 
 static const char failure_reply[] = "ERR Errors trying to SHUTDOWN. Check logs.";
@@ -45,10 +45,10 @@ static bool must_save(struct server *server, struct shutdown_options options) {
 static void start_stopping(struct job *job) {
     struct server *server = job->server;
     struct shutdown_options options = server->shutdown;
-    log_notice(server, "Shutting down");
+    report_notice(server, "Shutting down");
     if (!options.no_save) presence_review(server);
     if (must_save(server, options)) {
-        log_notice(server, "Saving before shutting down");
+        report_notice(server, "Saving before shutting down");
         job->ends_server = true;
         save_dump_as(job);
         return;
@@ -66,7 +66,7 @@ void shutdown_after_save(struct job *job) {
         stop(job);
         return;
     }
-    log_warning(server, "Not shutting down, since that would lose data. SHUTDOWN NOSAVE stops regardless");
+    report_warning(server, "Not shutting down, since that would lose data. SHUTDOWN NOSAVE stops regardless");
     server->shutting_down = false;
     job_reply_error(job, failure_reply);
 }
@@ -78,7 +78,7 @@ void shutdown_begin(struct server *server, struct client *client, struct shutdow
     server->shutting_down = jobs_add(server, JOB_STOP, start_stopping, client, &error) != NULL;
     server->shutdown = options;
     if (!server->shutting_down) {
-        log_warning(server, "Cannot shut down: %s", error.text);
+        report_warning(server, "Cannot shut down: %s", error.text);
         if (client) reply_line(&client->reply, '-', slice_of(failure_reply));
     } else if (server->loading) {
         loading_cancel(server->loading);
@@ -87,8 +87,9 @@ void shutdown_begin(struct server *server, struct client *client, struct shutdow
 
 void shutdown_abruptly(struct server *server) {
     bool synced = journal_sync_written(&server->persistence.journal);
-    log_warning(server, "Stopped in the middle of a script, whose writes are dropped");
-    if (!synced) log_warning(server, "The write log could not be synced, and may lack acknowledged writes");
+    report_warning(server, "Stopped in the middle of a script, whose writes are dropped");
+    if (!synced)
+        report_warning(server, "The write log could not be synced, and may lack acknowledged writes");
     server_make_way(server);
     _exit(synced ? EXIT_SUCCESS : EXIT_FAILURE);
 }

@@ -7,7 +7,7 @@
 #include <lauxlib.h>
 #include <lua.h>
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 #include "server/script/scripts.h"
 
 struct digest {

@@ -1,5 +1,5 @@
 /* The `redis` table. */
-#include "server/commands/dispatch.h"
+#include "server/execute/dispatch.h"
 #include "server/script/engine.h"
 
 enum { LOG_EVERYWHERE = 3 }; /* redis.REPL_ALL */
@@ -136,7 +136,7 @@ static int redis_log(lua_State *lua) {
     for (int i = 2; i <= lua_gettop(lua) && used < sizeof line; i++)
         if (lua_isstring(lua, i))
             used += (size_t)snprintf(line + used, sizeof line - used, " %s", lua_tostring(lua, i));
-    logger_write(&scripts_of(lua)->server->settings, (enum log_level)(int)level, "Script:%s", line);
+    report(&scripts_of(lua)->server->settings, (enum report_level)(int)level, "Script:%s", line);
     return 0;
 }
 

@@ -92,8 +92,8 @@ static void serve_others_if_overdue(struct scripts *scripts) {
         now_us - scripts->run.served_us < SERVE_INTERVAL_US)
         return;
     if (!server->script_is_busy)
-        log_warning(server, "A script has run past busy-reply-threshold. Clients get BUSY until it ends; "
-                            "SCRIPT KILL may stop it");
+        report_warning(server, "A script has run past busy-reply-threshold. Clients get BUSY until it ends; "
+                               "SCRIPT KILL may stop it");
     server->script_is_busy = true;
     if (server_take_signal(server)) scripts_kill(scripts);
     network_serve_while_busy(server);

@@ -3,7 +3,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 #include "server/script/scripts.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/support/scratch.h"

@@ -1,5 +1,5 @@
 /* The input is what a client sends. A script might rightly run for ever, so it is only compiled. */
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 #include "server/script/scripts.h"
 #include "tests/fuzz/conversation.h"
 #include "tests/fuzz/fuzz.h"

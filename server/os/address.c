@@ -1,4 +1,4 @@
-#include "server/net/address.h"
+#include "server/os/address.h"
 
 #include <arpa/inet.h>
 #include <stdio.h>

@@ -1,6 +1,6 @@
-#include "server/commands/watch.h"
+#include "server/execute/watch.h"
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/server.h"
 
 static void trip(struct topic *key, unsigned db) {

@@ -1,4 +1,4 @@
-#include "server/persist/closer.h"
+#include "server/os/closer.h"
 
 #include <stdlib.h>
 #include <unistd.h>

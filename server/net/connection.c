@@ -1,10 +1,10 @@
-#include "server/net/client.h"
+#include "server/net/connection.h"
 
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "server/net/tls.h"
-#include "server/persist/closer.h"
+#include "server/os/closer.h"
 #include "server/server.h"
 
 #define OUTBOX_PART_BYTES \
@@ -41,14 +41,14 @@ struct client *client_create(struct server *server, int fd, bool uses_tls) {
         free(client);
         return NULL;
     }
-    client->ticks_left = server->turn_ticks;
+    client->cycles_left = server->turn_cycles;
     client->id = ++network->last_client_id;
     client->created_ms = client->active_ms = uv_now(&server->loop);
     client->is_authenticated = !server->settings.requirepass[0];
     list_append(&network->clients, &client->link);
     network->client_count++;
-    log_verbose(server, "Accepted %s",
-                server->settings.loglevel <= LEVEL_VERBOSE ? client_peer_address(client).text : "");
+    report_verbose(server, "Accepted %s",
+                   server->settings.loglevel <= LEVEL_VERBOSE ? client_peer_address(client).text : "");
     client_settle(client);
     return client;
 }

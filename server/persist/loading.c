@@ -1,10 +1,10 @@
-#include "server/persist/startup.h"
+#include "server/persist/loading.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
 
 #include "common/number.h"
-#include "server/persist/closer.h"
+#include "server/os/closer.h"
 #include "server/persist/import.h"
 #include "server/server.h"
 #include "storage/log/base_file.h"
@@ -27,7 +27,7 @@ struct loading {
 };
 
 static void warn(void *settings, const char *text) {
-    logger_write(settings, LEVEL_WARNING, "%s", text);
+    report(settings, LEVEL_WARNING, "%s", text);
 }
 
 static uint64_t count_keys(const struct keyspace *keys) {
@@ -141,30 +141,30 @@ static void leave_log(struct server *server, struct recovery *recovery) {
     struct error error;
     log_close(&recovery->log);
     if (recovery->options.access == RECOVERY_BESIDE_WRITER)
-        log_warning(
+        report_warning(
             server,
             "Another firn-server stores its data here. This one starts from that one's last snapshot");
     else if (recovery->passed_over_log)
-        log_notice(server,
-                   "Passing over the old write log, which an earlier start has replayed. A start with "
-                   "appendonly yes would take it up again");
+        report_notice(server,
+                      "Passing over the old write log, which an earlier start has replayed. A start with "
+                      "appendonly yes would take it up again");
     if (recovery->replayed_effects == 0) return;
     if (server->settings.save.count > 0) {
-        log_warning(server,
-                    "Replayed an old write log, though the log is off. A snapshot will now replace it");
+        report_warning(server,
+                       "Replayed an old write log, though the log is off. A snapshot will now replace it");
         server->persistence.save_is_urgent = true;
     } else if (recovery->options.access != RECOVERY_WRITES) {
-        log_warning(
+        report_warning(
             server,
             "Replayed an old write log, though the log is off. So will every start that cannot write here");
     } else if (recovery_mark_replayed(server->persistence.directory, recovery, &error)) {
-        log_warning(server,
-                    "Replayed an old write log, though the log is off. No later start with it off will. "
-                    "SAVE keeps those writes");
+        report_warning(server,
+                       "Replayed an old write log, though the log is off. No later start with it off will. "
+                       "SAVE keeps those writes");
     } else {
-        log_warning(server,
-                    "Replayed an old write log, though the log is off, and the next start will too: %s",
-                    error.text);
+        report_warning(server,
+                       "Replayed an old write log, though the log is off, and the next start will too: %s",
+                       error.text);
     }
 }
 
@@ -203,16 +203,17 @@ static void announce(struct server *server, const struct recovery *recovery) {
     const char *source = recovery->first.origin == LOG_AFTER_RESTORE ? "the snapshot that was last restored"
                          : recovery->has_dump                        ? DUMP_FILE
                                                                      : "no snapshot";
-    log_notice(server, "Data lives in %s: %s, from %s and %s", server->persistence.location.path,
-               quantity(count_keys(server->keys), "key").text, source,
-               quantity(recovery->replayed_effects, "logged write").text);
+    report_notice(server, "Data lives in %s: %s, from %s and %s", server->persistence.location.path,
+                  quantity(count_keys(server->keys), "key").text, source,
+                  quantity(recovery->replayed_effects, "logged write").text);
     if (settings->appendonly)
-        log_notice(server, "The write log is on: %s", log_risks[settings->appendfsync]);
+        report_notice(server, "The write log is on: %s", log_risks[settings->appendfsync]);
     else if (settings->save.count > 0)
-        log_notice(server, "The write log is off: a crash loses the writes since the last snapshot");
+        report_notice(server, "The write log is off: a crash loses the writes since the last snapshot");
     else
-        log_notice(server, "Nothing is saved unless asked: a crash or a shutdown loses the writes since the "
-                           "last SAVE or restore");
+        report_notice(server,
+                      "Nothing is saved unless asked: a crash or a shutdown loses the writes since the "
+                      "last SAVE or restore");
 }
 
 bool loading_finish(struct server *server, struct loading *loading, struct error *error) {

@@ -1,4 +1,4 @@
-#include "server/persist/syncer.h"
+#include "server/os/syncer.h"
 
 #include <unistd.h>
 

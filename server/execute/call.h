@@ -3,7 +3,7 @@
 
 #include <stdio.h>
 
-#include "server/net/client.h"
+#include "server/net/connection.h"
 #include "server/server.h"
 
 struct call {
@@ -116,7 +116,7 @@ void call_prefetch_keys(struct call *call, size_t at, size_t step);
 struct slice call_public_argument(const struct call *call, size_t at);
 
 /* Replies with text that was built in `text`, and frees that. */
-void call_reply_report(struct call *call, struct buffer *text);
+void call_reply_text(struct call *call, struct buffer *text);
 
 /* A command's name as messages spell it. */
 struct upper_case_name {

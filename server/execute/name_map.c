@@ -1,4 +1,4 @@
-#include "server/name_map.h"
+#include "server/execute/name_map.h"
 
 void name_map_init(struct name_map *map, struct random *random) {
     store_init(&map->store, random);

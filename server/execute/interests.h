@@ -2,7 +2,7 @@
  * the channels, one the patterns, and one the watched keys. */
 #pragma once
 
-#include "server/name_map.h"
+#include "server/execute/name_map.h"
 
 struct client;
 

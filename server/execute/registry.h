@@ -4,15 +4,15 @@
 #include <stdint.h>
 
 #include "common/slice.h"
-#include "server/commands/command.h"
 #include "server/config/settings.h"
+#include "server/execute/command.h"
 
 enum { REGISTRY_SLOT_BITS = 9, REGISTRY_SLOTS = 1 << REGISTRY_SLOT_BITS };
 
 struct command_entry {
     const struct command *spec;
     struct command_stats {
-        uint64_t calls, ticks, rejected, failed;
+        uint64_t calls, cycles, rejected, failed;
     } stats;
     char name[32]; /* "get", or "config|get" */
     size_t name_length;

@@ -1,18 +1,18 @@
-#include "server/commands/dispatch.h"
+#include "server/execute/dispatch.h"
 
 #include "server/commands/monitor.h"
 #include "server/commands/transactions.h"
-#include "server/memory.h"
+#include "server/execute/memory.h"
 
 void dispatch_prepare(struct server *server) {
     /* A script sees one instant. */
     if (LIKELY(!server->script_is_busy)) keyspace_set_time(server->keys, wall_ms());
-    server->command_ticks = stopwatch_ticks();
+    server->command_cycles = stopwatch_cycles();
 }
 
-static NEVER_INLINE void review_slow_command(struct call *call, uint64_t ticks) {
+static NEVER_INLINE void review_slow_command(struct call *call, uint64_t cycles) {
     struct server *server = call->server;
-    int64_t duration_us = stopwatch_us(&server->stopwatch, ticks),
+    int64_t duration_us = stopwatch_us(&server->stopwatch, cycles),
             threshold_us = server->settings.slowlog_log_slower_than;
     /* As in Redis, a transaction's commands are logged one by one, and a script as a whole. */
     if (threshold_us >= 0 && duration_us >= threshold_us && call->client->fd >= 0 &&
@@ -36,7 +36,7 @@ static NEVER_INLINE void run_with_more_room(struct call *call) {
 static ALWAYS_INLINE void execute(struct call *call) {
     struct server *server = call->server;
     struct command_entry *command = call->command;
-    uint64_t began = server->command_ticks;
+    uint64_t began = server->command_cycles;
     bool is_monitored = UNLIKELY(!list_is_empty(&server->monitors));
     /* A script is shown before its commands. */
     bool shown_first = command->spec->flags & COMMAND_COUNTS_ITS_KEYS;
@@ -45,14 +45,14 @@ static ALWAYS_INLINE void execute(struct call *call) {
     if (UNLIKELY(call->needs_room)) run_with_more_room(call);
     if (is_monitored && !shown_first) monitors_feed(call);
 
-    server->command_ticks = stopwatch_ticks();
-    uint64_t ticks = server->command_ticks > began ? server->command_ticks - began : 0;
-    call->client->ticks_left -= (int64_t)ticks;
+    server->command_cycles = stopwatch_cycles();
+    uint64_t cycles = server->command_cycles > began ? server->command_cycles - began : 0;
+    call->client->cycles_left -= (int64_t)cycles;
     command->stats.calls++;
-    command->stats.ticks += ticks;
+    command->stats.cycles += cycles;
     command->stats.failed += call->failed;
     server->stats.commands++;
-    if (UNLIKELY(ticks >= server->slow_ticks)) review_slow_command(call, ticks);
+    if (UNLIKELY(cycles >= server->slow_cycles)) review_slow_command(call, cycles);
 }
 
 void dispatch_nested(struct call *call) {
@@ -62,7 +62,7 @@ void dispatch_nested(struct call *call) {
         if (keyspace_has_earned_upkeep(server->keys)) keyspace_keep_pace(server->keys);
         if (server->settings.maxmemory > 0) memory_admit_nested(server);
     }
-    server->command_ticks = stopwatch_ticks();
+    server->command_cycles = stopwatch_cycles();
     execute(call);
 }
 
@@ -153,7 +153,7 @@ static bool data_allows(struct call *call, unsigned flags, size_t bytes, struct 
         return !(flags & COMMAND_WRITES) || fail(refusal, READ_ONLY_VIEW);
     if (UNLIKELY(server->settings.maxmemory > 0)) {
         bool has_room = memory_admit(server, bytes, growth_of(call, flags));
-        server->command_ticks = stopwatch_ticks();
+        server->command_cycles = stopwatch_cycles();
         /* A log that takes no evictions is the real cause. */
         if (!has_room && (flags & COMMAND_GROWS))
             return persistence_accepts_write(server, 0, refusal) && fail(refusal, OVER_MAXMEMORY);

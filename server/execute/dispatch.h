@@ -1,7 +1,7 @@
 /* From a parsed request to its command: the checks that come first, and the bookkeeping that comes after. */
 #pragma once
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 /* Reads the clocks, once for a batch of requests. */
 void dispatch_prepare(struct server *server);

@@ -1,4 +1,4 @@
-#include "server/process.h"
+#include "server/os/process.h"
 
 #include <fcntl.h>
 #include <malloc.h>
@@ -8,7 +8,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "server/net/address.h"
+#include "server/os/address.h"
 
 /* For listeners, the loop, the log, open snapshots and those being written. */
 enum { RESERVED_DESCRIPTORS = 64 };

@@ -1,4 +1,4 @@
-#include "server/commands/missing.h"
+#include "server/observe/missing.h"
 
 #include <strings.h>
 
@@ -50,9 +50,9 @@ void missing_note(struct server *server, const struct slice *argv, size_t argc) 
     if (name.length == 0 || at == MOST_MISSING_COMMANDS) return;
     if (at == missing->count) {
         missing->used[missing->count++].name = name;
-        log_warning(server,
-                    "A client has used '%.*s', a command that Firn lacks. INFO missing counts such calls",
-                    (int)name.length, name.data);
+        report_warning(server,
+                       "A client has used '%.*s', a command that Firn lacks. INFO missing counts such calls",
+                       (int)name.length, name.data);
     }
     missing->used[at].calls++;
 }

@@ -1,4 +1,4 @@
-#include "server/persist/journal.h"
+#include "server/persist/commit.h"
 
 #include <inttypes.h>
 #include <unistd.h>
@@ -26,8 +26,8 @@ static void retire(struct journal *journal) {
 void journal_break(struct server *server, const struct error *cause) {
     struct journal *journal = &server->persistence.journal;
     if (!journal->broken)
-        log_warning(server, "The write log has failed: %s. Writes are refused until a snapshot succeeds",
-                    cause->text);
+        report_warning(server, "The write log has failed: %s. Writes are refused until a snapshot succeeds",
+                       cause->text);
     journal->broken = true;
     journal->failure = *cause;
     journal->lost = ++journal->flushed;
@@ -46,8 +46,8 @@ static void take_sync_result(struct server *server) {
     struct journal *journal = &server->persistence.journal;
     struct journal_sync *sync = &journal->sync;
     if (sync->state == SYNC_OVERDUE)
-        log_notice(server, "The slow sync has ended, after %" PRId64 " ms",
-                   (monotonic_us() - journal->last_sync_us) / 1000);
+        report_notice(server, "The slow sync has ended, after %" PRId64 " ms",
+                      (monotonic_us() - journal->last_sync_us) / 1000);
     sync->state = SYNC_IDLE;
     journal->synced = MAX(journal->synced, sync->ticket);
     if (!sync->request.failure) {
@@ -119,8 +119,8 @@ void journal_tick(struct server *server) {
         return;
     journal->sync.state = SYNC_OVERDUE;
     server->stats.overdue_syncs++;
-    log_warning(server,
-                "A sync of the write log has taken over 2 seconds. Replies to writes wait until it ends");
+    report_warning(server,
+                   "A sync of the write log has taken over 2 seconds. Replies to writes wait until it ends");
 }
 
 void journal_switch(struct server *server, struct log_writer next, bool may_carry_on) {

@@ -118,7 +118,7 @@ static void run_sync(struct call *call) {
 
 enum { TRANSFER = COMMAND_ADMIN | COMMAND_NO_SCRIPT };
 
-const struct command dump_commands[] = {
+const struct command serialization_commands[] = {
     {"dump", 2, COMMAND_READS, ONE_KEY, run_dump, "key", "Returns a value in the form that RESTORE takes."},
     {"restore", -4, COMMAND_WRITES | COMMAND_GROWS, ONE_KEY, run_restore,
      "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",

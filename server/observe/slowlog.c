@@ -1,8 +1,8 @@
-#include "server/slowlog.h"
+#include "server/observe/slowlog.h"
 
 #include <stdlib.h>
 
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 enum { SHOWN_ARGUMENTS = 32, SHOWN_BYTES = 128 };
 

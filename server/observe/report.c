@@ -1,4 +1,4 @@
-#include "server/logger.h"
+#include "server/observe/report.h"
 
 #include <fcntl.h>
 #include <stdio.h>
@@ -12,14 +12,14 @@ static int open_log(const struct settings *settings) {
                                 : STDOUT_FILENO;
 }
 
-bool logger_check(const struct settings *settings, struct error *error) {
+bool report_check_file(const struct settings *settings, struct error *error) {
     int fd = open_log(settings);
     if (fd < 0) return fail_errno(error, "cannot open the log file %s", settings->logfile);
     if (fd != STDOUT_FILENO) close(fd);
     return true;
 }
 
-void logger_write(const struct settings *settings, enum log_level level, const char *format, ...) {
+void report(const struct settings *settings, enum report_level level, const char *format, ...) {
     static const char *const level_names[] = {"debug", "verbose", "notice", "warning"};
     if (level < settings->loglevel) return;
     char line[4096];

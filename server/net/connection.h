@@ -6,7 +6,7 @@
 
 #include "proto/reply.h"
 #include "proto/request.h"
-#include "server/interests.h"
+#include "server/execute/interests.h"
 #include "server/net/network.h"
 #include "server/net/outbox.h"
 
@@ -56,7 +56,7 @@ struct client {
     int polled; /* the events that libuv is watching for */
     struct ssl_st *tls;
     enum wait wait;
-    int64_t ticks_left; /* of its turn, on the stopwatch */
+    int64_t cycles_left; /* of its turn, on the stopwatch */
     bool is_readable, input_ended, sends_much;
     bool has_backlog;     /* `unread` may hold a whole request */
     bool is_being_served; /* a batch holds its requests */
@@ -159,7 +159,7 @@ static inline bool client_output_is_full(const struct client *client) {
 }
 
 static inline bool client_can_run(const struct client *client) {
-    return client->wait == WAIT_FOR_NOTHING && client->ticks_left > 0 && !client->is_closing &&
+    return client->wait == WAIT_FOR_NOTHING && client->cycles_left > 0 && !client->is_closing &&
            !client_output_is_full(client);
 }
 

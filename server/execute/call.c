@@ -1,4 +1,4 @@
-#include "server/commands/call.h"
+#include "server/execute/call.h"
 
 #include <ctype.h>
 
@@ -82,7 +82,7 @@ struct slice call_public_argument(const struct call *call, size_t at) {
     return is_secret ? SLICE("(redacted)") : argv[at];
 }
 
-void call_reply_report(struct call *call, struct buffer *text) {
+void call_reply_text(struct call *call, struct buffer *text) {
     if (text->failed)
         call_out_of_memory(call);
     else

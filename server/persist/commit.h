@@ -9,7 +9,7 @@
  * until a new snapshot has made that file unnecessary. */
 #pragma once
 
-#include "server/persist/syncer.h"
+#include "server/os/syncer.h"
 #include "storage/log/writer.h"
 
 struct server;

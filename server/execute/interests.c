@@ -1,4 +1,4 @@
-#include "server/interests.h"
+#include "server/execute/interests.h"
 
 #include <stdlib.h>
 

@@ -4,12 +4,12 @@
 #include "common/clock.h"
 
 struct stopwatch {
-    uint64_t origin_ticks;
+    uint64_t origin_cycles;
     int64_t origin_us;
-    double ticks_per_us;
+    double cycles_per_us;
 };
 
-static inline uint64_t stopwatch_ticks(void) {
+static inline uint64_t stopwatch_cycles(void) {
 #if defined(__x86_64__)
     return __builtin_ia32_rdtsc();
 #else
@@ -20,17 +20,17 @@ static inline uint64_t stopwatch_ticks(void) {
 }
 
 static inline struct stopwatch stopwatch_start(void) {
-    return (struct stopwatch){stopwatch_ticks(), monotonic_us(), 1000};
+    return (struct stopwatch){stopwatch_cycles(), monotonic_us(), 1000};
 }
 
 /* Measures the counter's rate over the time since the start, so each call is more exact than the last. */
 static inline void stopwatch_calibrate(struct stopwatch *watch) {
     int64_t elapsed_us = monotonic_us() - watch->origin_us;
-    uint64_t ticks = stopwatch_ticks();
-    if (elapsed_us > 0 && ticks > watch->origin_ticks)
-        watch->ticks_per_us = (double)(ticks - watch->origin_ticks) / (double)elapsed_us;
+    uint64_t cycles = stopwatch_cycles();
+    if (elapsed_us > 0 && cycles > watch->origin_cycles)
+        watch->cycles_per_us = (double)(cycles - watch->origin_cycles) / (double)elapsed_us;
 }
 
-static inline int64_t stopwatch_us(const struct stopwatch *watch, uint64_t ticks) {
-    return (int64_t)((double)ticks / watch->ticks_per_us);
+static inline int64_t stopwatch_us(const struct stopwatch *watch, uint64_t cycles) {
+    return (int64_t)((double)cycles / watch->cycles_per_us);
 }

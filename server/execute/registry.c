@@ -1,11 +1,11 @@
-#include "server/commands/registry.h"
+#include "server/execute/registry.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "common/bytes.h"
 #include "common/macros.h"
-#include "server/commands/missing.h"
+#include "server/observe/missing.h"
 
 static const struct {
     const char *group; /* as COMMAND DOCS names it */
@@ -17,7 +17,7 @@ static const struct {
     {"generic", inspection_commands},
     {"generic", listing_commands},
     {"generic", expiry_commands},
-    {"generic", dump_commands},
+    {"generic", serialization_commands},
     {"server", database_commands},
     {"connection", connection_commands},
     {"connection", client_commands},

@@ -59,7 +59,7 @@ void run_help(struct call *call);
     { "help", 2, 0, NO_KEYS, run_help, "", "Lists the subcommands." }
 
 extern const struct command string_commands[], counter_commands[], key_commands[], inspection_commands[],
-    listing_commands[], expiry_commands[], dump_commands[], database_commands[], connection_commands[],
-    client_commands[], transaction_commands[], pubsub_commands[], script_commands[], snapshot_commands[],
-    saving_commands[], config_commands[], info_commands[], monitor_commands[], diagnostic_commands[],
-    introspection_commands[];
+    listing_commands[], expiry_commands[], serialization_commands[], database_commands[],
+    connection_commands[], client_commands[], transaction_commands[], pubsub_commands[], script_commands[],
+    snapshot_commands[], saving_commands[], config_commands[], info_commands[], monitor_commands[],
+    diagnostic_commands[], introspection_commands[];
