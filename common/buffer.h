@@ -49,6 +49,11 @@ static inline struct slice buffer_slice(const struct buffer *buffer) {
     return (struct slice){buffer->data ? buffer->data : "", buffer->length};
 }
 
+/* A large buffer doubles as it grows, but only the part in use is resident. */
+static inline size_t buffer_resident_size(const struct buffer *buffer) {
+    return MIN(buffer->capacity, buffer->length + MIB);
+}
+
 /* Cuts the buffer back to `length` bytes and forgets any failure. */
 static inline void buffer_rewind(struct buffer *buffer, size_t length) {
     buffer->length = length;

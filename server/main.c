@@ -3,6 +3,8 @@
 #include <unistd.h>
 
 #include "server/config/loader.h"
+#include "server/config/version.h"
+#include "server/observe/report.h"
 #include "server/os/process.h"
 #include "server/ping.h"
 #include "server/server.h"
@@ -33,7 +35,8 @@ static bool load_settings(struct loader *loader, char **words, size_t count, cha
         return fail(error, "the first argument is neither a file nor a flag, which starts with --");
     if (has_file && words[0][0] && !loader_read_file(loader, words[0], error)) return false;
     if (!has_file || !realpath(words[0], config_path)) config_path[0] = '\0';
-    return loader_read_flags(loader, words + has_file, count - has_file, error) &&
+    size_t first_flag = has_file ? 1 : 0;
+    return loader_read_flags(loader, words + first_flag, count - first_flag, error) &&
            loader_finish(loader, error);
 }
 
@@ -51,15 +54,13 @@ static bool enter_data_directory(struct settings *settings, struct error *error)
 
 /* `parent` is from process_daemonize, or -1. */
 static void report_ready(struct server *server, struct loader *loader, int parent) {
-    const char *pidfile = server->settings.pidfile;
-    struct error error;
+    const struct settings *settings = server_settings(server);
     if (loader->ignored.length > 0)
-        report_notice(server, "Ignoring Redis directives that make no difference here:%s",
+        report_notice(settings, "Ignoring Redis directives that make no difference here:%s",
                       buffer_text(&loader->ignored));
-    server->has_pidfile = pidfile[0] && process_write_pidfile(pidfile, &error);
-    if (pidfile[0] && !server->has_pidfile) report_warning(server, "%s", error.text);
+    server_write_pidfile(server);
     /* With the star, as test harnesses know it from Redis. */
-    report_notice(server, "* Ready to accept connections: Firn " FIRN_VERSION ", process %ld",
+    report_notice(settings, "* Ready to accept connections: Firn " FIRN_VERSION ", process %ld",
                   (long)getpid());
     process_notify_supervisor("READY=1");
     if (parent >= 0) process_report_ready(parent);
@@ -75,9 +76,9 @@ static bool serve(struct loader *loader, const char *config_path, struct error *
     if (daemonizes && parent < 0) return false;
     struct server *server = server_create(settings, config_path, error);
     if (!server) return false;
-    if (!server->stopped) report_ready(server, loader, parent);
+    if (!server_has_stopped(server)) report_ready(server, loader, parent);
     server_run(server);
-    report_notice(server, "Stopped");
+    report_notice(server_settings(server), "Stopped");
     server_destroy(server);
     return true;
 }
@@ -86,7 +87,7 @@ static bool serve(struct loader *loader, const char *config_path, struct error *
 static bool asks_for(char **words, size_t count, const char *short_form, const char *long_form) {
     for (size_t i = 0; i < count; i++) {
         if (strcmp(words[i], long_form) == 0) return true;
-        i += strcmp(words[i], "--requirepass") == 0; /* a password may look like a flag */
+        if (strcmp(words[i], "--requirepass") == 0) i++; /* a password may look like a flag */
     }
     return count > 0 && strcmp(words[0], short_form) == 0;
 }

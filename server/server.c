@@ -2,78 +2,146 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "server/execute/memory.h"
-#include "server/execute/watch.h"
+#include "server/commands/families.h"
+#include "server/execute/executor.h"
+#include "server/observe/report.h"
 #include "server/os/process.h"
+#include "server/os/threads.h"
+#include "server/os/tick.h"
 #include "server/persist/loading.h"
 #include "server/persist/shutdown.h"
 #include "server/script/scripts.h"
+#include "server/turn.h"
 
-enum { STALE_CLOCK_US = 1000, CLIENT_TURN_US = 5000 };
+struct server {
+    uv_loop_t loop;
+    struct turn turn;
+    uv_timer_t tick;
+    uv_poll_t signals, warm_up_poll;
+    uv_work_t warm_up_work;
+    int signal_fd;
+    bool has_stopped, has_pidfile;
 
-static void on_effect(void *context, const struct effect *effect) {
+    /* From the bottom layer up. A pointer is NULL if the start failed before that part. */
+    struct settings settings;
+    struct stopwatch stopwatch;
+    struct stats stats;
+    struct descriptors descriptors;
+    struct io *io;
+    struct closer closer;
+    struct keyspace *keys;
+    struct network *network;
+    struct commit *commit;
+    struct persistence *persistence;
+    struct executor *executor;
+    struct scripts *scripts;
+    struct services services;
+
+    char run_id[41];
+    char config_path[PATH_MAX];
+};
+
+/* Stopping. */
+
+/* Gives up the ports, the data directory and the pidfile. Whoever then sees its connection close can start
+ * the next server at once, however long this process takes to free its memory. */
+static void make_way(struct server *server) {
+    if (server->network) network_stop_listening(server->network);
+    if (server->has_pidfile) unlink(server->settings.pidfile);
+    if (server->persistence) persistence_release_directory(server->persistence);
+}
+
+/* Closes everything, with no save. The loop ends when the work under way has. */
+static void stop(struct server *server) {
+    if (server->has_stopped) return;
+    server->has_stopped = true;
+    make_way(server);
+    closer_stop(&server->closer);
+    if (server->network) network_close_all(server->network);
+    if (server->persistence) persistence_stop(server->persistence);
+    turn_stop(&server->turn);
+    uv_close((uv_handle_t *)&server->signals, NULL);
+    uv_close((uv_handle_t *)&server->tick, NULL);
+}
+
+/* What the parts tell one another, or ask for. */
+
+static void on_shut_down(void *context) {
     struct server *server = context;
-    if (UNLIKELY(server->watches.topic_count > 0)) watch_notice(server, effect);
-    persistence_record(&server->persistence, server->keys, effect);
+    network_flush(server->network);
+    stop(server);
 }
 
-/* An expiry may add to a snapshot's queue, so it waits when writes do. An eviction is part of a write. */
-static bool may_drop(void *context, const struct effect *effect) {
+static void exit_abruptly(void *context) {
     struct server *server = context;
-    if (effect->kind == EFFECT_EXPIRED && persistence_holds_writes(server)) return false;
-    return persistence_can_log(&server->persistence, effect->entry.key.length);
+    bool synced = commit_sync_written(server->commit);
+    report_warning(&server->settings, "Stopped in the middle of a script, whose writes are dropped");
+    if (!synced)
+        report_warning(&server->settings,
+                       "The write log could not be synced, and may lack acknowledged writes");
+    make_way(server);
+    _exit(synced ? EXIT_SUCCESS : EXIT_FAILURE);
 }
 
-void server_apply_settings(struct server *server) {
-    const struct settings *settings = &server->settings;
-    server->keys->eviction = (struct eviction_settings){
-        (enum eviction_policy)settings->maxmemory_policy, (unsigned)settings->maxmemory_samples,
-        (unsigned)settings->lfu_log_factor, (unsigned)settings->lfu_decay_time};
-    memory_follow_settings(server);
-    server->upkeep_is_due = true;
-
-    stopwatch_calibrate(&server->stopwatch);
-    int64_t slow_us = settings->slowlog_log_slower_than < 0
-                          ? STALE_CLOCK_US
-                          : MIN(settings->slowlog_log_slower_than, STALE_CLOCK_US);
-    server->slow_cycles = (uint64_t)((double)slow_us * server->stopwatch.cycles_per_us);
-    server->turn_cycles = (int64_t)(CLIENT_TURN_US * server->stopwatch.cycles_per_us);
+static void change_settings(void *context, const struct settings *changed) {
+    struct server *server = context;
+    server->settings = *changed;
+    executor_follow_settings(server->executor);
 }
 
-static void on_tick(uv_timer_t *handle) {
-    struct server *server = handle->loop->data;
-    server_apply_settings(server);
-    stats_sample(&server->stats, monotonic_us());
-    server->stats.peak_memory = MAX(server->stats.peak_memory, memory_used(server));
-    keyspace_trim_scratch(server->keys);
-    clients_sweep(server);
-    /* Clients wait out a quick start in the backlog. From the first tick on they are told of a slow one. */
-    if (server->loading)
-        listeners_begin_accepting(&server->network.listeners);
-    else
-        persistence_tick(server);
+static void on_log_abandoned(void *context) {
+    struct server *server = context;
+    server->settings.appendonly = false;
 }
 
-bool server_take_signal(struct server *server) {
+static void on_restored(void *context) {
+    struct server *server = context;
+    executor_note_restore(server->executor);
+}
+
+static void on_commit_decision(void *context, uint64_t offset, const struct error *refusal) {
+    struct server *server = context;
+    executor_decide_replies(server->executor, offset, refusal);
+}
+
+static bool take_signal(void *context) {
+    struct server *server = context;
     struct signalfd_siginfo info;
+    struct error reported;
     if (read(server->signal_fd, &info, sizeof info) != sizeof info) return false;
-    report_notice(server, "Received %s", info.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
-    shutdown_begin(server, NULL, (struct shutdown_options){0});
+    report_notice(&server->settings, "Received %s", info.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
+    if (!shutdown_has_begun(server->persistence)) /* a second signal must not start the save over */
+        shutdown_begin(server->persistence, (struct shutdown_options){.saving = SAVE_IF_NEEDED}, NULL,
+                       &reported);
     return true;
 }
 
 static void on_signal(uv_poll_t *handle, int status, int events) {
     (void)status;
     (void)events;
-    server_take_signal(handle->loop->data);
+    take_signal(handle->loop->data);
 }
 
+static void on_tick(uv_timer_t *handle) {
+    struct server *server = handle->loop->data;
+    stopwatch_calibrate(&server->stopwatch);
+    stats_sample(&server->stats, monotonic_us());
+    executor_tick(server->executor);
+    network_tick(server->network);
+    persistence_tick(server->persistence);
+    /* Clients wait out a quick start in the backlog. From the first tick on they are told of a slow one. */
+    network_begin_accepting(server->network);
+}
+
+/* Starting. */
+
 /* A signalfd, not libuv's signal handle: a busy script has to notice signals while the loop stands still. */
-static bool start_loop(struct server *server, struct error *error) {
+static bool create_loop(struct server *server, struct error *error) {
     sigset_t stopping = process_stopping_signals();
     server->signal_fd = signalfd(-1, &stopping, SFD_NONBLOCK | SFD_CLOEXEC);
     if (server->signal_fd < 0) return fail_errno(error, "cannot watch for signals");
@@ -84,31 +152,102 @@ static bool start_loop(struct server *server, struct error *error) {
     }
     server->loop.data = server;
     uv_poll_init(&server->loop, &server->signals, server->signal_fd);
-    uv_poll_start(&server->signals, UV_READABLE, on_signal);
-    turn_start(server);
     uv_timer_init(&server->loop, &server->tick);
-    uv_timer_start(&server->tick, on_tick, 1000 / TICKS_PER_SECOND, 1000 / TICKS_PER_SECOND);
+    turn_init(&server->turn, &server->loop);
     return true;
 }
 
-/* What cannot fail, so that server_destroy is safe from here on. */
-static void init_parts(struct server *server, const char *config_path) {
-    snprintf(server->config_path, sizeof server->config_path, "%s", config_path);
-    server->stopwatch = stopwatch_start();
-    server->started_us = monotonic_us();
-    server->memory = MEMORY_UNLIMITED;
-    server->random = random_from_system();
+static void draw_run_id(struct server *server) {
+    struct random random = random_from_system();
     uint64_t id[3];
-    random_secrets(&server->random, id, COUNT_OF(id));
+    random_secrets(&random, id, COUNT_OF(id));
     snprintf(server->run_id, sizeof server->run_id, "%016" PRIx64 "%016" PRIx64 "%08" PRIx32, id[0], id[1],
              (uint32_t)id[2]);
-    interests_init(&server->channels, &server->random);
-    interests_init(&server->patterns, &server->random);
-    interests_init(&server->watches, &server->random);
-    list_init(&server->monitors);
-    slowlog_init(&server->slowlog);
-    network_init(&server->network);
-    persistence_init(server);
+}
+
+/* These three are false when memory has run out. */
+
+static bool create_network(struct server *server) {
+    server->network = network_create(&(struct network_parts){.settings = &server->settings,
+                                                             .loop = &server->loop,
+                                                             .stats = &server->stats,
+                                                             .stopwatch = &server->stopwatch,
+                                                             .closer = &server->closer,
+                                                             .descriptors = &server->descriptors});
+    return server->network != NULL;
+}
+
+static bool create_storage(struct server *server) {
+    server->keys = keyspace_create((unsigned)server->settings.databases, random_from_system());
+    server->commit = commit_create(&server->settings, &server->stats, server->io,
+                                   (struct commit_listener){on_commit_decision, server});
+    return server->keys && server->commit;
+}
+
+static bool create_persistence(struct server *server) {
+    server->persistence = persistence_create(&(struct persistence_parts){
+        .settings = &server->settings,
+        .keys = server->keys,
+        .commit = server->commit,
+        .io = server->io,
+        .closer = &server->closer,
+        .descriptors = &server->descriptors,
+        .events = {.context = server,
+                   .on_restored = on_restored,
+                   .on_log_abandoned = on_log_abandoned,
+                   .on_shut_down = on_shut_down},
+    });
+    return server->persistence != NULL;
+}
+
+static bool create_executor(struct server *server, struct error *error) {
+    server->executor = executor_create(&(struct executor_parts){.settings = &server->settings,
+                                                                .keys = server->keys,
+                                                                .stats = &server->stats,
+                                                                .stopwatch = &server->stopwatch,
+                                                                .network = server->network,
+                                                                .commit = server->commit,
+                                                                .persistence = server->persistence,
+                                                                .families = command_families,
+                                                                .services = &server->services,
+                                                                .take_signal = take_signal,
+                                                                .context = server},
+                                       error);
+    return server->executor != NULL;
+}
+
+static bool create_parts(struct server *server, struct error *error) {
+    server->io = threads_start(&server->loop, error);
+    if (!server->io) return false;
+    closer_start(&server->closer, server->io);
+    if (!create_network(server) || !create_storage(server) || !create_persistence(server))
+        return fail_memory(error);
+    stopwatch_calibrate(&server->stopwatch);
+    if (!create_executor(server, error)) return false;
+    server->scripts = scripts_create(server->executor, &server->settings);
+    if (!server->scripts) return fail_memory(error);
+    server->services = (struct services){.scripts = server->scripts,
+                                         .network = server->network,
+                                         .commit = server->commit,
+                                         .stats = &server->stats,
+                                         .stopwatch = &server->stopwatch,
+                                         .run_id = server->run_id,
+                                         .config_path = server->config_path,
+                                         .started_us = server->stopwatch.origin_us,
+                                         .context = server,
+                                         .change_settings = change_settings,
+                                         .exit_abruptly = exit_abruptly};
+    return true;
+}
+
+static void fit_maxclients(struct settings *settings) {
+    int64_t fitting = descriptors_fit_connections(settings->maxclients);
+    if (fitting < settings->maxclients)
+        report_warning(settings,
+                       "maxclients is lowered from %" PRId64 " to %" PRId64
+                       " to fit the limit on open files (ulimit -n)",
+                       settings->maxclients, fitting);
+    settings->maxclients = fitting;
 }
 
 static void no_work(uv_work_t *work) {
@@ -127,98 +266,97 @@ static void warm_up_libuv(struct server *server) {
     uv_queue_work(&server->loop, &server->warm_up_work, no_work, NULL);
 }
 
-/* Gives the server a new, empty keyspace that follows the settings. */
-static bool add_keyspace(struct server *server) {
-    server->keys = keyspace_create((unsigned)server->settings.databases, random_from_system());
-    if (!server->keys) return false;
-    keyspace_set_time(server->keys, wall_ms());
-    server_apply_settings(server);
-    return true;
+/* The ports come first, so that a busy one is found before any slow work. */
+static bool open_ports_and_directory(struct server *server, struct error *error) {
+    struct request_handler handler = executor_handler(server->executor);
+    struct network_events events = turn_network_events(&server->turn);
+    if (!network_listen(server->network, &handler, &events, error)) return false;
+    fit_maxclients(&server->settings);
+    return persistence_open(server->persistence, error);
 }
 
-/* Runs the loop, over a stand-in for the keyspace, until the real one is loaded. */
-static bool load_data(struct server *server, struct error *error) {
-    struct keyspace *keys = server->keys;
-    if (add_keyspace(server))
-        server->loading = loading_begin(server, keys, error);
-    else
-        error_set(error, ENOMEM, "cannot start");
-    while (server->loading && !loading_is_done(server->loading)) uv_run(&server->loop, UV_RUN_ONCE);
-    network_switch_keyspace(&server->network, keys);
-    keyspace_destroy(server->keys);
-    server->keys = keys;
-
-    struct loading *loading = server->loading;
-    server->loading = NULL;
-    return loading && loading_finish(server, loading, error);
-}
-
-static bool start_parts(struct server *server, struct error *error) {
-    if (!add_keyspace(server)) return fail_memory(error);
-    if (!registry_init(&server->registry, &server->settings.renames, error)) return false;
-    /* Listen first: a busy port is then found before any slow work. */
-    if (!network_start(server, error) || !persistence_start(server, error)) return false;
+static void start_loop(struct server *server) {
     warm_up_libuv(server);
+    uv_poll_start(&server->signals, UV_READABLE, on_signal);
+    uv_timer_start(&server->tick, on_tick, 1000 / TICKS_PER_SECOND, 1000 / TICKS_PER_SECOND);
+    turn_start(&server->turn, &(struct turn_parts){&server->stopwatch, server->network, server->commit,
+                                                   server->persistence, server->executor});
+}
+
+static bool load_data(struct server *server, struct error *error) {
+    if (!loading_begin(server->persistence, error)) return false;
+    while (!loading_is_done(server->persistence)) uv_run(&server->loop, UV_RUN_ONCE);
+    return loading_finish(server->persistence, error);
+}
+
+static bool start(struct server *server, struct error *error) {
+    if (!create_parts(server, error) || !open_ports_and_directory(server, error)) return false;
+    start_loop(server);
     if (!load_data(server, error)) {
-        if (server->shutting_down) server_stop(server); /* which is why it failed */
-        return server->stopped;
+        if (!shutdown_has_begun(server->persistence)) return false;
+        stop(server); /* which is why the load failed */
+        return true;
     }
-    server->keys->owner = (struct keyspace_owner){on_effect, may_drop, server};
-    keyspace_set_time(server->keys, wall_ms());
-    server_apply_settings(server);
-    listeners_begin_accepting(&server->network.listeners);
-    listeners_announce(server);
+    stopwatch_calibrate(&server->stopwatch);
+    executor_finish_loading(server->executor);
+    network_begin_accepting(server->network);
+    network_report_listeners(server->network);
     return true;
 }
 
 struct server *server_create(const struct settings *settings, const char *config_path, struct error *error) {
     struct server *server = calloc(1, sizeof *server);
     if (!server) error_set(error, ENOMEM, "cannot start");
-    if (!server || !start_loop(server, error)) {
+    if (!server || !create_loop(server, error)) {
         free(server);
         return NULL;
     }
     server->settings = *settings;
-    init_parts(server, config_path);
-    if (start_parts(server, error)) return server;
+    server->stopwatch = stopwatch_start();
+    snprintf(server->config_path, sizeof server->config_path, "%s", config_path);
+    draw_run_id(server);
+    if (start(server, error)) return server;
     server_destroy(server);
     return NULL;
+}
+
+bool server_has_stopped(const struct server *server) {
+    return server->has_stopped;
+}
+
+const struct settings *server_settings(const struct server *server) {
+    return &server->settings;
+}
+
+void server_write_pidfile(struct server *server) {
+    struct error error;
+    if (!server->settings.pidfile[0]) return;
+    server->has_pidfile = process_write_pidfile(server->settings.pidfile, &error);
+    if (!server->has_pidfile) report_warning(&server->settings, "%s", error.text);
 }
 
 void server_run(struct server *server) {
     uv_run(&server->loop, UV_RUN_DEFAULT);
 }
 
-void server_make_way(struct server *server) {
-    listeners_stop(&server->network.listeners);
-    if (server->has_pidfile) unlink(server->settings.pidfile);
-    location_release(server);
-}
-
-void server_stop(struct server *server) {
-    if (server->stopped) return;
-    server->stopped = true;
-    server_make_way(server);
-    network_stop(server);
-    persistence_stop(server);
-    uv_close((uv_handle_t *)&server->signals, NULL);
-    turn_stop(&server->turn);
-    uv_close((uv_handle_t *)&server->tick, NULL);
-}
-
 void server_destroy(struct server *server) {
-    server_stop(server);
+    stop(server);
     server_run(server);
+    if (server->io) threads_stop(server->io);
+    server_run(server);
+
     scripts_destroy(server->scripts);
+    executor_destroy(server->executor);
+    persistence_destroy(server->persistence);
+    commit_destroy(server->commit);
+    network_destroy(server->network);
     keyspace_destroy(server->keys);
-    persistence_deinit(server);
-    network_deinit(&server->network);
-    registry_deinit(&server->registry);
-    slowlog_clear(&server->slowlog);
-    interests_deinit(&server->channels);
-    interests_deinit(&server->patterns);
-    interests_deinit(&server->watches);
     uv_loop_close(&server->loop);
     close(server->signal_fd);
     free(server);
+}
+
+struct server_parts server_parts(struct server *server) {
+    return (struct server_parts){&server->loop, server->network, server->persistence, server->executor,
+                                 server->scripts};
 }

@@ -4,6 +4,9 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "server/commands/families.h"
+#include "server/execute/clients.h"
+
 enum { LONGEST_LABEL = 1024 };
 
 /* Labels appear in space-separated lists. */
@@ -20,84 +23,81 @@ bool call_check_client_name(struct call *call, struct slice name) {
     return check_label(call, name, "Client names");
 }
 
-bool call_set_label(struct call *call, char **label, struct slice text) {
-    char *copy = text.length > 0 ? strndup(text.data, text.length) : NULL;
-    if (text.length > 0 && !copy) {
-        call_out_of_memory(call);
-        return false;
-    }
-    free(*label);
-    *label = copy;
-    return true;
+bool call_set_label(struct call *call, enum label label, struct slice text) {
+    if (session_set_label(call->session, label, text)) return true;
+    call_out_of_memory(call);
+    return false;
 }
 
 static void run_id(struct call *call) {
-    reply_integer(call->reply, (int64_t)call->client->id);
+    reply_integer(call->reply, (int64_t)session_id(call->session));
 }
 
 static void run_setname(struct call *call) {
-    if (call_check_client_name(call, call->argv[2]) &&
-        call_set_label(call, &call->client->name, call->argv[2]))
+    if (call_check_client_name(call, call->argv[2]) && call_set_label(call, LABEL_NAME, call->argv[2]))
         reply_ok(call->reply);
 }
 
 static void run_getname(struct call *call) {
-    if (call->client->name)
-        reply_text(call->reply, call->client->name);
+    const char *name = session_label(call->session, LABEL_NAME);
+    if (name[0])
+        reply_text(call->reply, name);
     else
         reply_null(call->reply);
 }
 
-static void run_setinfo(struct call *call) {
-    bool is_name = slice_is(call->argv[2], "lib-name");
-    if (!is_name && !slice_is(call->argv[2], "lib-ver"))
-        call_error(call, "ERR Unrecognized option '%.*s'", SLICE_ARGS(call->argv[2], 128));
-    else if (check_label(call, call->argv[3], is_name ? "lib-name" : "lib-ver") &&
-             call_set_label(call, is_name ? &call->client->library_name : &call->client->library_version,
-                            call->argv[3]))
+static void set_library_label(struct call *call, enum label label, const char *subject) {
+    if (check_label(call, call->argv[3], subject) && call_set_label(call, label, call->argv[3]))
         reply_ok(call->reply);
 }
 
-static const char *or_empty(const char *label) {
-    return label ? label : "";
+static void run_setinfo(struct call *call) {
+    if (slice_is(call->argv[2], "lib-name"))
+        set_library_label(call, LABEL_LIBRARY_NAME, "lib-name");
+    else if (slice_is(call->argv[2], "lib-ver"))
+        set_library_label(call, LABEL_LIBRARY_VERSION, "lib-ver");
+    else
+        call_error(call, "ERR Unrecognized option '%.*s'", SLICE_ARGS(call->argv[2], 128));
 }
 
-static void describe_flags(struct buffer *out, const struct client *client) {
+static bool is_subscriber(const struct client_status *status) {
+    return status->channels > 0 || status->patterns > 0;
+}
+
+static void describe_flags(struct buffer *out, const struct client_status *status) {
     size_t start = out->length;
-    if (client->is_monitor) buffer_append_byte(out, 'O');
-    if (client_subscriptions(client) > 0) buffer_append_byte(out, 'P');
-    if (client->transaction.is_open) buffer_append_byte(out, 'x');
-    if (client->wait != WAIT_FOR_NOTHING) buffer_append_byte(out, 'b');
-    if (client->transaction.watch_tripped) buffer_append_byte(out, 'd');
-    if (client->is_closing) buffer_append_byte(out, 'c');
+    if (status->is_monitor) buffer_append_byte(out, 'O');
+    if (is_subscriber(status)) buffer_append_byte(out, 'P');
+    if (status->is_in_transaction) buffer_append_byte(out, 'x');
+    if (status->is_blocked) buffer_append_byte(out, 'b');
+    if (status->watch_is_tripped) buffer_append_byte(out, 'd');
+    if (status->is_closing) buffer_append_byte(out, 'c');
     if (out->length == start) buffer_append_byte(out, 'N');
 }
 
-static void describe(struct buffer *out, const struct client *client) {
-    uint64_t now_ms = uv_now(&client->server->loop);
-    buffer_printf(
-        out,
-        "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRIu64 " idle=%" PRIu64 " flags=", client->id,
-        client_peer_address(client).text, client_local_address(client).text, client->fd,
-        or_empty(client->name), (now_ms - client->created_ms) / 1000, (now_ms - client->active_ms) / 1000);
-    describe_flags(out, client);
+static void describe(struct buffer *out, const struct session *client) {
+    struct client_status status = client_status(client);
+    buffer_printf(out,
+                  "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRIu64 " idle=%" PRIu64 " flags=",
+                  session_id(client), client_peer_address(client).text, client_local_address(client).text,
+                  status.fd, session_label(client, LABEL_NAME), status.age_ms / 1000, status.idle_ms / 1000);
+    describe_flags(out, &status);
     buffer_printf(out,
                   " db=%u sub=%zu psub=%zu ssub=0 multi=%" PRId64
                   " qbuf=%zu qbuf-free=%zu argv-mem=0 multi-mem=%zu obl=%zu oll=0 omem=%zu tot-mem=%zu",
-                  client->db, client->channels.count, client->patterns.count,
-                  client->transaction.is_open ? (int64_t)client->transaction.count : -1,
-                  client->unread.length, client->input.capacity - client->input.length,
-                  client->transaction.queue.length, client_unsent_bytes(client), client_unsent_bytes(client),
-                  client->accounted_bytes);
+                  status.db, status.channels, status.patterns,
+                  status.is_in_transaction ? (int64_t)status.queued_commands : -1, status.unread_bytes,
+                  status.input_room, status.queued_bytes, status.unsent_bytes, status.unsent_bytes,
+                  status.memory);
     buffer_printf(out, " events=%s%s cmd=%s user=default redir=-1 resp=%d lib-name=%s lib-ver=%s\n",
-                  client->polled & UV_READABLE ? "r" : "", client->polled & UV_WRITABLE ? "w" : "",
-                  client->last_command ? client->last_command->name : "NULL", client->reply.resp3 ? 3 : 2,
-                  or_empty(client->library_name), or_empty(client->library_version));
+                  status.polls_for_input ? "r" : "", status.polls_for_output ? "w" : "",
+                  status.last_command ? status.last_command : "NULL", status.protocol,
+                  session_label(client, LABEL_LIBRARY_NAME), session_label(client, LABEL_LIBRARY_VERSION));
 }
 
 static void run_info(struct call *call) {
     struct buffer text = {0};
-    describe(&text, call->client);
+    describe(&text, call->session);
     call_reply_text(call, &text);
 }
 
@@ -116,53 +116,66 @@ static bool parse_type(struct call *call, struct slice type, struct filter *filt
     return !call->failed;
 }
 
-static bool passes(const struct call *call, const struct filter *filter, const struct client *client) {
-    return (filter->includes_caller || client != call->client) &&
-           (!filter->id || client->id == (uint64_t)filter->id) &&
-           (!filter->type.data ||
-            slice_is(filter->type, client_subscriptions(client) > 0 ? "pubsub" : "normal")) &&
-           (!filter->address.data ||
-            slice_equals(filter->address, slice_of(client_peer_address(client).text))) &&
-           (!filter->local_address.data ||
-            slice_equals(filter->local_address, slice_of(client_local_address(client).text)));
+static bool has_type(const struct session *client, struct slice type) {
+    struct client_status status = client_status(client);
+    return slice_is(type, is_subscriber(&status) ? "pubsub" : "normal");
 }
 
-static int by_id(const void *a, const void *b) {
-    uint64_t x = (*(struct client *const *)a)->id, y = (*(struct client *const *)b)->id;
-    return (x > y) - (x < y);
+static bool passes(const struct call *call, const struct filter *filter, const struct session *client) {
+    if (client == call->session && !filter->includes_caller) return false;
+    if (filter->id && session_id(client) != (uint64_t)filter->id) return false;
+    if (filter->type.data && !has_type(client, filter->type)) return false;
+    if (filter->address.data && !slice_equals(filter->address, slice_of(client_peer_address(client).text)))
+        return false;
+    return !filter->local_address.data ||
+           slice_equals(filter->local_address, slice_of(client_local_address(client).text));
 }
 
-static void list_by_id(struct call *call, struct client **clients, size_t count, struct buffer *text) {
-    for (size_t i = 3; i < call->argc && !call->failed; i++) {
+static int compare_id(const void *id, const void *client) {
+    uint64_t wanted = *(const uint64_t *)id, found = session_id(*(struct session *const *)client);
+    if (wanted == found) return 0;
+    return wanted < found ? -1 : 1;
+}
+
+static void list_by_id(struct call *call, struct buffer *text) {
+    struct session **clients = calloc(clients_count(call->executor) + 1, sizeof(struct session *));
+    if (!clients) {
+        call_out_of_memory(call);
+        return;
+    }
+    size_t count = 0;
+    for (struct session *client = NULL; (client = clients_next(call->executor, client));)
+        clients[count++] = client;
+    for (size_t i = 3; i < call->argc; i++) {
         int64_t id;
-        if (!parse_int64(call->argv[i], &id)) call_error(call, "ERR Invalid client ID");
-        struct client wanted = {.id = call->failed ? 0 : (uint64_t)id}, *key = &wanted;
-        struct client **found = bsearch(&key, clients, count, sizeof(struct client *), by_id);
+        if (!parse_int64(call->argv[i], &id)) {
+            call_error(call, "ERR Invalid client ID");
+            break;
+        }
+        struct session **found =
+            bsearch(&(uint64_t){(uint64_t)id}, clients, count, sizeof(struct session *), compare_id);
         if (found) describe(text, *found);
     }
+    free(clients);
+}
+
+static void list_matching(struct call *call, const struct filter *filter, struct buffer *text) {
+    for (struct session *client = NULL; (client = clients_next(call->executor, client));)
+        if (passes(call, filter, client)) describe(text, client);
 }
 
 static void run_list(struct call *call) {
-    struct network *network = &call->server->network;
     struct filter filter = {.includes_caller = true};
-    bool has_ids = call->argc > 3 && slice_is(call->argv[2], "id");
-    if (call->argc == 4 && slice_is(call->argv[2], "type"))
-        parse_type(call, call->argv[3], &filter);
-    else if (call->argc != 2 && !has_ids)
+    struct buffer text = {0};
+    if (call->argc == 2) {
+        list_matching(call, &filter, &text);
+    } else if (call->argc == 4 && slice_is(call->argv[2], "type")) {
+        if (parse_type(call, call->argv[3], &filter)) list_matching(call, &filter, &text);
+    } else if (call->argc > 3 && slice_is(call->argv[2], "id")) {
+        list_by_id(call, &text);
+    } else {
         call_error(call, SYNTAX_ERROR);
-    if (call->failed) return;
-
-    size_t count = 0;
-    struct client **clients = calloc(network->client_count + 1, sizeof(struct client *));
-    struct buffer text = {.failed = !clients};
-    if (clients) {
-        LIST_FOR_EACH (link, &network->clients) clients[count++] = CONTAINER_OF(link, struct client, link);
-        qsort(clients, count, sizeof(struct client *), by_id);
-        if (has_ids) list_by_id(call, clients, count, &text);
     }
-    for (size_t i = 0; i < count && !has_ids; i++)
-        if (passes(call, &filter, clients[i])) describe(&text, clients[i]);
-    free(clients);
     if (call->failed)
         buffer_release(&text);
     else
@@ -190,34 +203,40 @@ static void parse_kill_filter(struct call *call, struct slice name, struct slice
     }
 }
 
+static int64_t kill_matching(struct call *call, const struct filter *filter) {
+    int64_t killed = 0;
+    for (struct session *client = clients_next(call->executor, NULL), *next; client; client = next) {
+        next = clients_next(call->executor, client);
+        if (!passes(call, filter, client)) continue;
+        if (client == call->session)
+            session_quit(client);
+        else
+            client_close(client);
+        killed++;
+    }
+    return killed;
+}
+
+static void kill_by_address(struct call *call) {
+    if (kill_matching(call, &(struct filter){.address = call->argv[2], .includes_caller = true}) > 0)
+        reply_ok(call->reply);
+    else
+        call_error(call, "ERR No such client");
+}
+
 static void run_kill(struct call *call) {
-    bool by_address_alone = call->argc == 3;
-    struct filter filter = by_address_alone
-                               ? (struct filter){.address = call->argv[2], .includes_caller = true}
-                               : (struct filter){0};
-    for (size_t i = 2; !by_address_alone && i < call->argc && !call->failed; i += 2) {
+    if (call->argc == 3) {
+        kill_by_address(call);
+        return;
+    }
+    struct filter filter = {0};
+    for (size_t i = 2; i < call->argc && !call->failed; i += 2) {
         if (i + 1 < call->argc)
             parse_kill_filter(call, call->argv[i], call->argv[i + 1], &filter);
         else
             call_error(call, SYNTAX_ERROR);
     }
-    if (call->failed) return;
-    int64_t killed = 0;
-    LIST_FOR_EACH (link, &call->server->network.clients) {
-        struct client *client = CONTAINER_OF(link, struct client, link);
-        if (!passes(call, &filter, client)) continue;
-        if (client == call->client)
-            client_close_when_sent(client);
-        else
-            client_close(client);
-        killed++;
-    }
-    if (!by_address_alone)
-        reply_integer(call->reply, killed);
-    else if (killed)
-        reply_ok(call->reply);
-    else
-        call_error(call, "ERR No such client");
+    if (!call->failed) reply_integer(call->reply, kill_matching(call, &filter));
 }
 
 enum { OWN = COMMAND_NO_SCRIPT, OTHERS = COMMAND_NO_SCRIPT | COMMAND_ADMIN };

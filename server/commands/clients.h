@@ -2,8 +2,8 @@
 #pragma once
 
 #include "server/execute/call.h"
+#include "server/execute/session.h"
 
 bool call_check_client_name(struct call *call, struct slice name);
 
-/* Replaces *label with a copy of `text`, or with NULL if that is empty. */
-bool call_set_label(struct call *call, char **label, struct slice text);
+bool call_set_label(struct call *call, enum label label, struct slice text);

@@ -2,10 +2,13 @@
 #include <inttypes.h>
 
 #include "common/glob.h"
+#include "server/commands/families.h"
+#include "server/commands/services.h"
 #include "server/config/loader.h"
 #include "server/execute/call.h"
+#include "server/execute/executor.h"
+#include "server/execute/wait.h"
 #include "server/net/tls.h"
-#include "server/os/process.h"
 
 struct answer {
     struct call *call;
@@ -25,13 +28,13 @@ static void add_if_asked_for(void *context, struct slice name, const char *value
 }
 
 /* Backup jobs copy the file that these two name, so together they give the one that a save writes. */
-static void format_for_client(const struct server *server, const struct setting *row, struct buffer *out) {
+static void format_for_client(const struct call *call, const struct setting *row, struct buffer *out) {
     if (strcmp(row->name, "dir") == 0)
-        buffer_append(out, slice_of(server->persistence.location.path));
+        buffer_append(out, slice_of(persistence_path(call_persistence(call))));
     else if (strcmp(row->name, "dbfilename") == 0)
         buffer_append(out, SLICE(DUMP_FILE));
     else
-        setting_format(row, &server->settings, out);
+        setting_format(row, call_settings(call), out);
 }
 
 static void run_get(struct call *call) {
@@ -40,7 +43,7 @@ static void run_get(struct call *call) {
     size_t mark = call_mark(call);
     for (const struct setting *row = setting_rows; row->name; row++) {
         value.length = 0;
-        format_for_client(call->server, row, &value);
+        format_for_client(call, row, &value);
         add_if_asked_for(&answer, slice_of(row->name), buffer_text(&value));
         if (row->alias) add_if_asked_for(&answer, slice_of(row->alias), buffer_text(&value));
     }
@@ -82,14 +85,29 @@ static void change(struct call *call, size_t at, struct settings *settings) {
     }
 }
 
-static bool queue_snapshot_for_log(struct call *call) {
-    struct error error = {"the server is shutting down"};
-    struct job *job = call->server->shutting_down ? NULL : save_dump(call->server, call->client, &error);
-    if (job)
-        job->promises_log = true;
-    else
-        refuse_setting(call, SLICE("appendonly"), error.text);
-    return job != NULL;
+static void check_maxclients(struct call *call, const struct settings *changed) {
+    if (changed->maxclients <= call_settings(call)->maxclients) return;
+    int64_t fitting = descriptors_fit_connections(changed->maxclients);
+    if (fitting == changed->maxclients) return;
+    struct error error;
+    error_set(&error, 0,
+              "The operating system is not able to handle the specified number of clients, try with %" PRId64,
+              fitting);
+    refuse_setting(call, SLICE("maxclients"), error.text);
+}
+
+static void claim_directory_if_needed(struct call *call, const struct settings *changed) {
+    struct error error;
+    bool starts_storing = settings_store_data(changed) && !settings_store_data(call_settings(call));
+    if (starts_storing && !persistence_claim_directory(call_persistence(call), &error))
+        refuse_setting(call, changed->appendonly ? SLICE("appendonly") : SLICE("save"), error.text);
+}
+
+/* The log counts only once a checkpoint holds what came before it, so the OK waits for that where it can. */
+static bool must_wait_for_log(const struct call *call, const struct settings *changed) {
+    bool asks_for_log =
+        changed->appendonly && is_named_before(call, call->argc, setting_find(SLICE("appendonly")));
+    return asks_for_log && !call->is_nested && commit_log_state(call_services(call)->commit) != LOG_ON;
 }
 
 /* A renewed certificate has the same path, so naming a setting is enough. NULL if none is named, or after an
@@ -107,58 +125,41 @@ static struct ssl_ctx_st *load_tls(struct call *call, const struct settings *cha
 }
 
 static void run_set(struct call *call) {
-    struct server *server = call->server;
-    struct settings changed = server->settings;
-    struct error error;
+    const struct services *services = call_services(call);
+    struct settings changed = *call_settings(call);
     if (call->argc % 2 != 0) call_error(call, SYNTAX_ERROR);
     for (size_t i = 2; i < call->argc && !call->failed; i += 2) change(call, i, &changed);
-    int64_t fitting = call->failed || changed.maxclients <= server->settings.maxclients
-                          ? changed.maxclients
-                          : process_fit_clients(changed.maxclients);
-    if (fitting < changed.maxclients) {
-        error_set(
-            &error, 0,
-            "The operating system is not able to handle the specified number of clients, try with %" PRId64,
-            fitting);
-        refuse_setting(call, SLICE("maxclients"), error.text);
-    }
-    /* A start that is still loading has yet to settle the directory; the first save claims it then. */
-    bool starts_storing =
-        settings_store_data(&changed) && !settings_store_data(&server->settings) && !server->loading;
-    if (!call->failed && starts_storing && !location_claim(server, &error))
-        refuse_setting(call, changed.appendonly ? SLICE("appendonly") : SLICE("save"), error.text);
+    if (!call->failed) check_maxclients(call, &changed);
+    if (!call->failed) claim_directory_if_needed(call, &changed);
     struct ssl_ctx_st *tls = call->failed ? NULL : load_tls(call, &changed);
     if (call->failed) return;
 
-    /* The log counts only once a snapshot holds what came before it, so the OK waits for that. */
-    bool waits = changed.appendonly && is_named_before(call, call->argc, setting_find(SLICE("appendonly"))) &&
-                 !call->is_nested && !persistence_log_is_whole(&server->persistence);
-    if (waits && !queue_snapshot_for_log(call)) {
+    struct error error;
+    if (!must_wait_for_log(call, &changed)) {
+        reply_ok(call->reply);
+    } else if (persistence_checkpoint(call_persistence(call), CHECKPOINT_FOR_LOG, call_waiter(call),
+                                      &error)) {
+        call_wait_for_job(call, "OK");
+    } else {
+        refuse_setting(call, SLICE("appendonly"), error.text);
         tls_context_destroy(tls);
         return;
     }
-    if (tls) network_switch_tls(&server->network, tls);
-    server->settings = changed;
-    server_apply_settings(server);
-    slowlog_trim(&server->slowlog, (size_t)changed.slowlog_max_len);
-    if (!waits) reply_ok(call->reply);
+    if (tls) network_switch_tls(services->network, tls);
+    services->change_settings(services->context, &changed);
 }
 
 static void run_resetstat(struct call *call) {
-    struct server *server = call->server;
-    server->stats = (struct stats){0};
-    server->keys->expired_keys = server->keys->evicted_keys = 0;
-    for (size_t i = 0; i < server->missing.count; i++) server->missing.used[i].calls = 0;
-    for (size_t i = 0; i < server->registry.count; i++)
-        server->registry.entries[i].stats = (struct command_stats){0};
+    executor_reset_counters(call->executor);
     reply_ok(call->reply);
 }
 
 static void run_rewrite(struct call *call) {
+    const char *path = call_services(call)->config_path;
     struct error error;
-    if (!call->server->config_path[0])
+    if (!path[0])
         call_error(call, "ERR The server is running without a config file");
-    else if (!rewrite_config_file(call->server->config_path, &call->server->settings, &error))
+    else if (!rewrite_config_file(path, call_settings(call), &error))
         call_error(call, "ERR Rewriting config file: %s", error.text);
     else
         reply_ok(call->reply);

@@ -2,11 +2,14 @@
 #include <openssl/crypto.h>
 
 #include "server/commands/clients.h"
+#include "server/commands/families.h"
+#include "server/config/version.h"
+#include "server/execute/pubsub.h"
 
 static void run_ping(struct call *call) {
     if (call->argc > 2) {
         call_wrong_arity(call);
-    } else if (client_subscriptions(call->client) > 0 && !call->reply->resp3) {
+    } else if (pubsub_count(call->session) > 0 && !call->reply->resp3) {
         reply_array(call->reply, 2);
         reply_text(call->reply, "pong");
         reply_bulk(call->reply, call->argc == 2 ? call->argv[1] : SLICE(""));
@@ -23,11 +26,11 @@ static void run_echo(struct call *call) {
 
 static void run_quit(struct call *call) {
     reply_ok(call->reply);
-    client_close_when_sent(call->client);
+    session_quit(call->session);
 }
 
 static void run_reset(struct call *call) {
-    client_reset_session(call->client);
+    session_reset(call->session);
     reply_status(call->reply, "RESET");
 }
 
@@ -40,20 +43,20 @@ static bool is_password(const struct settings *settings, struct slice attempt) {
 }
 
 static bool authenticate(struct call *call, struct slice user, struct slice password) {
-    const struct settings *settings = &call->server->settings;
+    const struct settings *settings = call_settings(call);
     if (!slice_equals(user, SLICE("default")) ||
         (settings->requirepass[0] && !is_password(settings, password))) {
         call_error(call, "WRONGPASS invalid username-password pair or user is disabled.");
         return false;
     }
-    call->client->is_authenticated = true;
+    session_authenticate(call->session);
     return true;
 }
 
 static void run_auth(struct call *call) {
     if (call->argc > 3)
         call_error(call, SYNTAX_ERROR);
-    else if (call->argc == 2 && !call->server->settings.requirepass[0])
+    else if (call->argc == 2 && !call_settings(call)->requirepass[0])
         call_error(call, "ERR AUTH <password> called without any password configured for the default user. "
                          "Are you sure your configuration is correct?");
     else if (authenticate(call, call->argc == 3 ? call->argv[1] : SLICE("default"),
@@ -71,7 +74,7 @@ static void greet(struct call *call) {
     reply_text(reply, "proto");
     reply_integer(reply, reply->resp3 ? 3 : 2);
     reply_text(reply, "id");
-    reply_integer(reply, (int64_t)call->client->id);
+    reply_integer(reply, (int64_t)session_id(call->session));
     reply_text(reply, "mode");
     reply_text(reply, "standalone");
     reply_text(reply, "role");
@@ -99,11 +102,11 @@ static void run_hello(struct call *call) {
         }
     }
     if (call->failed || (credentials && !authenticate(call, credentials[0], credentials[1]))) return;
-    if (client_needs_auth(call->client)) {
+    if (session_needs_auth(call->session)) {
         call_error(call, "NOAUTH HELLO must be called with the client already authenticated, otherwise the "
                          "HELLO AUTH <user> <pass> option can be used to "
                          "authenticate the client and select the RESP protocol version at the same time");
-    } else if (!name || call_set_label(call, &call->client->name, *name)) {
+    } else if (!name || call_set_label(call, LABEL_NAME, *name)) {
         call->reply->resp3 = version == 3;
         greet(call);
     }

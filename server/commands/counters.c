@@ -1,6 +1,7 @@
 /* Values that are numbers. They keep their deadlines as they change. */
 #include <math.h>
 
+#include "server/commands/families.h"
 #include "server/execute/call.h"
 
 static void add(struct call *call, int64_t amount) {

@@ -1,10 +1,13 @@
 /* Whole databases. */
+#include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/session.h"
+#include "server/persist/persistence.h"
 
 static void run_select(struct call *call) {
     unsigned db;
     if (!call_parse_db(call, call->argv[1], &db)) return;
-    call->client->db = db;
+    session_select(call->session, db);
     reply_ok(call->reply);
 }
 
@@ -34,7 +37,6 @@ static bool flush(struct call *call, unsigned first, unsigned end) {
         return false;
     }
     for (unsigned db = first; db < end; db++) keyspace_flush(call->keys, db);
-    call->server->upkeep_is_due = true;
     reply_ok(call->reply);
     return true;
 }
@@ -44,7 +46,7 @@ static void run_flushdb(struct call *call) {
 }
 
 static void run_flushall(struct call *call) {
-    if (flush(call, 0, call->keys->used_databases)) persistence_note_flush(call->server);
+    if (flush(call, 0, call->keys->used_databases)) persistence_note_flush(call_persistence(call));
 }
 
 const struct command database_commands[] = {

@@ -1,5 +1,8 @@
 /* Short reports on the server: SLOWLOG, LATENCY, TIME and ROLE. */
+#include "common/clock.h"
+#include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/executor.h"
 
 static void run_slowlog_get(struct call *call) {
     int64_t count = 10;
@@ -8,15 +11,15 @@ static void run_slowlog_get(struct call *call) {
     else if (call->argc == 3 && (!parse_int64(call->argv[2], &count) || count < -1))
         call_error(call, "ERR count should be greater than or equal to -1");
     else
-        slowlog_reply(&call->server->slowlog, call->reply, count < 0 ? SIZE_MAX : (size_t)count);
+        slowlog_reply(executor_slowlog(call->executor), call->reply, count < 0 ? SIZE_MAX : (size_t)count);
 }
 
 static void run_slowlog_len(struct call *call) {
-    reply_integer(call->reply, (int64_t)call->server->slowlog.count);
+    reply_integer(call->reply, (int64_t)executor_slowlog(call->executor)->count);
 }
 
 static void run_slowlog_reset(struct call *call) {
-    slowlog_clear(&call->server->slowlog);
+    slowlog_clear(executor_slowlog(call->executor));
     reply_ok(call->reply);
 }
 

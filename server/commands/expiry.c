@@ -1,5 +1,7 @@
 #include "server/commands/expiry.h"
 
+#include "server/commands/families.h"
+
 const struct time_form in_seconds = {1000, false}, in_milliseconds = {1, false}, at_second = {1000, true},
                        at_millisecond = {1, true};
 

@@ -4,9 +4,16 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "server/commands/families.h"
+#include "server/commands/services.h"
+#include "server/config/version.h"
 #include "server/execute/call.h"
+#include "server/execute/clients.h"
+#include "server/execute/executor.h"
 #include "server/execute/memory.h"
-#include "server/net/ring.h"
+#include "server/execute/pubsub.h"
+#include "server/os/process.h"
+#include "server/os/tick.h"
 #include "server/persist/loading.h"
 #include "server/script/scripts.h"
 
@@ -34,56 +41,56 @@ static void bytes(struct buffer *out, const char *name, uint64_t value) {
     buffer_printf(out, "%s_human:%.*f%c\r\n", name, *unit == 'B' ? 0 : 2, scaled, *unit);
 }
 
-static void server_section(struct server *server, struct buffer *out) {
+static void server_section(const struct call *call, struct buffer *out) {
+    const struct services *services = call_services(call);
+    const struct settings *settings = call_settings(call);
     struct utsname system = {0};
     uname(&system);
-    int64_t uptime = (monotonic_us() - server->started_us) / 1000000;
+    int64_t uptime = (monotonic_us() - services->started_us) / 1000000;
     text(out, "redis_version", REDIS_VERSION);
     text(out, "firn_version", FIRN_VERSION);
     text(out, "redis_mode", "standalone");
     buffer_printf(out, "os:%s %s %s\r\n", system.sysname, system.release, system.machine);
     number(out, "arch_bits", sizeof(void *) * 8);
     text(out, "multiplexing_api", "epoll");
-    number(out, "io_uring_active", server->network.ring && !ring_uses_aio(server->network.ring));
-    number(out, "linux_aio_active", server->network.ring && ring_uses_aio(server->network.ring));
+    number(out, "io_uring_active", network_batching(services->network) == BATCHING_IO_URING);
+    number(out, "linux_aio_active", network_batching(services->network) == BATCHING_AIO);
     signed_number(out, "process_id", getpid());
-    text(out, "run_id", server->run_id);
-    signed_number(out, "tcp_port", server->settings.port ? server->settings.port : server->settings.tls_port);
+    text(out, "run_id", services->run_id);
+    signed_number(out, "tcp_port", settings->port ? settings->port : settings->tls_port);
     signed_number(out, "server_time_usec", wall_us());
     signed_number(out, "uptime_in_seconds", uptime);
     signed_number(out, "uptime_in_days", uptime / 86400);
     number(out, "hz", TICKS_PER_SECOND);
-    text(out, "config_file", server->config_path);
+    text(out, "config_file", services->config_path);
 }
 
-static void clients_section(struct server *server, struct buffer *out) {
-    size_t waiting = 0;
-    for (size_t reason = 0; reason < WAIT_REASONS; reason++)
-        LIST_FOR_EACH (link, &server->network.waiting[reason]) waiting++;
-    number(out, "connected_clients", server->network.client_count);
-    signed_number(out, "maxclients", server->settings.maxclients);
-    number(out, "blocked_clients", waiting);
+static void clients_section(const struct call *call, struct buffer *out) {
+    number(out, "connected_clients", clients_count(call->executor));
+    signed_number(out, "maxclients", call_settings(call)->maxclients);
+    number(out, "blocked_clients", clients_count_blocked(call->executor));
 }
 
-static void memory_section(struct server *server, struct buffer *out) {
-    size_t used = memory_used(server), resident = memory_resident(), dataset = keyspace_memory(server->keys),
-           lua = scripts_memory(server->scripts);
+static void memory_section(const struct call *call, struct buffer *out) {
+    const struct services *services = call_services(call);
+    size_t used = memory_used(executor_memory(call->executor)), resident = process_resident_bytes();
+    size_t dataset = keyspace_memory(executor_keys(call->executor)), lua = scripts_memory(services->scripts);
     const struct setting *policy = setting_find(SLICE("maxmemory-policy"));
-    server->stats.peak_memory = MAX(server->stats.peak_memory, used);
+    stats_note_memory(services->stats, used);
     bytes(out, "used_memory", used);
     bytes(out, "used_memory_rss", resident);
-    bytes(out, "used_memory_peak", server->stats.peak_memory);
+    bytes(out, "used_memory_peak", services->stats->peak_memory);
     number(out, "used_memory_dataset", dataset);
     number(out, "used_memory_overhead", used - MIN(dataset, used));
     bytes(out, "total_system_memory", (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE));
     bytes(out, "used_memory_lua", lua);
-    number(out, "number_of_cached_scripts", scripts_cached(server->scripts));
-    bytes(out, "maxmemory", (uint64_t)server->settings.maxmemory);
-    text(out, "maxmemory_policy", policy->choices[server->settings.maxmemory_policy]);
+    number(out, "number_of_cached_scripts", scripts_cached(services->scripts));
+    bytes(out, "maxmemory", (uint64_t)call_settings(call)->maxmemory);
+    text(out, "maxmemory_policy", policy->choices[call_settings(call)->maxmemory_policy]);
     decimal(out, "mem_fragmentation_ratio", (double)resident / (double)used);
     signed_number(out, "mem_fragmentation_bytes", (int64_t)resident - (int64_t)used);
-    number(out, "mem_clients_normal", server->network.client_bytes);
-    number(out, "mem_aof_buffer", server->persistence.journal.log.pending.capacity);
+    number(out, "mem_clients_normal", network_memory(services->network));
+    number(out, "mem_aof_buffer", commit_segment(services->commit)->pending.capacity);
     text(out, "mem_allocator", "firn");
 }
 
@@ -97,44 +104,59 @@ static void describe_loading(struct loading_progress progress, struct buffer *ou
     number(out, "loading_eta_seconds", (uint64_t)(left_us / 1e6));
 }
 
-static void persistence_section(struct server *server, struct buffer *out) {
-    const struct persistence *persistence = &server->persistence;
-    const struct journal *journal = &persistence->journal;
-    const struct job *running = persistence->jobs.running;
-    bool dumping = jobs_include(&persistence->jobs, JOB_DUMP), logging = server->settings.appendonly;
-    struct thaw_progress thaw = keyspace_thaw_progress(server->keys, memory_thaw_room(server));
-    number(out, "loading", server->loading != NULL);
-    if (server->loading) describe_loading(loading_progress(server->loading), out);
-    number(out, "rdb_changes_since_last_save", persistence->counts.changes - persistence->saved.changes);
-    number(out, "rdb_bgsave_in_progress", dumping);
-    signed_number(out, "rdb_last_save_time", persistence->last_save_ms / 1000);
-    text(out, "rdb_last_bgsave_status", persistence->last_save_failed ? "err" : "ok");
-    signed_number(out, "rdb_last_bgsave_time_sec", persistence->last_save_duration_us / 1000000);
-    signed_number(out, "rdb_current_bgsave_time_sec",
-                  running && running->kind == JOB_DUMP ? (monotonic_us() - running->started_us) / 1000000
-                                                       : -1);
-    number(out, "rdb_saves", persistence->saves);
-    number(out, "aof_enabled", logging);
-    number(out, "aof_rewrite_in_progress", logging && dumping);
-    number(out, "aof_rewrite_scheduled", logging && !dumping && !journal_is_open(journal));
-    text(out, "aof_last_bgrewrite_status", logging && persistence->last_save_failed ? "err" : "ok");
-    text(out, "aof_last_write_status", journal->broken || journal->out_of_space ? "err" : "ok");
-    if (logging) {
-        number(out, "aof_current_size", persistence->base_bytes + journal_bytes(journal));
-        number(out, "aof_base_size", persistence->base_bytes);
-        number(out, "aof_buffer_length", journal->log.pending.length);
-        number(out, "aof_pending_bio_fsync", journal->sync.state != SYNC_IDLE);
-        number(out, "aof_delayed_fsync", server->stats.overdue_syncs);
-    }
-    number(out, "snapshot_jobs", persistence->jobs.queued_count + (running != NULL));
+/* -1 stays so. */
+static int64_t whole_seconds(int64_t us) {
+    return us < 0 ? -1 : us / 1000000;
+}
+
+static void describe_log(const struct call *call, const struct persistence_status *saving,
+                         struct buffer *out) {
+    const struct services *services = call_services(call);
+    const struct log_writer *segment = commit_segment(services->commit);
+    struct commit_status log = commit_status(services->commit);
+    bool is_wanted = call_settings(call)->appendonly;
+    bool checkpoint_failed = persistence_checkpoint_failure(call_persistence(call)) != NULL;
+    number(out, "aof_enabled", is_wanted);
+    number(out, "aof_rewrite_in_progress", is_wanted && saving->has_checkpoint);
+    number(out, "aof_rewrite_scheduled", is_wanted && !saving->has_checkpoint && segment->fd < 0);
+    text(out, "aof_last_bgrewrite_status", is_wanted && checkpoint_failed ? "err" : "ok");
+    text(out, "aof_last_write_status", log.refuses_writes ? "err" : "ok");
+    if (!is_wanted) return;
+    number(out, "aof_current_size", saving->base_bytes + log.log_bytes);
+    number(out, "aof_base_size", saving->base_bytes);
+    number(out, "aof_buffer_length", segment->pending.length);
+    number(out, "aof_pending_bio_fsync", log.is_syncing);
+    number(out, "aof_delayed_fsync", services->stats->overdue_syncs);
+}
+
+static void persistence_section(const struct call *call, struct buffer *out) {
+    const struct persistence *persistence = call_persistence(call);
+    struct persistence_status saving = persistence_status(persistence);
+    struct loading_progress progress;
+    bool is_loading = loading_progress(persistence, &progress);
+    number(out, "loading", is_loading);
+    if (is_loading) describe_loading(progress, out);
+    number(out, "rdb_changes_since_last_save", saving.unsaved_changes);
+    number(out, "rdb_bgsave_in_progress", saving.has_checkpoint);
+    signed_number(out, "rdb_last_save_time", saving.last_checkpoint_ms / 1000);
+    text(out, "rdb_last_bgsave_status", persistence_checkpoint_failure(persistence) ? "err" : "ok");
+    signed_number(out, "rdb_last_bgsave_time_sec", whole_seconds(saving.last_checkpoint_took_us));
+    signed_number(out, "rdb_current_bgsave_time_sec", whole_seconds(saving.checkpoint_running_us));
+    number(out, "rdb_saves", saving.checkpoints);
+    describe_log(call, &saving, out);
+    number(out, "snapshot_jobs", saving.jobs);
+
+    struct thaw_room room = memory_thaw_room(executor_memory(call->executor));
+    struct thaw_progress thaw = keyspace_thaw_progress(executor_keys(call->executor), room);
     number(out, "thaw_in_progress", thaw.has_room && !thaw.damaged);
     number(out, "thaw_keys_total", thaw.total);
     number(out, "thaw_keys_remaining", thaw.remaining);
     text(out, "thaw_status", thaw.damaged ? "damaged" : "ok");
 }
 
-static void stats_section(struct server *server, struct buffer *out) {
-    const struct stats *stats = &server->stats;
+static void stats_section(const struct call *call, struct buffer *out) {
+    const struct keyspace *keys = executor_keys(call->executor);
+    const struct stats *stats = call_services(call)->stats;
     struct rates rates = stats_rates(stats);
     number(out, "total_connections_received", stats->connections);
     number(out, "total_commands_processed", stats->commands);
@@ -144,13 +166,13 @@ static void stats_section(struct server *server, struct buffer *out) {
     decimal(out, "instantaneous_input_kbps", rates.input_bytes / 1024);
     decimal(out, "instantaneous_output_kbps", rates.output_bytes / 1024);
     number(out, "rejected_connections", stats->rejected_connections);
-    number(out, "expired_keys", server->keys->expired_keys);
-    number(out, "evicted_keys", server->keys->evicted_keys);
+    number(out, "expired_keys", keys->expired_keys);
+    number(out, "evicted_keys", keys->evicted_keys);
     number(out, "evicted_clients", stats->evicted_clients);
     number(out, "keyspace_hits", stats->hits);
     number(out, "keyspace_misses", stats->misses);
-    number(out, "pubsub_channels", server->channels.topic_count);
-    number(out, "pubsub_patterns", server->patterns.topic_count);
+    number(out, "pubsub_channels", pubsub_count_names(call->executor, BY_CHANNEL));
+    number(out, "pubsub_patterns", pubsub_count_names(call->executor, BY_PATTERN));
     number(out, "latest_fork_usec", 0);
     number(out, "total_forks", 0);
     number(out, "total_error_replies", stats->error_replies);
@@ -158,8 +180,8 @@ static void stats_section(struct server *server, struct buffer *out) {
     number(out, "total_writes_processed", stats->writes);
 }
 
-static void replication_section(struct server *server, struct buffer *out) {
-    (void)server;
+static void replication_section(const struct call *call, struct buffer *out) {
+    (void)call;
     text(out, "role", "master");
     number(out, "connected_slaves", 0);
     number(out, "master_repl_offset", 0);
@@ -169,8 +191,8 @@ static void seconds(struct buffer *out, const char *name, struct timeval time) {
     buffer_printf(out, "%s:%ld.%06ld\r\n", name, (long)time.tv_sec, (long)time.tv_usec);
 }
 
-static void cpu_section(struct server *server, struct buffer *out) {
-    (void)server;
+static void cpu_section(const struct call *call, struct buffer *out) {
+    (void)call;
     struct rusage process = {0}, thread = {0};
     getrusage(RUSAGE_SELF, &process);
     getrusage(RUSAGE_THREAD, &thread);
@@ -180,11 +202,11 @@ static void cpu_section(struct server *server, struct buffer *out) {
     seconds(out, "used_cpu_user_main_thread", thread.ru_utime);
 }
 
-static void commandstats_section(struct server *server, struct buffer *out) {
-    for (const struct command_entry *c = server->registry.entries;
-         c < server->registry.entries + server->registry.count; c++) {
+static void commandstats_section(const struct call *call, struct buffer *out) {
+    const struct registry *registry = executor_registry(call->executor);
+    for (const struct command_entry *c = registry->entries; c < registry->entries + registry->count; c++) {
         if (c->stats.calls == 0 && c->stats.rejected == 0) continue;
-        double us = (double)c->stats.cycles / server->stopwatch.cycles_per_us;
+        double us = (double)c->stats.cycles / call_services(call)->stopwatch->cycles_per_us;
         buffer_printf(out,
                       "cmdstat_%s:calls=%" PRIu64 ",usec=%.0f,usec_per_call=%.2f,rejected_calls=%" PRIu64
                       ",failed_calls=%" PRIu64 "\r\n",
@@ -193,30 +215,32 @@ static void commandstats_section(struct server *server, struct buffer *out) {
     }
 }
 
-static void errorstats_section(struct server *server, struct buffer *out) {
-    for (const struct error_count *e = server->stats.errors;
-         e < server->stats.errors + ERROR_CODES && e->count > 0; e++)
+static void errorstats_section(const struct call *call, struct buffer *out) {
+    const struct stats *stats = call_services(call)->stats;
+    for (const struct error_count *e = stats->errors; e < stats->errors + ERROR_CODES && e->count > 0; e++)
         buffer_printf(out, "errorstat_%s:count=%" PRIu64 "\r\n", e->code, e->count);
 }
 
-static void missing_section(struct server *server, struct buffer *out) {
-    for (size_t i = 0; i < server->missing.count; i++) {
-        const struct missing_command *command = &server->missing.used[i];
+static void missing_section(const struct call *call, struct buffer *out) {
+    const struct missing_commands *missing = executor_missing(call->executor);
+    for (size_t i = 0; i < missing->count; i++) {
+        const struct missing_command *command = &missing->used[i];
         if (command->calls > 0)
             buffer_printf(out, "missing_%.*s:calls=%" PRIu64 "\r\n", (int)command->name.length,
                           command->name.data, command->calls);
     }
 }
 
-static void cluster_section(struct server *server, struct buffer *out) {
-    (void)server;
+static void cluster_section(const struct call *call, struct buffer *out) {
+    (void)call;
     number(out, "cluster_enabled", 0);
 }
 
-static void table_section(struct server *server, struct buffer *out) {
-    for (unsigned db = 0; db < server->keys->used_databases; db++) {
-        const struct table *live = server->keys->databases[db].live;
-        uint64_t frozen = keyspace_counts(server->keys, db).frozen_keys;
+static void table_section(const struct call *call, struct buffer *out) {
+    const struct keyspace *keys = executor_keys(call->executor);
+    for (unsigned db = 0; db < keys->used_databases; db++) {
+        const struct table *live = keys->databases[db].live;
+        uint64_t frozen = keyspace_counts(keys, db).frozen_keys;
         if (!live && !frozen) continue;
         const struct table *shown = live ? live : &(const struct table){0};
         buffer_printf(out,
@@ -227,19 +251,19 @@ static void table_section(struct server *server, struct buffer *out) {
     }
 }
 
-static void keyspace_section(struct server *server, struct buffer *out) {
-    for (unsigned db = 0; db < server->keys->used_databases; db++) {
-        struct database_counts counts = keyspace_counts(server->keys, db);
+static void keyspace_section(const struct call *call, struct buffer *out) {
+    const struct keyspace *keys = executor_keys(call->executor);
+    for (unsigned db = 0; db < keys->used_databases; db++) {
+        struct database_counts counts = keyspace_counts(keys, db);
         if (counts.keys > 0)
             buffer_printf(out, "db%u:keys=%" PRIu64 ",expires=%" PRIu64 ",avg_ttl=%" PRId64 "\r\n", db,
-                          counts.keys, counts.with_deadline,
-                          MAX(counts.mean_deadline - server->keys->now_ms, 0));
+                          counts.keys, counts.with_deadline, MAX(counts.mean_deadline - keys->now_ms, 0));
     }
 }
 
 static const struct section {
     const char *name, *title;
-    void (*write)(struct server *server, struct buffer *out);
+    void (*write)(const struct call *call, struct buffer *out);
     bool only_when_named;
 } sections[] = {
     {"server", "Server", server_section, false},
@@ -272,7 +296,7 @@ static void run_info(struct call *call) {
     for (const struct section *section = sections; section < sections + COUNT_OF(sections); section++) {
         if (!is_wanted(call, section)) continue;
         buffer_printf(&out, "%s# %s\r\n", out.length > 0 ? "\r\n" : "", section->title);
-        section->write(call->server, &out);
+        section->write(call, &out);
     }
     call_reply_text(call, &out);
 }

@@ -1,9 +1,10 @@
 /* OBJECT and MEMORY: what the server knows of a key, apart from its value. */
+#include "server/commands/families.h"
 #include "server/execute/call.h"
 
 /* Looks up argv[2] without counting as a use of it. Replies, and is false, unless the key exists. */
 static bool inspect(struct call *call, struct entry *entry, uint16_t *access) {
-    if (!call_settle_lookup(call, keyspace_peek(call->keys, call->db, call->argv[2], entry, access), entry))
+    if (!call_check_lookup(call, keyspace_peek(call->keys, call->db, call->argv[2], entry, access), entry))
         return false;
     if (!entry_exists(entry)) reply_null(call->reply);
     return entry_exists(entry);

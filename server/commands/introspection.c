@@ -1,6 +1,8 @@
 /* COMMAND and HELP: the command table, as clients see it. */
 #include "common/glob.h"
+#include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/executor.h"
 
 void run_help(struct call *call) {
     const struct command_entry *parent = call->command->parent;
@@ -177,18 +179,19 @@ static void reply_docs(struct reply *reply, const struct command_entry *command)
 
 static void describe_all(struct call *call,
                          void (*describe)(struct reply *reply, const struct command_entry *command)) {
-    const struct registry *registry = &call->server->registry;
+    const struct registry *registry = executor_registry(call->executor);
     for (size_t i = 0; i < registry->count; i++)
         if (!registry->entries[i].parent && !registry->entries[i].is_hidden)
             describe(call->reply, &registry->entries[i]);
 }
 
 static void run_info(struct call *call) {
-    reply_array(call->reply, call->argc > 2 ? call->argc - 2 : call->server->registry.top_level_count);
+    reply_array(call->reply,
+                call->argc > 2 ? call->argc - 2 : executor_registry(call->executor)->top_level_count);
     if (call->argc <= 2) describe_all(call, reply_info);
     for (size_t i = 2; i < call->argc; i++) {
         const struct command_entry *command =
-            registry_find_by_full_name(&call->server->registry, call->argv[i]);
+            registry_find_by_full_name(executor_registry(call->executor), call->argv[i]);
         if (command)
             reply_info(call->reply, command);
         else
@@ -197,7 +200,7 @@ static void run_info(struct call *call) {
 }
 
 static void run_docs(struct call *call) {
-    const struct registry *registry = &call->server->registry;
+    const struct registry *registry = executor_registry(call->executor);
     size_t count = call->argc == 2 ? registry->top_level_count : 0;
     for (size_t i = 2; i < call->argc; i++)
         count += registry_find_by_full_name(registry, call->argv[i]) != NULL;
@@ -210,7 +213,7 @@ static void run_docs(struct call *call) {
 }
 
 static void run_count(struct call *call) {
-    reply_integer(call->reply, (int64_t)call->server->registry.top_level_count);
+    reply_integer(call->reply, (int64_t)executor_registry(call->executor)->top_level_count);
 }
 
 static bool passes_filter(const struct command_entry *command, struct slice kind, struct slice value) {
@@ -223,7 +226,7 @@ static bool passes_filter(const struct command_entry *command, struct slice kind
 
 static void run_list(struct call *call) {
     const struct slice *argv = call->argv;
-    const struct registry *registry = &call->server->registry;
+    const struct registry *registry = executor_registry(call->executor);
     if (call->argc != 2 &&
         !(call->argc == 5 && slice_is(argv[2], "filterby") &&
           (slice_is(argv[3], "pattern") || slice_is(argv[3], "aclcat") || slice_is(argv[3], "module")))) {
@@ -243,7 +246,7 @@ static void run_list(struct call *call) {
 static void run_getkeys(struct call *call) {
     const struct slice *argv = call->argv + 2;
     size_t argc = call->argc - 2;
-    const struct command_entry *command = registry_find(&call->server->registry, argv, argc);
+    const struct command_entry *command = registry_find(executor_registry(call->executor), argv, argc);
     bool counted = command && (command->spec->flags & COMMAND_COUNTS_ITS_KEYS);
     if (!command)
         call_error(call, "ERR Invalid command specified");

@@ -1,4 +1,5 @@
 /* Keys, whatever their values: counting, deleting and moving them. */
+#include "server/commands/families.h"
 #include "server/execute/call.h"
 
 static void run_del(struct call *call) {

@@ -1,5 +1,6 @@
 /* Finding out which keys there are. */
 #include "common/glob.h"
+#include "server/commands/families.h"
 #include "server/execute/call.h"
 
 struct listing {

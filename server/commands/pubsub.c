@@ -1,19 +1,8 @@
-/* Channels and patterns. Nothing is stored: a message goes to whoever is subscribed at that moment. */
+/* Subscribing and publishing. */
+#include "server/execute/pubsub.h"
 #include "common/glob.h"
+#include "server/commands/families.h"
 #include "server/execute/call.h"
-
-struct side {
-    struct interests *all;
-    struct interest_holder *held;
-};
-
-static struct side channels_of(struct call *call) {
-    return (struct side){&call->server->channels, &call->client->channels};
-}
-
-static struct side patterns_of(struct call *call) {
-    return (struct side){&call->server->patterns, &call->client->patterns};
-}
 
 /* A name of NULL is sent as null. */
 static void confirm(struct call *call, struct slice name, size_t subscriptions) {
@@ -26,72 +15,65 @@ static void confirm(struct call *call, struct slice name, size_t subscriptions) 
     reply_integer(call->reply, (int64_t)subscriptions);
 }
 
-static void subscribe(struct call *call, struct side side) {
+static void subscribe(struct call *call, enum subscription_kind kind) {
     for (size_t i = 1; i < call->argc && !call->failed; i++) {
-        if (interests_add(side.all, side.held, call->client, call->argv[i], 0))
-            confirm(call, call->argv[i], client_subscriptions(call->client));
+        if (pubsub_subscribe(call->session, kind, call->argv[i]))
+            confirm(call, call->argv[i], pubsub_count(call->session));
         else
             call_out_of_memory(call);
     }
 }
 
-static void leave(struct call *call, struct side side, struct slice name, struct interest *interest) {
-    confirm(call, name, client_subscriptions(call->client) - (interest != NULL));
-    if (interest) interests_remove(side.all, side.held, interest);
+static void unsubscribe_from_all(struct call *call, enum subscription_kind kind) {
+    struct slice name;
+    if (!pubsub_oldest(call->session, kind, &name))
+        confirm(call, (struct slice){0}, pubsub_count(call->session));
+    while (pubsub_oldest(call->session, kind, &name)) {
+        confirm(call, name,
+                pubsub_count(call->session) - 1); /* first, since the name goes with the subscription */
+        pubsub_unsubscribe(call->session, kind, name);
+    }
 }
 
-static void unsubscribe(struct call *call, struct side side) {
-    for (size_t i = 1; i < call->argc; i++)
-        leave(call, side, call->argv[i], interests_find(side.all, side.held, call->argv[i], 0));
-    if (call->argc > 1) return;
-    if (side.held->count == 0) leave(call, side, (struct slice){0}, NULL);
-    LIST_FOR_EACH (link, &side.held->interests) {
-        struct interest *interest = CONTAINER_OF(link, struct interest, holder_link);
-        leave(call, side, interest->topic->name, interest);
+static void unsubscribe(struct call *call, enum subscription_kind kind) {
+    if (call->argc == 1) unsubscribe_from_all(call, kind);
+    for (size_t i = 1; i < call->argc; i++) {
+        pubsub_unsubscribe(call->session, kind, call->argv[i]);
+        confirm(call, call->argv[i], pubsub_count(call->session));
     }
 }
 
 static void run_subscribe(struct call *call) {
-    subscribe(call, channels_of(call));
+    subscribe(call, BY_CHANNEL);
 }
 
 static void run_psubscribe(struct call *call) {
-    subscribe(call, patterns_of(call));
+    subscribe(call, BY_PATTERN);
 }
 
 static void run_unsubscribe(struct call *call) {
-    unsubscribe(call, channels_of(call));
+    unsubscribe(call, BY_CHANNEL);
 }
 
 static void run_punsubscribe(struct call *call) {
-    unsubscribe(call, patterns_of(call));
-}
-
-/* Returns how many it reached. */
-static int64_t deliver(struct call *call, const struct topic *topic, bool by_pattern) {
-    int64_t reached = 0;
-    LIST_FOR_EACH (link, &topic->interests) {
-        struct client *client = CONTAINER_OF(link, struct interest, topic_link)->client;
-        if (client->is_closing) continue;
-        reply_push(&client->reply, by_pattern ? 4 : 3);
-        reply_text(&client->reply, by_pattern ? "pmessage" : "message");
-        if (by_pattern) reply_bulk(&client->reply, topic->name);
-        reply_bulk(&client->reply, call->argv[1]);
-        reply_bulk(&client->reply, call->argv[2]);
-        client_after_push(client);
-        reached++;
-    }
-    return reached;
+    unsubscribe(call, BY_PATTERN);
 }
 
 static void run_publish(struct call *call) {
-    const struct topic *channel = interests_topic(&call->server->channels, call->argv[1]);
-    int64_t reached = channel ? deliver(call, channel, false) : 0;
-    LIST_FOR_EACH (link, &call->server->patterns.topics) {
-        const struct topic *pattern = CONTAINER_OF(link, struct topic, link);
-        if (glob_matches(pattern->name, call->argv[1])) reached += deliver(call, pattern, true);
-    }
-    reply_integer(call->reply, reached);
+    reply_integer(call->reply, (int64_t)pubsub_publish(call->executor, call->argv[1], call->argv[2]));
+}
+
+struct listing {
+    struct call *call;
+    size_t count;
+};
+
+static void list_if_wanted(void *context, struct slice channel) {
+    struct listing *listing = context;
+    struct call *call = listing->call;
+    if (call->argc == 3 && !glob_matches(call->argv[2], channel)) return;
+    reply_bulk(call->reply, channel);
+    listing->count++;
 }
 
 static void run_channels(struct call *call) {
@@ -99,27 +81,22 @@ static void run_channels(struct call *call) {
         call_unknown_subcommand(call);
         return;
     }
-    size_t mark = call_mark(call), count = 0;
-    LIST_FOR_EACH (link, &call->server->channels.topics) {
-        const struct topic *channel = CONTAINER_OF(link, struct topic, link);
-        if (call->argc == 3 && !glob_matches(call->argv[2], channel->name)) continue;
-        reply_bulk(call->reply, channel->name);
-        count++;
-    }
-    reply_close_array(call->reply, mark, count);
+    struct listing listing = {call, 0};
+    size_t mark = call_mark(call);
+    pubsub_visit_channels(call->executor, list_if_wanted, &listing);
+    reply_close_array(call->reply, mark, listing.count);
 }
 
 static void run_numsub(struct call *call) {
     reply_array(call->reply, 2 * (call->argc - 2));
     for (size_t i = 2; i < call->argc; i++) {
-        const struct topic *channel = interests_topic(&call->server->channels, call->argv[i]);
         reply_bulk(call->reply, call->argv[i]);
-        reply_integer(call->reply, channel ? (int64_t)channel->interest_count : 0);
+        reply_integer(call->reply, (int64_t)pubsub_count_subscribers(call->executor, call->argv[i]));
     }
 }
 
 static void run_numpat(struct call *call) {
-    reply_integer(call->reply, (int64_t)call->server->patterns.topic_count);
+    reply_integer(call->reply, (int64_t)pubsub_count_names(call->executor, BY_PATTERN));
 }
 
 static const struct command subcommands[] = {

@@ -1,69 +1,85 @@
 /* Redis's commands for saving and stopping. They all take the one kind of snapshot. */
+#include "server/commands/families.h"
+#include "server/commands/services.h"
 #include "server/execute/call.h"
+#include "server/execute/executor.h"
+#include "server/execute/wait.h"
+#include "server/persist/shutdown.h"
 
-static struct job *queue_dump(struct call *call, struct client *waiter) {
+/* False after an error reply. */
+static bool queue_checkpoint(struct call *call, enum checkpoint_purpose purpose, struct waiter *waiter) {
     struct error error;
-    struct job *job = save_dump(call->server, waiter, &error);
-    if (!job) call_error(call, "ERR %s", error.text);
-    return job;
+    if (persistence_checkpoint(call_persistence(call), purpose, waiter, &error)) return true;
+    call_error(call, "ERR %s", error.text);
+    return false;
 }
 
 static void run_save(struct call *call) {
-    queue_dump(call, call->client);
+    if (queue_checkpoint(call, CHECKPOINT_PLAIN, call_waiter(call))) call_wait_for_job(call, "OK");
 }
 
-/* The reply waits for the instant, which comes at once, so that no later write is in the snapshot. */
+/* The reply waits for the instant, if that comes at once, so that no later write is in the snapshot. */
 static void run_bgsave(struct call *call) {
-    const struct jobs *jobs = &call->server->persistence.jobs;
-    bool is_idle = jobs->queued_count == 0 && (!jobs->running || jobs->running->kind == JOB_SEPARATE);
+    struct persistence_status status = persistence_status(call_persistence(call));
     if (call->argc > 2 || (call->argc == 2 && !slice_is(call->argv[1], "schedule"))) {
         call_error(call, SYNTAX_ERROR);
-    } else if (jobs_include(jobs, JOB_DUMP)) {
+    } else if (status.has_checkpoint) {
         call_error(call, "ERR Background save already in progress");
-    } else if (is_idle && !call->is_nested) {
-        struct job *job = queue_dump(call, call->client);
-        if (job) job->replies_at_instant = true;
-    } else if (queue_dump(call, NULL)) {
+    } else if (status.would_start_at_once && !call->is_nested) {
+        if (queue_checkpoint(call, CHECKPOINT_IN_BACKGROUND, call_waiter(call)))
+            call_wait_for_job(call, "Background saving started");
+    } else if (queue_checkpoint(call, CHECKPOINT_PLAIN, NULL)) {
         reply_status(call->reply, "Background saving scheduled");
     }
 }
 
 static void run_bgrewriteaof(struct call *call) {
-    if (jobs_include(&call->server->persistence.jobs, JOB_DUMP))
+    if (persistence_status(call_persistence(call)).has_checkpoint)
         call_error(call, "ERR Background append only file rewriting already in progress");
-    else if (queue_dump(call, NULL))
+    else if (queue_checkpoint(call, CHECKPOINT_PLAIN, NULL))
         reply_status(call->reply, "Background append only file rewriting started");
 }
 
 static void run_lastsave(struct call *call) {
-    reply_integer(call->reply, call->server->persistence.last_save_ms / 1000);
+    reply_integer(call->reply, persistence_status(call_persistence(call)).last_checkpoint_ms / 1000);
+}
+
+static bool parse_shutdown_options(const struct call *call, struct shutdown_options *options) {
+    *options = (struct shutdown_options){.saving = SAVE_IF_NEEDED};
+    for (size_t i = 1; i < call->argc; i++) {
+        struct slice word = call->argv[i];
+        if (slice_is(word, "nosave") && options->saving != SAVE_ALWAYS)
+            options->saving = SAVE_NEVER;
+        else if (slice_is(word, "save") && options->saving != SAVE_NEVER)
+            options->saving = SAVE_ALWAYS;
+        else if (slice_is(word, "force"))
+            options->force = true;
+        else if (!slice_is(word, "now")) /* there are no replicas to wait for */
+            return false;
+    }
+    return true;
+}
+
+static void shut_down(struct call *call, struct shutdown_options options) {
+    struct error error;
+    if (shutdown_begin(call_persistence(call), options, call_waiter(call), &error))
+        call_wait_for_job(call, NULL); /* only a failure gets a reply */
+    else
+        call_error(call, "ERR %s", error.text);
 }
 
 static void run_shutdown(struct call *call) {
-    struct shutdown_options options = {0};
-    bool aborts = false, sound = true;
-    for (size_t i = 1; i < call->argc; i++) {
-        struct slice word = call->argv[i];
-        if (slice_is(word, "nosave"))
-            options.no_save = true;
-        else if (slice_is(word, "save"))
-            options.save = true;
-        else if (slice_is(word, "force"))
-            options.force = true;
-        else if (slice_is(word, "abort"))
-            aborts = true;
-        else
-            sound &= slice_is(word, "now"); /* there are no replicas to wait for */
-    }
-    if (!sound || (options.save && options.no_save) || (aborts && call->argc > 2))
+    const struct services *services = call_services(call);
+    struct shutdown_options options;
+    if (call->argc == 2 && slice_is(call->argv[1], "abort"))
+        call_error(call, shutdown_has_begun(call_persistence(call)) ? "ERR The last save cannot be aborted."
+                                                                    : "ERR No shutdown in progress.");
+    else if (!parse_shutdown_options(call, &options))
         call_error(call, SYNTAX_ERROR);
-    else if (aborts)
-        call_error(call, call->server->shutting_down ? "ERR The last save cannot be aborted."
-                                                     : "ERR No shutdown in progress.");
-    else if (!call->server->script_is_busy)
-        shutdown_begin(call->server, call->client, options);
-    else if (options.no_save)
-        shutdown_abruptly(call->server);
+    else if (!executor_is_busy(call->executor))
+        shut_down(call, options);
+    else if (options.saving == SAVE_NEVER)
+        services->exit_abruptly(services->context);
     else
         call_error(call, SCRIPT_IS_BUSY);
 }

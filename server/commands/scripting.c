@@ -1,16 +1,19 @@
 /* EVAL and SCRIPT: their arguments. server/script/ does the rest. */
+#include "server/commands/families.h"
+#include "server/commands/services.h"
 #include "server/execute/call.h"
+#include "server/execute/executor.h"
 #include "server/script/scripts.h"
 
-/* The interpreter, started if need be. NULL after an error reply. */
-static struct scripts *engine(struct call *call) {
-    struct server *server = call->server;
-    if (server->settings.scripting && !server->scripts) server->scripts = scripts_create(server);
-    if (!server->settings.scripting)
+static struct scripts *scripts_for(const struct call *call) {
+    return call_services(call)->scripts;
+}
+
+/* False after an error reply. */
+static bool check_scripting_is_on(struct call *call) {
+    if (!call_settings(call)->scripting)
         call_error(call, "ERR scripting is turned off (see the 'scripting' setting)");
-    else if (!server->scripts)
-        call_out_of_memory(call);
-    return server->scripts;
+    return !call->failed;
 }
 
 static void evaluate(struct call *call, bool by_digest) {
@@ -21,8 +24,8 @@ static void evaluate(struct call *call, bool by_digest) {
         call_error(call, "ERR Number of keys can't be greater than number of args");
     else if (key_count < 0)
         call_error(call, "ERR Number of keys can't be negative");
-    else if (engine(call))
-        scripts_run(call->server->scripts, call, by_digest, (size_t)key_count);
+    else if (check_scripting_is_on(call))
+        scripts_run(scripts_for(call), call, by_digest, (size_t)key_count);
 }
 
 static void run_eval(struct call *call) {
@@ -34,13 +37,13 @@ static void run_evalsha(struct call *call) {
 }
 
 static void run_load(struct call *call) {
-    if (engine(call)) scripts_load(call->server->scripts, call, call->argv[2]);
+    if (check_scripting_is_on(call)) scripts_load(scripts_for(call), call, call->argv[2]);
 }
 
 static void run_exists(struct call *call) {
     reply_array(call->reply, call->argc - 2);
     for (size_t i = 2; i < call->argc; i++)
-        reply_integer(call->reply, scripts_have(call->server->scripts, call->argv[i]));
+        reply_integer(call->reply, scripts_have(scripts_for(call), call->argv[i]));
 }
 
 static void run_flush(struct call *call) {
@@ -49,15 +52,14 @@ static void run_flush(struct call *call) {
         call_error(call, "ERR SCRIPT FLUSH only support SYNC|ASYNC option");
         return;
     }
-    scripts_destroy(call->server->scripts);
-    call->server->scripts = NULL;
+    scripts_flush(scripts_for(call));
     reply_ok(call->reply);
 }
 
 static void run_kill(struct call *call) {
-    if (!call->server->script_is_busy)
+    if (!executor_is_busy(call->executor))
         call_error(call, "NOTBUSY No scripts in execution right now.");
-    else if (scripts_kill(call->server->scripts))
+    else if (scripts_kill(scripts_for(call)))
         reply_ok(call->reply);
     else
         call_error(call, "UNKILLABLE Sorry the script already executed write commands against the dataset. "

@@ -1,5 +1,9 @@
 /* Exchanging data with Redis in its own formats. */
 #include "server/commands/expiry.h"
+#include "server/commands/families.h"
+#include "server/execute/session.h"
+#include "server/execute/wait.h"
+#include "server/persist/persistence.h"
 #include "storage/rdb/rdb.h"
 
 static void run_dump(struct call *call) {
@@ -83,7 +87,7 @@ static void run_restore(struct call *call) {
 
     if (call->failed) return;
 
-    struct buffer scratch = {.limit = (size_t)call->server->settings.maxmemory}; /* it may be compressed */
+    struct buffer scratch = {.limit = (size_t)call_settings(call)->maxmemory}; /* it may be compressed */
     struct slice value;
     enum rdb_restore result = rdb_restore(call->argv[3], &scratch, &value);
     const struct time_form *form = options.absolute ? &at_millisecond : &in_milliseconds;
@@ -101,7 +105,7 @@ static void run_replconf(struct call *call) {
     if (call->argc % 2 == 0) call_error(call, SYNTAX_ERROR);
     for (size_t i = 1; i < call->argc && !call->failed; i += 2) {
         if (slice_is(call->argv[i], "rdb-only"))
-            call->client->wants_rdb_only = slice_is(call->argv[i + 1], "1");
+            session_set_wants_rdb_only(call->session, slice_is(call->argv[i + 1], "1"));
         else if (!slice_is(call->argv[i], "capa"))
             call_error(call, "ERR Unrecognized REPLCONF option: %.*s", SLICE_ARGS(call->argv[i], 128));
     }
@@ -110,9 +114,11 @@ static void run_replconf(struct call *call) {
 
 static void run_sync(struct call *call) {
     struct error error;
-    if (!call->client->wants_rdb_only)
+    if (!session_wants_rdb_only(call->session))
         call_error(call, "ERR Firn has no replication; SYNC serves only redis-cli --rdb");
-    else if (!export_rdb(call->server, call->client, &error))
+    else if (persistence_export(call_persistence(call), call_waiter(call), &error))
+        call_wait_for_job(call, NULL);
+    else
         call_error(call, "ERR %s", error.text);
 }
 

@@ -1,8 +1,9 @@
 /* SNAPSHOT and its subcommands. Those that change the directory queue a job, which replies when it ends. */
-#include <fcntl.h>
-#include <stdlib.h>
-
+#include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/session.h"
+#include "server/execute/wait.h"
+#include "server/persist/persistence.h"
 #include "storage/frozen/figures.h"
 
 static bool parse_name(struct call *call, struct file_name *file) {
@@ -16,72 +17,53 @@ static struct open_snapshot *open_named(struct call *call) {
     struct file_name name;
     struct error error;
     if (!parse_name(call, &name)) return NULL;
-    struct open_snapshot *snapshot = catalog_open(call->server, name.text, &error);
+    struct open_snapshot *snapshot =
+        catalog_open(persistence_catalog(call_persistence(call)), name.text, &error);
     if (!snapshot) call_error(call, "ERR %s", error.text);
     return snapshot;
 }
 
-static void queue_job(struct call *call, struct job *(*queue)(struct server *, struct file_name,
-                                                              struct client *, struct error *)) {
+typedef bool job_for_file(struct persistence *persistence, struct file_name file, struct waiter *waiter,
+                          struct error *error);
+
+static void queue_job(struct call *call, job_for_file *queue) {
     struct file_name name = {DUMP_FILE};
     struct error error;
-    if ((call->argc == 1 || parse_name(call, &name)) && !queue(call->server, name, call->client, &error))
+    if (call->argc > 1 && !parse_name(call, &name)) return;
+    if (queue(call_persistence(call), name, call_waiter(call), &error))
+        call_wait_for_job(call, "OK");
+    else
         call_error(call, "ERR %s", error.text);
 }
 
 static void run_create(struct call *call) {
-    queue_job(call, save_snapshot);
+    queue_job(call, persistence_save);
 }
 
 static void run_restore(struct call *call) {
-    if (call->keys != call->server->keys)
+    if (session_has_view(call->session))
         call_error(call, READ_ONLY_VIEW);
     else
-        queue_job(call, restore_snapshot);
+        queue_job(call, persistence_restore);
 }
 
 static void run_drop(struct call *call) {
-    queue_job(call, drop_snapshot);
-}
-
-struct names {
-    int directory;
-    struct buffer list; /* of struct file_name, without their suffixes */
-};
-
-static void collect_name(void *context, const char *file_name) {
-    struct names *names = context;
-    struct slice name = slice_of(file_name);
-    struct file_name entry;
-    struct stat status;
-    if (!slice_ends_with(name, SLICE(SNAPSHOT_SUFFIX))) return;
-    name.length -= strlen(SNAPSHOT_SUFFIX);
-    if (!snapshot_file_name(name, &entry) ||
-        fstatat(names->directory, file_name, &status, AT_SYMLINK_NOFOLLOW) != 0 || !S_ISREG(status.st_mode))
-        return;
-    entry.text[name.length] = '\0';
-    buffer_append(&names->list, (struct slice){entry.text, sizeof entry});
-}
-
-static int alphabetically(const void *a, const void *b) {
-    return strcmp(a, b);
+    queue_job(call, persistence_drop);
 }
 
 static void run_list(struct call *call) {
-    struct names names = {.directory = call->server->persistence.directory};
+    struct buffer names = {0};
     struct error error;
-    if (!file_list(names.directory, collect_name, &names, &error)) {
+    if (!catalog_list(persistence_catalog(call_persistence(call)), &names, &error)) {
         call_error(call, "ERR %s", error.text);
-    } else if (names.list.failed) {
+    } else if (names.failed) {
         call_out_of_memory(call);
     } else {
-        size_t count = names.list.length / sizeof(struct file_name);
-        if (count > 0) qsort(names.list.data, count, sizeof(struct file_name), alphabetically);
-        reply_array(call->reply, count);
-        for (size_t i = 0; i < count; i++)
-            reply_text(call->reply, names.list.data + i * sizeof(struct file_name));
+        reply_array(call->reply, names.length / sizeof(struct file_name));
+        for (size_t at = 0; at < names.length; at += sizeof(struct file_name))
+            reply_text(call->reply, names.data + at);
     }
-    buffer_release(&names.list);
+    buffer_release(&names);
 }
 
 static void run_info(struct call *call) {
@@ -110,7 +92,7 @@ static void run_get(struct call *call) {
         status =
             frozen_load_part(file->fd, &file->header, &record, 0, record.entry.value.length, scratch, &value);
     if (status == STATUS_OK)
-        client_reply_value(call->client, value);
+        call_reply_value(call, value);
     else if (status == STATUS_MISSING)
         reply_null(call->reply);
     else
@@ -121,16 +103,14 @@ static void run_use(struct call *call) {
     struct error error;
     struct open_snapshot *snapshot = open_named(call);
     if (!snapshot) return;
-    if (!catalog_enter(call->server, snapshot, &error)) {
+    if (session_enter_view(call->session, snapshot, &error))
+        reply_ok(call->reply);
+    else
         call_error(call, "ERR %s", error.text);
-        return;
-    }
-    client_use_view(call->client, snapshot);
-    reply_ok(call->reply);
 }
 
 static void run_leave(struct call *call) {
-    client_use_view(call->client, NULL);
+    session_leave_view(call->session);
     reply_ok(call->reply);
 }
 

@@ -1,5 +1,6 @@
 /* Setting and getting values, whole or in part. */
 #include "server/commands/expiry.h"
+#include "server/commands/families.h"
 
 enum set_flag {
     IF_ABSENT = 1 << 0,
@@ -110,7 +111,7 @@ static void run_get(struct call *call) {
     struct entry entry;
     if (!call_read(call, call->argv[1], &entry)) return;
     if (entry_exists(&entry))
-        client_reply_value(call->client, entry.value);
+        call_reply_value(call, entry.value);
     else
         reply_null(call->reply);
 }
@@ -192,14 +193,14 @@ static void run_getrange(struct call *call) {
     last = MIN(MAX(last < 0 ? last + length : last, 0), length - 1);
     size_t count = backward || first > last ? 0 : (size_t)(last - first + 1);
     enum status status = keyspace_get_part(call->keys, call->db, call->argv[1], (size_t)first, count, &entry);
-    if (call_settle_lookup(call, status, &entry)) client_reply_value(call->client, entry.value);
+    if (call_check_lookup(call, status, &entry)) call_reply_value(call, entry.value);
 }
 
 /* Makes the key if need be, and replies with the new length. */
 static void write_at(struct call *call, const struct entry *old, uint64_t offset, struct slice bytes) {
     struct slice key = call->argv[1];
-    if (offset + bytes.length > (uint64_t)call->server->settings.proto_max_bulk_len) {
-        call_error(call, "ERR string exceeds maximum allowed size (proto-max-bulk-len)");
+    if (offset + bytes.length > (uint64_t)call_settings(call)->proto_max_bulk_len) {
+        call_error(call, STRING_TOO_LONG);
         return;
     }
     int64_t length = (int64_t)MAX(old->value.length, offset + bytes.length);

@@ -15,7 +15,7 @@ struct loader {
 /* Starts from the defaults. */
 struct loader loader_start(struct settings *settings);
 
-/* Settles the defaults that depend on other settings. Fails with the last of any `problems`. */
+/* Decides the defaults that depend on other settings. Fails with the last of any `problems`. */
 bool loader_finish(struct loader *loader, struct error *error);
 void loader_deinit(struct loader *loader);
 

@@ -2,7 +2,27 @@
 
 #include <ctype.h>
 
+#include "server/execute/internal.h"
+
+#define DIRECT_VALUE_BYTES (16 * KIB) /* from here on, a copy costs more than a system call */
+
 enum { KEYS_PREFETCHED = 32 };
+
+const struct settings *call_settings(const struct call *call) {
+    return call->executor->settings;
+}
+
+struct persistence *call_persistence(const struct call *call) {
+    return call->executor->persistence;
+}
+
+const struct services *call_services(const struct call *call) {
+    return call->executor->services;
+}
+
+void call_count_error(struct call *call, struct slice text) {
+    stats_count_error(call->executor->stats, text);
+}
 
 void call_error(struct call *call, const char *format, ...) {
     char text[1024];
@@ -11,12 +31,12 @@ void call_error(struct call *call, const char *format, ...) {
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
     reply_line(call->reply, '-', slice_of(text));
-    stats_count_error(&call->server->stats, slice_of(text));
+    call_count_error(call, slice_of(text));
     call->failed = true;
 }
 
 void call_wrong_arity(struct call *call) {
-    call_error(call, "ERR wrong number of arguments for '%s' command", call->command->name);
+    call_error(call, WRONG_ARITY, call->command->name);
 }
 
 void call_unknown_subcommand(struct call *call) {
@@ -62,8 +82,28 @@ bool call_parse_db(struct call *call, struct slice text, unsigned *db) {
     return false;
 }
 
+void call_count_lookup(struct call *call, const struct entry *entry) {
+    if (entry_exists(entry))
+        call->executor->stats->hits++;
+    else
+        call->executor->stats->misses++;
+}
+
+/* A nested reply may yet be taken back. And what has not reached the log must not be seen outside. */
+static NEVER_INLINE bool send_directly(struct call *call, struct slice value) {
+    if (call->is_nested || commit_has_unwritten(call->executor->commit)) return false;
+    return connection_send_bulk(call->session->connection, value);
+}
+
+void call_reply_value(struct call *call, struct slice value) {
+    if (LIKELY(value.length < DIRECT_VALUE_BYTES) || !send_directly(call, value))
+        reply_bulk(call->reply, value);
+}
+
 void call_prefetch_keys(struct call *call, size_t at, size_t step) {
-    if (call->argc <= 1 + step || (at - 1) / step % KEYS_PREFETCHED != 0) return;
+    bool has_one_key = call->argc <= 1 + step; /* which the batch has prefetched */
+    size_t keys_before = (at - 1) / step;
+    if (has_one_key || keys_before % KEYS_PREFETCHED != 0) return;
     struct key_hint hints[KEYS_PREFETCHED];
     size_t count = 0;
     for (; count < KEYS_PREFETCHED && at < call->argc; at += step)
@@ -71,15 +111,17 @@ void call_prefetch_keys(struct call *call, size_t at, size_t step) {
     keyspace_prefetch(hints, count);
 }
 
-struct slice call_public_argument(const struct call *call, size_t at) {
-    const struct slice *argv = call->argv;
-    if (!(call->command->spec->flags & COMMAND_HAS_SECRETS) || at == 0) return argv[at];
+static bool is_secret(const struct call *call, size_t at) {
+    if (!(call->command->spec->flags & COMMAND_HAS_SECRETS) || at == 0) return false;
     struct slice name = slice_of(call->command->name);
-    /* HELLO's and AUTH's words are all hidden, since a password in the wrong place is still a password. */
-    bool is_secret = slice_is(name, "config|set")
-                         ? setting_is_secret(argv[at - 1])
-                         : !(slice_is(name, "hello") && at == 1 && argv[1].length == 1);
-    return is_secret ? SLICE("(redacted)") : argv[at];
+    if (slice_is(name, "config|set")) return setting_is_secret(call->argv[at - 1]);
+    /* HELLO's and AUTH's other words are all hidden, since a password in the wrong place is still one. */
+    bool is_protocol_version = slice_is(name, "hello") && at == 1 && call->argv[1].length == 1;
+    return !is_protocol_version;
+}
+
+struct slice call_public_argument(const struct call *call, size_t at) {
+    return is_secret(call, at) ? SLICE("(redacted)") : call->argv[at];
 }
 
 void call_reply_text(struct call *call, struct buffer *text) {

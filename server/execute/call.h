@@ -3,12 +3,18 @@
 
 #include <stdio.h>
 
-#include "server/net/connection.h"
-#include "server/server.h"
+#include "proto/reply.h"
+#include "server/execute/registry.h"
+#include "storage/keyspace/keyspace.h"
+
+struct executor;
+struct persistence;
+struct services;
+struct session;
 
 struct call {
-    struct server *server;
-    struct client *client;
+    struct executor *executor;
+    struct session *session;
     struct command_entry *command;
     const struct slice *argv; /* borrowed for the call; argv[0] is the command's name */
     size_t argc;
@@ -23,13 +29,22 @@ struct call {
 #define SYNTAX_ERROR "ERR syntax error"
 #define NOT_AN_INTEGER "ERR value is not an integer or out of range"
 #define OVER_MAXMEMORY "OOM command not allowed when used memory > 'maxmemory'."
-#define IS_LOADING "LOADING Redis is loading the dataset in memory"
+#define WRONG_ARITY "ERR wrong number of arguments for '%s' command"
+#define STRING_TOO_LONG "ERR string exceeds maximum allowed size (proto-max-bulk-len)"
 #define SCRIPT_IS_BUSY \
     "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
 #define READ_ONLY_VIEW "READONLY You can't write against a snapshot. SNAPSHOT LEAVE returns to the live data."
 
+const struct settings *call_settings(const struct call *call);
+struct persistence *call_persistence(const struct call *call);
+const struct services *call_services(const struct call *call);
+
 /* The text starts with an error code, such as "ERR". */
 void call_error(struct call *call, const char *format, ...) PRINTF_LIKE(2, 3);
+
+/* For an error reply that was written some other way. */
+void call_count_error(struct call *call, struct slice text);
+
 void call_wrong_arity(struct call *call);
 void call_unknown_subcommand(struct call *call);
 void call_out_of_memory(struct call *call);
@@ -56,36 +71,39 @@ static inline bool entry_exists(const struct entry *entry) {
     return entry->key.data != NULL;
 }
 
-static inline bool call_settle_lookup(struct call *call, enum status status, struct entry *entry) {
+static inline bool call_check_lookup(struct call *call, enum status status, struct entry *entry) {
     if (status != STATUS_OK) *entry = (struct entry){.value = SLICE("")};
     return call_check(call, status);
 }
 
-static inline bool call_count_lookup(struct call *call, const struct entry *entry) {
-    call->server->stats.hits += entry_exists(entry);
-    call->server->stats.misses += !entry_exists(entry);
-    return true;
-}
+void call_count_lookup(struct call *call, const struct entry *entry);
 
 static inline bool call_get(struct call *call, struct slice key, struct entry *entry) {
-    return call_settle_lookup(call, keyspace_get(call->keys, call->db, key, entry), entry);
+    return call_check_lookup(call, keyspace_get(call->keys, call->db, key, entry), entry);
 }
 
 static inline bool call_peek(struct call *call, struct slice key, struct entry *entry) {
-    return call_settle_lookup(call, keyspace_peek(call->keys, call->db, key, entry, NULL), entry);
+    return call_check_lookup(call, keyspace_peek(call->keys, call->db, key, entry, NULL), entry);
 }
 
 static inline bool call_read(struct call *call, struct slice key, struct entry *entry) {
-    return call_get(call, key, entry) && call_count_lookup(call, entry);
+    if (!call_get(call, key, entry)) return false;
+    call_count_lookup(call, entry);
+    return true;
 }
 
 static inline bool call_read_peek(struct call *call, struct slice key, struct entry *entry) {
-    return call_peek(call, key, entry) && call_count_lookup(call, entry);
+    if (!call_peek(call, key, entry)) return false;
+    call_count_lookup(call, entry);
+    return true;
 }
 
 static inline bool call_put(struct call *call, struct slice key, struct slice value, int64_t deadline) {
     return call_check(call, keyspace_put(call->keys, call->db, &(struct entry){key, value, deadline}));
 }
+
+/* For a value that stays where it is until the command ends. A large one is sent from there if it can be. */
+void call_reply_value(struct call *call, struct slice value);
 
 /* The value, or null for a missing key. */
 static inline void reply_entry(struct reply *reply, const struct entry *entry) {
@@ -112,7 +130,7 @@ static inline bool call_reply_fits(const struct call *call) {
 /* For a command with many keys: call it before looking up argv[at]. */
 void call_prefetch_keys(struct call *call, size_t at, size_t step);
 
-/* An argument as logs may show it. */
+/* An argument as MONITOR and SLOWLOG may show it. */
 struct slice call_public_argument(const struct call *call, size_t at);
 
 /* Replies with text that was built in `text`, and frees that. */

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stddef.h>
 
 struct call;
 
@@ -25,6 +26,7 @@ enum command_flag {
     COMMAND_STARTS_JOB = 1 << 15,
     COMMAND_PUBLISHES = 1 << 16,         /* which a read-only script may not */
     COMMAND_NOT_WHILE_LOADING = 1 << 17, /* though it touches no key */
+    COMMAND_RUNS_TRANSACTION = 1 << 18,
 };
 
 struct command {
@@ -38,6 +40,10 @@ struct command {
     const char *syntax, *summary;
     const struct command *subcommands;
 };
+
+static inline bool command_accepts_count(const struct command *spec, size_t argc) {
+    return spec->arity >= 0 ? argc == (size_t)spec->arity : argc >= (size_t)-spec->arity;
+}
 
 static inline bool command_runs_while_loading(const struct command *spec) {
     unsigned needs_data = COMMAND_READS | COMMAND_WRITES | COMMAND_MAY_WRITE | COMMAND_STARTS_JOB;
@@ -53,13 +59,7 @@ static inline bool command_runs_while_loading(const struct command *spec) {
 #define SECOND_KEY {2, 2, 1}   /* after a subcommand */
 /* clang-format on */
 
-/* Answers HELP from the rows of its siblings. */
-void run_help(struct call *call);
-#define HELP_SUBCOMMAND \
-    { "help", 2, 0, NO_KEYS, run_help, "", "Lists the subcommands." }
-
-extern const struct command string_commands[], counter_commands[], key_commands[], inspection_commands[],
-    listing_commands[], expiry_commands[], serialization_commands[], database_commands[],
-    connection_commands[], client_commands[], transaction_commands[], pubsub_commands[], script_commands[],
-    snapshot_commands[], saving_commands[], config_commands[], info_commands[], monitor_commands[],
-    diagnostic_commands[], introspection_commands[];
+struct command_family {
+    const char *group; /* as COMMAND DOCS names it */
+    const struct command *commands;
+};

@@ -1,5 +1,6 @@
 #include "server/execute/interests.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 struct pair {
@@ -15,6 +16,11 @@ static size_t cost_of(struct slice name) {
     return sizeof(struct interest) + sizeof(struct topic) + sizeof(struct pair) + 2 * name.length + 64;
 }
 
+void interest_holder_init(struct interest_holder *holder) {
+    *holder = (struct interest_holder){0};
+    list_init(&holder->interests);
+}
+
 void interests_init(struct interests *all, struct random *random) {
     *all = (struct interests){0};
     name_map_init(&all->by_name, random);
@@ -23,6 +29,7 @@ void interests_init(struct interests *all, struct random *random) {
 }
 
 void interests_deinit(struct interests *all) {
+    assert(all->topic_count == 0);
     name_map_deinit(&all->by_name);
     name_map_deinit(&all->by_pair);
 }
@@ -57,7 +64,7 @@ static void close_topic_if_unused(struct interests *all, struct topic *topic) {
     free(topic);
 }
 
-struct interest *interests_add(struct interests *all, struct interest_holder *holder, struct client *client,
+struct interest *interests_add(struct interests *all, struct interest_holder *holder, struct session *session,
                                struct slice name, unsigned db) {
     struct interest *interest = interests_find(all, holder, name, db);
     if (interest) return interest;
@@ -70,7 +77,7 @@ struct interest *interests_add(struct interests *all, struct interest_holder *ho
         close_topic_if_unused(all, topic);
         return NULL;
     }
-    *interest = (struct interest){.topic = topic, .client = client, .db = db};
+    *interest = (struct interest){.topic = topic, .session = session, .db = db};
     list_append(&topic->interests, &interest->topic_link);
     list_append(&holder->interests, &interest->holder_link);
     topic->interest_count++;

@@ -1,10 +1,10 @@
-/* Which clients care about which names, looked up from either side in constant time. One of these holds
+/* Which sessions care about which names, looked up from either side in constant time. One of these holds
  * the channels, one the patterns, and one the watched keys. */
 #pragma once
 
 #include "server/execute/name_map.h"
 
-struct client;
+struct session;
 
 struct topic {
     struct list link;      /* among all topics */
@@ -16,13 +16,13 @@ struct topic {
 struct interest {
     struct list topic_link, holder_link;
     struct topic *topic;
-    struct client *client;
+    struct session *session;
     /* For a watched key. */
     unsigned db;
     bool existed;
 };
 
-/* One client's side. */
+/* One session's side. */
 struct interest_holder {
     struct list interests;
     size_t count, bytes;
@@ -33,6 +33,8 @@ struct interests {
     struct list topics;
     size_t topic_count;
 };
+
+void interest_holder_init(struct interest_holder *holder);
 
 void interests_init(struct interests *all, struct random *random);
 
@@ -47,7 +49,7 @@ struct interest *interests_find(const struct interests *all, const struct intere
                                 struct slice name, unsigned db);
 
 /* Only returns the interest if it exists. NULL when memory has run out. */
-struct interest *interests_add(struct interests *all, struct interest_holder *holder, struct client *client,
+struct interest *interests_add(struct interests *all, struct interest_holder *holder, struct session *session,
                                struct slice name, unsigned db);
 void interests_remove(struct interests *all, struct interest_holder *holder, struct interest *interest);
 void interests_clear(struct interests *all, struct interest_holder *holder);

@@ -1,11 +1,7 @@
 #include "server/execute/memory.h"
 
-#include <stdio.h>
-#include <stdlib.h>
-#include <unistd.h>
-
-#include "server/script/scripts.h"
-#include "server/server.h"
+#include "server/net/network.h"
+#include "server/persist/commit.h"
 
 #define FIXED_ALLOWANCE (1 * MIB)
 #define LEAST_SLACK (4 * MIB)
@@ -13,23 +9,14 @@
 #define MOST_PREPAID (64 * KIB)    /* a larger request may only replace a value, or store nothing */
 #define NESTED_SPARE (64 * KIB)    /* so that not every write of a long script has to ask */
 
-static size_t buffer_bytes(const struct server *server) {
-    return server->network.client_bytes + server->persistence.journal.log.pending.capacity +
-           keyspace_scratch_bytes(server->keys);
+static size_t buffer_bytes(const struct memory *memory) {
+    return network_memory(memory->network) + commit_segment(memory->commit)->pending.capacity +
+           keyspace_scratch_bytes(memory->keys);
 }
 
-size_t memory_used(const struct server *server) {
-    return FIXED_ALLOWANCE + keyspace_memory_reserved(server->keys) + buffer_bytes(server) +
-           scripts_memory(server->scripts);
-}
-
-size_t memory_resident(void) {
-    char line[128] = "";
-    FILE *file = fopen("/proc/self/statm", "re");
-    if (!file) return 0;
-    const char *second_field = fgets(line, sizeof line, file) ? strchr(line, ' ') : NULL;
-    fclose(file);
-    return second_field ? strtoull(second_field, NULL, 10) * (size_t)sysconf(_SC_PAGESIZE) : 0;
+size_t memory_used(const struct memory *memory) {
+    return FIXED_ALLOWANCE + keyspace_memory_reserved(memory->keys) + buffer_bytes(memory) +
+           memory->interpreter_bytes;
 }
 
 static size_t difference(size_t larger, size_t smaller) {
@@ -38,28 +25,53 @@ static size_t difference(size_t larger, size_t smaller) {
 
 /* What the limit leaves for the keyspace. Keys make way for buffers only so far, or one large request in
  * transit could empty a cache. */
-static size_t budget_for_keys(const struct server *server) {
-    size_t limit = (size_t)server->settings.maxmemory;
-    return difference(limit, FIXED_ALLOWANCE + MIN(buffer_bytes(server), limit / 16) +
-                                 scripts_memory(server->scripts));
+static size_t budget_for_keys(const struct memory *memory) {
+    size_t limit = (size_t)memory->settings->maxmemory;
+    return difference(limit,
+                      FIXED_ALLOWANCE + MIN(buffer_bytes(memory), limit / 16) + memory->interpreter_bytes);
 }
 
 /* How far one request may go past the limit. */
-static size_t slack(const struct server *server) {
-    return MAX((size_t)server->settings.maxmemory / 8, LEAST_SLACK);
+static size_t slack(const struct memory *memory) {
+    return MAX((size_t)memory->settings->maxmemory / 8, LEAST_SLACK);
 }
 
-void memory_follow_settings(struct server *server) {
-    server->keys->store.heap.frugal = server->settings.maxmemory > 0;
-    if (server->settings.maxmemory > 0) return;
-    server->memory = MEMORY_UNLIMITED;
-    server->keys->allowance = SIZE_MAX;
+struct memory memory_start(const struct settings *settings, struct commit *commit,
+                           const struct network *network) {
+    return (struct memory){.settings = settings,
+                           .commit = commit,
+                           .network = network,
+                           .tolerated = SIZE_MAX,
+                           .unit = UNLIMITED_ROOM};
+}
+
+void memory_use_keys(struct memory *memory, struct keyspace *keys) {
+    memory->keys = keys;
+}
+
+void memory_follow_settings(struct memory *memory) {
+    const struct settings *settings = memory->settings;
+    keyspace_set_eviction(memory->keys,
+                          (struct eviction_settings){(enum eviction_policy)settings->maxmemory_policy,
+                                                     (unsigned)settings->maxmemory_samples,
+                                                     (unsigned)settings->lfu_log_factor,
+                                                     (unsigned)settings->lfu_decay_time});
+    keyspace_set_frugal(memory->keys, settings->maxmemory > 0);
+    if (settings->maxmemory > 0) return;
+    memory->tolerated = SIZE_MAX;
+    memory->unit = UNLIMITED_ROOM;
+    memory->is_full = false;
+    keyspace_set_allowance(memory->keys, SIZE_MAX);
+}
+
+void memory_count_interpreter(struct memory *memory, size_t bytes) {
+    memory->interpreter_bytes = bytes;
 }
 
 /* A record's block, with its share of the holes, is up to a tenth larger than its key and value. Where
  * eviction would take it again at once, after all the other keys, it does not fit. */
-static size_t largest_entry(const struct server *server, size_t budget) {
-    return server->keys->eviction.policy == EVICT_NOTHING ? budget : budget - budget / 11;
+static size_t largest_entry(const struct memory *memory, size_t budget) {
+    return memory->keys->eviction.policy == EVICT_NOTHING ? budget : budget - budget / 11;
 }
 
 /* Whether `added` bytes would fit under `ceiling` if all that can be evicted were. */
@@ -77,9 +89,8 @@ static bool evict_to(struct keyspace *keys, size_t target, const struct claim *c
 
 /* Evicts for the claim, and for all that earlier writes have added past the limit, but for only a little of a
  * tolerated excess. False if that is not enough, and then it evicts nothing unless it seemed to be. */
-static bool evict_for(struct server *server, const struct claim *claim, size_t budget) {
-    struct keyspace *keys = server->keys;
-    struct memory_limit *memory = &server->memory;
+static bool evict_for(struct memory *memory, const struct claim *claim, size_t budget) {
+    struct keyspace *keys = memory->keys;
     memory->tolerated = MIN(memory->tolerated, keyspace_memory_reserved(keys));
     if (!could_fit(keys, claim->added, budget)) return false;
     size_t target = MAX(budget, difference(memory->tolerated, claim->added + EXCESS_PER_WRITE));
@@ -89,80 +100,87 @@ static bool evict_for(struct server *server, const struct claim *claim, size_t b
 }
 
 /* As in Redis, the write that crosses the limit is still taken; but not if it would go far past. */
-static bool may_cross_limit(struct server *server, size_t added, size_t budget) {
-    struct keyspace *keys = server->keys;
+static bool may_cross_limit(struct memory *memory, size_t added, size_t budget) {
+    struct keyspace *keys = memory->keys;
     while (keyspace_memory_reserved(keys) > budget && keyspace_reclaim_expired(keys)) {
     }
     size_t held = keyspace_memory_reserved(keys);
-    return held <= budget && held + added <= budget + slack(server);
+    return held <= budget && held + added <= budget + slack(memory);
 }
 
 /* Sets the keyspace's allowance, which covers the claim exactly when this is true. */
-static bool make_room(struct server *server, struct claim claim) {
-    struct keyspace *keys = server->keys;
-    size_t budget = budget_for_keys(server), largest = largest_entry(server, budget);
-    bool has_room = budget > 0 && claim.whole <= largest &&
-                    (evict_for(server, &claim, budget) || may_cross_limit(server, claim.added, budget));
-    journal_end_unit(&server->persistence.journal);
+static bool make_room(struct memory *memory, struct claim claim) {
+    struct keyspace *keys = memory->keys;
+    size_t budget = budget_for_keys(memory), largest = largest_entry(memory, budget);
+    bool has_room = false;
+    if (budget > 0 && claim.whole <= largest)
+        has_room = evict_for(memory, &claim, budget) || may_cross_limit(memory, claim.added, budget);
+    commit_end_unit(memory->commit);
 
     size_t held = keyspace_memory_reserved(keys);
-    if (held > budget) server->upkeep_is_due = true;
-    keys->allowance = has_room ? MAX(claim.added, difference(largest, held)) : 0;
+    if (held > budget) keyspace_request_upkeep(keys);
+    keyspace_set_allowance(keys, has_room ? MAX(claim.added, difference(largest, held)) : 0);
     return has_room;
 }
 
-bool memory_admit(struct server *server, size_t request_bytes, enum growth growth) {
-    struct memory_limit *memory = &server->memory;
-    size_t prepaid = growth == GROWTH_LIKELY ? MIN(request_bytes, MOST_PREPAID) : 0;
-    if (growth == GROWTH_AT_ONCE) prepaid = request_bytes;
-    memory->is_full = !make_room(server, (struct claim){prepaid, prepaid});
+/* What is made room for before a request runs. */
+static size_t prepaid_bytes(size_t request_bytes, enum growth growth) {
+    switch (growth) {
+    case GROWTH_LIKELY: return MIN(request_bytes, MOST_PREPAID);
+    case GROWTH_AT_ONCE: return request_bytes;
+    default: return 0;
+    }
+}
+
+bool memory_make_room(struct memory *memory, size_t request_bytes, enum growth growth) {
+    size_t prepaid = prepaid_bytes(request_bytes, growth);
+    memory->is_full = !make_room(memory, (struct claim){prepaid, prepaid});
 
     /* A transaction that only stores what it has prepaid must never be stopped halfway. The present size
      * counts only if there was room, or each unit on a full server would raise the ceiling for the next. */
-    size_t budget = budget_for_keys(server), held = keyspace_memory_reserved(server->keys);
+    size_t budget = budget_for_keys(memory), held = keyspace_memory_reserved(memory->keys);
     size_t start = memory->is_full ? MIN(memory->tolerated, held) : held + prepaid + prepaid / 8;
-    memory->unit_ceiling = MAX(budget, start) + slack(server);
-    memory->unit_largest = MAX(largest_entry(server, budget), MOST_PREPAID);
+    memory->unit.ceiling = MAX(budget, start) + slack(memory);
+    memory->unit.largest = MAX(largest_entry(memory, budget), MOST_PREPAID);
     return !memory->is_full;
 }
 
-void memory_lift_ceiling(struct server *server) {
-    server->memory.unit_ceiling = server->memory.unit_largest = SIZE_MAX;
+void memory_set_unit_room(struct memory *memory, struct unit_room room) {
+    memory->unit = room;
 }
 
-void memory_admit_nested(struct server *server) {
-    const struct memory_limit *memory = &server->memory;
-    size_t room = difference(memory->unit_ceiling, keyspace_memory_reserved(server->keys));
-    server->keys->allowance = MIN(room, memory->unit_largest);
+void memory_allow_nested(struct memory *memory) {
+    size_t room = difference(memory->unit.ceiling, keyspace_memory_reserved(memory->keys));
+    keyspace_set_allowance(memory->keys, MIN(room, memory->unit.largest));
 }
 
 /* A transaction or script expects its keys to stay, so nothing is evicted until it reaches its ceiling. */
-static bool make_room_nested(struct server *server, struct claim claim) {
-    struct keyspace *keys = server->keys;
-    size_t ceiling = server->memory.unit_ceiling;
-    if (claim.whole > server->memory.unit_largest || !could_fit(keys, claim.added, ceiling)) return false;
+static bool make_room_nested(struct memory *memory, struct claim claim) {
+    struct keyspace *keys = memory->keys;
+    size_t ceiling = memory->unit.ceiling;
+    if (claim.whole > memory->unit.largest || !could_fit(keys, claim.added, ceiling)) return false;
     evict_to(keys, difference(ceiling, claim.added + NESTED_SPARE), &claim);
-    memory_admit_nested(server);
+    memory_allow_nested(memory);
     return keys->allowance >= claim.added;
 }
 
-bool memory_grant_claim(struct server *server, bool is_nested) {
-    struct claim claim = server->keys->refused;
-    return is_nested ? make_room_nested(server, claim) : make_room(server, claim);
+bool memory_grant_claim(struct memory *memory, bool is_nested) {
+    struct claim claim = memory->keys->refused;
+    return is_nested ? make_room_nested(memory, claim) : make_room(memory, claim);
 }
 
-bool memory_evict_step(struct server *server) {
-    if (server->settings.maxmemory == 0) return false;
-    size_t held = keyspace_memory_reserved(server->keys);
-    return held > budget_for_keys(server) && evict_to(server->keys, held - 1, NULL);
+bool memory_evict_step(struct memory *memory) {
+    if (memory->settings->maxmemory == 0) return false;
+    size_t held = keyspace_memory_reserved(memory->keys);
+    return held > budget_for_keys(memory) && evict_to(memory->keys, held - 1, NULL);
 }
 
-struct thaw_room memory_thaw_room(const struct server *server) {
-    struct keyspace *keys = server->keys;
-    size_t limit = (size_t)server->settings.maxmemory;
-    if (!server->settings.thaw) return THAW_NOTHING;
+struct thaw_room memory_thaw_room(const struct memory *memory) {
+    struct keyspace *keys = memory->keys;
+    size_t limit = (size_t)memory->settings->maxmemory;
+    if (!memory->settings->thaw) return THAW_NOTHING;
     if (limit == 0) return THAW_ALL;
-    size_t budget = budget_for_keys(server), held = keyspace_memory_reserved(keys);
+    size_t budget = budget_for_keys(memory), held = keyspace_memory_reserved(keys);
 
     /* Near the limit this drops straight to nothing. If it shrank by degrees, the thaw would go through the
      * whole file in search of ever smaller keys. */
@@ -170,7 +188,7 @@ struct thaw_room memory_thaw_room(const struct server *server) {
     if (keys->eviction.policy == EVICT_NOTHING) return (struct thaw_room){free_room, free_room};
 
     size_t unevictable = difference(held, keyspace_memory_evictable(keys));
-    size_t room_by_evicting = held <= budget ? largest_entry(server, budget - unevictable) : 0;
+    size_t room_by_evicting = held <= budget ? largest_entry(memory, budget - unevictable) : 0;
     return (struct thaw_room){eviction_takes_any_key(&keys->eviction) ? room_by_evicting : free_room,
                               room_by_evicting};
 }

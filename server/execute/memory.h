@@ -6,33 +6,46 @@
  * commands. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
-
+#include "server/config/settings.h"
 #include "storage/keyspace/keyspace.h"
 
-struct server;
+struct commit;
+struct network;
 
-/* Both sizes count only the keyspace's bytes. */
-struct memory_limit {
-    /* When the limit is lowered, or buffers grow, the excess is evicted a little at a time, and this is what
-     * is left of it. Whatever writes have added on top is evicted before the next one. */
-    size_t tolerated;
-    size_t unit_ceiling; /* how far the present transaction or script may go */
-    size_t unit_largest; /* the largest entry that it may make */
-    bool is_full;        /* as of the last write or script */
+/* For the present transaction or script, in the keyspace's bytes. */
+struct unit_room {
+    size_t ceiling; /* how far it may go */
+    size_t largest; /* entry that it may make */
 };
 
-#define MEMORY_UNLIMITED ((struct memory_limit){SIZE_MAX, SIZE_MAX, SIZE_MAX, false})
+#define UNLIMITED_ROOM ((struct unit_room){SIZE_MAX, SIZE_MAX})
+
+/* Only the functions below change it. */
+struct memory {
+    const struct settings *settings;
+    struct commit *commit;
+    const struct network *network;
+    struct keyspace *keys;
+    size_t interpreter_bytes;
+
+    /* When the limit is lowered, or buffers grow, the excess is evicted a little at a time, and this is the
+     * size that the keyspace has got down to. Whatever writes have added on top is evicted before the next
+     * one. */
+    size_t tolerated;
+    struct unit_room unit;
+    bool is_full; /* as of the last write or script */
+};
+
+/* memory_use_keys comes next. */
+struct memory memory_start(const struct settings *settings, struct commit *commit,
+                           const struct network *network);
+void memory_use_keys(struct memory *memory, struct keyspace *keys);
+void memory_follow_settings(struct memory *memory);
+void memory_count_interpreter(struct memory *memory, size_t bytes);
 
 /* The figure that the limit applies to: tables and records with their reserves, buffers, the Lua interpreter,
  * and a fixed allowance for the rest. */
-size_t memory_used(const struct server *server);
-
-/* What the system says is resident, mapped files included. */
-size_t memory_resident(void);
-
-void memory_follow_settings(struct server *server);
+size_t memory_used(const struct memory *memory);
 
 enum growth {
     GROWTH_NONE,   /* as far as the command's flags tell */
@@ -40,22 +53,22 @@ enum growth {
     GROWTH_AT_ONCE /* the same, for a transaction: all of it must fit before any is run */
 };
 
-/* With a limit set: prepares for a request from a client. False, as is `is_full`, when memory is over the
- * limit and eviction cannot help. */
-bool memory_admit(struct server *server, size_t request_bytes, enum growth growth);
+/* With a limit set: prepares for a request from a client. False, and `is_full` is set, when memory is over
+ * the limit and eviction cannot help. */
+bool memory_make_room(struct memory *memory, size_t request_bytes, enum growth growth);
 
-/* Lets the rest of the present request go past the limit, as a script may ask to. */
-void memory_lift_ceiling(struct server *server);
+/* Prepares for a write inside a transaction or script, which evicts nothing beforehand. */
+void memory_allow_nested(struct memory *memory);
 
-/* The same for a write inside a transaction or script. */
-void memory_admit_nested(struct server *server);
+/* For a script that may go past the limit. */
+void memory_set_unit_room(struct memory *memory, struct unit_room room);
 
 /* Makes room for what the keyspace has just refused. False if there is none to be had. */
-bool memory_grant_claim(struct server *server, bool is_nested);
+bool memory_grant_claim(struct memory *memory, bool is_nested);
 
 /* Evicts a key if memory is over the limit. False if it did not. */
-bool memory_evict_step(struct server *server);
+bool memory_evict_step(struct memory *memory);
 
 /* Frozen keys cannot be evicted, so those that the policy could take thaw as others make way. Any others stop
  * short of the limit, and stay in the file. */
-struct thaw_room memory_thaw_room(const struct server *server);
+struct thaw_room memory_thaw_room(const struct memory *memory);

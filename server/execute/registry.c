@@ -1,37 +1,12 @@
 #include "server/execute/registry.h"
 
+#include <assert.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "common/bytes.h"
 #include "common/macros.h"
 #include "server/observe/missing.h"
-
-static const struct {
-    const char *group; /* as COMMAND DOCS names it */
-    const struct command *commands;
-} families[] = {
-    {"string", string_commands},
-    {"string", counter_commands},
-    {"generic", key_commands},
-    {"generic", inspection_commands},
-    {"generic", listing_commands},
-    {"generic", expiry_commands},
-    {"generic", serialization_commands},
-    {"server", database_commands},
-    {"connection", connection_commands},
-    {"connection", client_commands},
-    {"transactions", transaction_commands},
-    {"pubsub", pubsub_commands},
-    {"scripting", script_commands},
-    {"server", snapshot_commands},
-    {"server", saving_commands},
-    {"server", config_commands},
-    {"server", info_commands},
-    {"server", monitor_commands},
-    {"server", diagnostic_commands},
-    {"server", introspection_commands},
-};
 
 enum { SHORTEST_WITH_UNDERSCORE = sizeof "eval_ro" - 1 };
 
@@ -84,15 +59,16 @@ static bool apply_rename(struct registry *registry, const struct rename *rename,
     if (namesake && namesake != entry)
         return fail(error, "rename-command: the new name for %s is taken", entry->name);
     entry->new_name = rename->to;
-    registry->has_new_names |= rename->to[0] != '\0';
-    for (size_t i = 0; i <= entry->subcommand_count; i++) entry[i].is_hidden = rename->to[0] == '\0';
+    bool hides = rename->to[0] == '\0';
+    if (!hides) registry->has_new_names = true;
+    for (size_t i = 0; i <= entry->subcommand_count; i++) entry[i].is_hidden = hides;
     return true;
 }
 
 static void fill_slots(struct registry *registry) {
     for (struct command_entry *entry = registry->entries; entry < registry->entries + registry->count;
          entry++) {
-        registry->top_level_count += !entry->parent && !entry->is_hidden;
+        if (!entry->parent && !entry->is_hidden) registry->top_level_count++;
         if (entry->parent || entry->new_name) continue;
         entry->signature = signature_of(slice_of(entry->name));
         size_t slot = first_slot(entry->signature);
@@ -101,13 +77,15 @@ static void fill_slots(struct registry *registry) {
     }
 }
 
-bool registry_init(struct registry *registry, const struct renames *renames, struct error *error) {
+bool registry_init(struct registry *registry, const struct command_family *families,
+                   const struct renames *renames, struct error *error) {
     size_t count = 0;
-    for (size_t i = 0; i < COUNT_OF(families); i++) count += count_rows(families[i].commands);
+    for (size_t i = 0; families[i].commands; i++) count += count_rows(families[i].commands);
+    assert(count > 0 && count < REGISTRY_SLOTS); /* a search ends at an empty slot */
     *registry = (struct registry){.entries = calloc(count, sizeof *registry->entries)};
     if (!registry->entries) return fail_memory(error);
 
-    for (size_t i = 0; i < COUNT_OF(families); i++) {
+    for (size_t i = 0; families[i].commands; i++) {
         for (const struct command *spec = families[i].commands; spec->name; spec++) {
             struct command_entry *entry = add(registry, spec, families[i].group, NULL);
             entry->subcommand_count = count_rows(spec->subcommands);
@@ -123,6 +101,10 @@ bool registry_init(struct registry *registry, const struct renames *renames, str
 
 void registry_deinit(struct registry *registry) {
     free(registry->entries);
+}
+
+void registry_reset_stats(struct registry *registry) {
+    for (size_t i = 0; i < registry->count; i++) registry->entries[i].stats = (struct command_stats){0};
 }
 
 static inline bool is_named(const struct command_entry *entry, struct slice name, uint64_t signature) {
@@ -153,8 +135,8 @@ static NEVER_INLINE struct command_entry *find_renamed(const struct registry *re
 struct command_entry *registry_find(const struct registry *registry, const struct slice *argv, size_t argc) {
     struct command_entry *entry = find_in_slots(registry, argv[0]);
     if (UNLIKELY(!entry)) entry = find_renamed(registry, argv[0]);
-    return entry && UNLIKELY(entry->subcommand_count > 0) && argc > 1 ? find_subcommand(entry, argv[1])
-                                                                      : entry;
+    if (entry && UNLIKELY(entry->subcommand_count > 0) && argc > 1) return find_subcommand(entry, argv[1]);
+    return entry;
 }
 
 struct command_entry *registry_find_by_full_name(const struct registry *registry, struct slice name) {

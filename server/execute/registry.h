@@ -31,16 +31,14 @@ struct registry {
     struct command_entry *slots[REGISTRY_SLOTS]; /* open addressing, over a fixed set of names */
 };
 
-/* `renames` must outlive it. */
-bool registry_init(struct registry *registry, const struct renames *renames, struct error *error);
+/* `families` ends with one that has no rows. It and `renames` must outlive the registry. */
+bool registry_init(struct registry *registry, const struct command_family *families,
+                   const struct renames *renames, struct error *error);
 void registry_deinit(struct registry *registry);
+void registry_reset_stats(struct registry *registry);
 
 /* The command that a request names: its subcommand if it has them and gives one. NULL if unknown. */
 struct command_entry *registry_find(const struct registry *registry, const struct slice *argv, size_t argc);
 
 /* By a name such as "get" or "config|get". */
 struct command_entry *registry_find_by_full_name(const struct registry *registry, struct slice name);
-
-static inline bool command_accepts_count(const struct command *spec, size_t argc) {
-    return spec->arity >= 0 ? argc == (size_t)spec->arity : argc >= (size_t)-spec->arity;
-}

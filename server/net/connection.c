@@ -1,269 +1,271 @@
-#include "server/net/connection.h"
-
+/* A connection's life, and what it does next. */
+#include <assert.h>
+#include <inttypes.h>
 #include <stdlib.h>
-#include <unistd.h>
 
+#include "server/net/internal.h"
 #include "server/net/tls.h"
-#include "server/os/closer.h"
-#include "server/server.h"
+#include "server/observe/report.h"
 
-#define OUTBOX_PART_BYTES \
-    (4 * MIB) /* from here on, malloc gives a buffer back to the system when it is freed */
-
-void client_init(struct client *client, struct server *server) {
-    *client = (struct client){.server = server,
-                              .settings = &server->settings,
-                              .keys = server->keys,
-                              .fd = -1,
-                              .download.fd = -1,
-                              .unread = SLICE("")};
-    struct list *lists[] = {&client->link,
-                            &client->ready_link,
-                            &client->unsent_link,
-                            &client->wait_link,
-                            &client->monitor_link,
-                            &client->channels.interests,
-                            &client->patterns.interests,
-                            &client->watches.interests};
-    for (size_t i = 0; i < COUNT_OF(lists); i++) list_init(lists[i]);
-    outbox_init(&client->outbox);
+static void change_state(struct connection *connection, enum connection_state state) {
+    bool is_resuming = connection->state == CONNECTION_PAUSED && state == CONNECTION_RUNNING;
+    assert(state > connection->state || is_resuming);
+    connection->state = state;
 }
 
-struct client *client_create(struct server *server, int fd, bool uses_tls) {
-    struct network *network = &server->network;
-    struct client *client = malloc(sizeof *client);
-    if (!client) return NULL;
-    client_init(client, server);
-    client->fd = fd;
-    if (uses_tls) client->tls = tls_session_create(network->tls, fd);
-    if ((uses_tls && !client->tls) || uv_poll_init(&server->loop, &client->poll, fd) != 0) {
-        tls_session_destroy(client->tls);
-        free(client);
+static void free_connection(struct connection *connection) {
+    if (connection->session) connection->network->handler.destroy(connection->session);
+    input_discard(&connection->input);
+    output_discard(connection);
+    free(connection);
+}
+
+static bool start(struct connection *connection, bool uses_tls) {
+    struct network *network = connection->network;
+    struct transport *transport = &connection->transport;
+    if (uses_tls && !(transport->tls = tls_stream_create(network->tls, transport->fd))) return false;
+    connection->session = network->handler.open(network->handler.context, connection);
+    if (!connection->session) return false;
+    if (uv_poll_init(network->loop, &connection->poll, transport->fd) == 0) return true;
+    network->handler.close(connection->session);
+    return false;
+}
+
+struct connection *connection_create(struct network *network, int fd, bool uses_tls) {
+    struct connection *connection = malloc(sizeof *connection);
+    if (!connection) return NULL;
+    *connection = (struct connection){.network = network,
+                                      .transport = {.fd = fd, .settings = network->settings},
+                                      .input.unread = SLICE(""),
+                                      .visit.cycles_left = stopwatch_cycles_in(network->stopwatch, VISIT_US),
+                                      .id = ++network->last_id,
+                                      .created_ms = uv_now(network->loop),
+                                      .active_ms = uv_now(network->loop)};
+    output_init(&connection->output);
+    list_init(&connection->ready_link);
+    list_init(&connection->unsent_link);
+    if (!start(connection, uses_tls)) {
+        tls_stream_destroy(connection->transport.tls);
+        free_connection(connection);
         return NULL;
     }
-    client->cycles_left = server->turn_cycles;
-    client->id = ++network->last_client_id;
-    client->created_ms = client->active_ms = uv_now(&server->loop);
-    client->is_authenticated = !server->settings.requirepass[0];
-    list_append(&network->clients, &client->link);
-    network->client_count++;
-    report_verbose(server, "Accepted %s",
-                   server->settings.loglevel <= LEVEL_VERBOSE ? client_peer_address(client).text : "");
-    client_settle(client);
-    return client;
+    list_append(&network->connections, &connection->link);
+    descriptors_add_connection(network->descriptors);
+    if (network->settings->loglevel <= LEVEL_VERBOSE) /* asking for the address takes a system call */
+        report_verbose(network->settings, "Accepted %s", connection_peer_address(connection).text);
+    connection_update(connection);
+    return connection;
 }
 
-void client_use_view(struct client *client, struct open_snapshot *view) {
-    if (client->view) catalog_leave(client->server, client->view);
-    client->view = view;
-    client->keys = view ? view->keys : client->server->keys;
+void *connection_session(const struct connection *connection) {
+    return connection->session;
 }
 
-void client_end_transaction(struct client *client) {
-    interests_clear(&client->server->watches, &client->watches);
-    buffer_release(&client->transaction.queue);
-    client->transaction = (struct transaction){0};
+uint64_t connection_id(const struct connection *connection) {
+    return connection->id;
 }
 
-void client_reset_session(struct client *client) {
-    client_end_transaction(client);
-    interests_clear(&client->server->channels, &client->channels);
-    interests_clear(&client->server->patterns, &client->patterns);
-    client_use_view(client, NULL);
-    list_remove(&client->monitor_link);
-    free(client->name);
-    client->name = NULL;
-    client->db = 0;
-    client->is_monitor = client->reply.resp3 = false;
-    client->is_authenticated = !client->server->settings.requirepass[0];
+void connection_set_terms(struct connection *connection, struct connection_terms terms) {
+    connection->terms = terms;
 }
 
-static void drop_output(struct client *client) {
-    buffer_release(&client->reply.bytes);
-    outbox_clear(&client->outbox);
-    client->sent = 0;
-    client->unconfirmed.ticket = 0;
-    client->socket_is_full = false;
+void connection_note_activity(struct connection *connection) {
+    connection->active_ms = uv_now(connection->network->loop);
 }
 
-void client_drop_buffers(struct client *client) {
-    drop_output(client);
-    buffer_release(&client->input);
-    buffer_release(&client->transaction.queue);
-    client->unread = SLICE("");
+/* Closing. */
+
+static void after_close(uv_handle_t *handle) {
+    free_connection(CONTAINER_OF(handle, struct connection, poll));
 }
 
-void client_end_download(struct client *client) {
-    if (client->download.fd < 0) return;
-    closer_close(client->server, client->download.fd);
-    network_release_file(&client->server->network);
-    client->download.fd = -1;
+void connection_close(struct connection *connection) {
+    struct network *network = connection->network;
+    if (connection_is_closed(connection)) return;
+    change_state(connection, CONNECTION_CLOSED);
+    list_remove(&connection->link);
+    list_remove(&connection->ready_link);
+    list_remove(&connection->unsent_link);
+    limits_forget(connection);
+    network->handler.close(connection->session);
+    output_end_download(connection);
+    uv_close((uv_handle_t *)&connection->poll, after_close);
+    transport_close(&connection->transport);
+    descriptors_remove_connection(network->descriptors);
+    /* A busy script can make the turn a long one, so the buffers go as soon as nothing borrows from them. */
+    if (connection->visit.is_under_way) return;
+    input_discard(&connection->input);
+    output_discard(connection);
 }
 
-static void destroy(uv_handle_t *handle) {
-    struct client *client = CONTAINER_OF(handle, struct client, poll);
-    client_reset_session(client);
-    client_drop_buffers(client);
-    free(client->library_name);
-    free(client->library_version);
-    free(client);
+void connection_close_for(struct connection *connection, const char *reason) {
+    if (connection_is_closed(connection)) return;
+    report_warning(connection->network->settings, "Closing client %" PRIu64 " at %s: %s", connection->id,
+                   connection_peer_address(connection).text, reason);
+    connection_close(connection);
 }
 
-void client_close(struct client *client) {
-    if (client->is_closed) return;
-    client->is_closed = client->is_closing = true;
-    list_remove(&client->link);
-    list_remove(&client->ready_link);
-    list_remove(&client->unsent_link);
-    list_remove(&client->wait_link);
-    client->server->network.client_count--;
-    client->server->network.client_bytes -= client->accounted_bytes;
-    if (client->job) client->job->client = NULL;
-    client_end_download(client);
-    uv_close((uv_handle_t *)&client->poll, destroy);
-    tls_session_destroy(client->tls);
-    close(client->fd);
-    if (!client->is_being_served) client_drop_buffers(client);
+bool connection_is_closing(const struct connection *connection) {
+    return connection->state == CONNECTION_DRAINING || connection->state == CONNECTION_CLOSED;
 }
 
-void client_close_when_sent(struct client *client) {
-    client->is_closing = true;
-    client_flush_later(client);
+void connection_close_when_sent(struct connection *connection) {
+    if (!connection_is_closing(connection)) change_state(connection, CONNECTION_DRAINING);
+    connection_flush_later(connection);
 }
 
-/* The system still hands over what arrived before the error, though it no longer says that there is any. */
-void client_lose_peer(struct client *client) {
-    client->peer_is_gone = true;
-    client_flush_later(client); /* which settles it */
+/* Running. */
+
+static bool output_is_full(const struct connection *connection) {
+    size_t unsent = output_unsent_bytes(&connection->output);
+    if (LIKELY(unsent < OUTPUT_PAUSE_BYTES_BEFORE_AUTH)) return false;
+    if (connection_needs_auth(connection)) return true;
+    return UNLIKELY(unsent >= OUTPUT_PAUSE_BYTES) && limits_want_pause(connection);
 }
 
-void client_schedule(struct client *client) {
-    list_remove(&client->ready_link);
-    if (!client->is_closed) list_append(&client->server->network.ready, &client->ready_link);
+bool connection_can_run(const struct connection *connection) {
+    return connection->state == CONNECTION_RUNNING && connection->visit.cycles_left > 0 &&
+           !output_is_full(connection);
 }
 
-void client_flush_later(struct client *client) {
-    if (!list_is_linked(&client->unsent_link) && !client->is_closed)
-        list_append(&client->server->network.unsent, &client->unsent_link);
+void connection_pause(struct connection *connection) {
+    if (!connection_is_closing(connection)) change_state(connection, CONNECTION_PAUSED);
 }
 
-/* Not while a command, or a reply that may be taken back, knows its place in the buffer. */
-static void move_backlog_to_outbox(struct client *client) {
-    struct buffer *bytes = &client->reply.bytes;
-    if (LIKELY(bytes->length < OUTBOX_PART_BYTES) || !client->socket_is_full) return;
-    if (client->is_being_served || client->unconfirmed.ticket || bytes->failed) return;
-    if (client->sent < bytes->length && outbox_add(&client->outbox, bytes, client->sent)) client->sent = 0;
+void connection_resume(struct connection *connection) {
+    if (!connection_is_closing(connection)) change_state(connection, CONNECTION_RUNNING);
+    connection_note_activity(connection);
+    connection_flush_later(connection); /* which updates it */
 }
 
-void client_after_push(struct client *client) {
-    if (!client->socket_is_full) client_flush_later(client);
-    move_backlog_to_outbox(client);
-    client_check_limits(client);
+bool connection_has_lost_peer(const struct connection *connection) {
+    return connection->output.state == OUTPUT_BROKEN;
 }
 
-void client_notice(struct client *client, int events) {
-    if (UNLIKELY(client->tls_is_crossed) && events) events = UV_READABLE | UV_WRITABLE;
+/* What it does next. */
+
+void connection_visit_later(struct connection *connection) {
+    list_remove(&connection->ready_link);
+    if (!connection_is_closed(connection)) list_append(&connection->network->ready, &connection->ready_link);
+}
+
+void connection_flush_later(struct connection *connection) {
+    if (!list_is_linked(&connection->unsent_link) && !connection_is_closed(connection))
+        list_append(&connection->network->unsent, &connection->unsent_link);
+}
+
+void connection_send_later(struct connection *connection) {
+    if (connection->output.state != OUTPUT_BLOCKED) connection_flush_later(connection);
+}
+
+void connection_notice(struct connection *connection, int events) {
+    if (UNLIKELY(connection->transport.is_crossed) && events) events = UV_READABLE | UV_WRITABLE;
     if (events & UV_READABLE) {
-        client->is_readable = true;
-        client_schedule(client);
+        input_note_readable(&connection->input);
+        connection_visit_later(connection);
     }
     if (events & UV_WRITABLE) {
-        client->socket_is_full = false;
-        client_flush_later(client);
+        output_note_writable(&connection->output);
+        connection_flush_later(connection);
     }
 }
 
 static void on_socket_event(uv_poll_t *handle, int status, int events) {
-    struct client *client = CONTAINER_OF(handle, struct client, poll);
-    if (status < 0) {
-        client->polled = 0; /* libuv has stopped */
-        client_lose_peer(client);
-    } else {
-        client_notice(client, events);
+    struct connection *connection = CONTAINER_OF(handle, struct connection, poll);
+    if (LIKELY(status >= 0)) {
+        connection_notice(connection, events);
+        return;
     }
+    connection->polled = 0; /* libuv has stopped */
+    output_break(&connection->output);
+    connection_flush_later(connection); /* which updates it */
+}
+
+static bool takes_input(const struct connection *connection) {
+    return connection->input.state != INPUT_ENDED && !connection_is_closing(connection);
 }
 
 /* A backlog that the server is working off, or will by itself, is left to TCP to hold back. One that waits
- * for the client to read must not be: the client may be stuck in its write. */
-bool client_wants_input(const struct client *client) {
-    if (client->input_ended || client->is_closing) return false;
-    return !client->has_backlog || client->unread.length < READ_BYTES ||
-           (client->socket_is_full && client_output_is_full(client));
+ * for the peer to read must not be: the peer may be stuck in its write. */
+bool connection_wants_input(const struct connection *connection) {
+    const struct inflow *input = &connection->input;
+    if (!takes_input(connection)) return false;
+    if (!input->may_have_request || input->unread.length < READ_BYTES) return true;
+    return connection->output.state == OUTPUT_BLOCKED && output_is_full(connection);
 }
 
-static void update_polling(struct client *client) {
-    /* While there is a turn to come, polling for input does no harm, and changing it costs system calls. */
-    bool reading = client_wants_input(client) || (client->has_backlog && !client->input_ended &&
-                                                  !client->is_closing && client->wait == WAIT_FOR_NOTHING);
-    int events = (reading ? UV_READABLE : 0) | (client->socket_is_full ? UV_WRITABLE : 0);
-    if (UNLIKELY(client->tls_is_crossed)) events = client->socket_is_full ? UV_READABLE : UV_WRITABLE;
-    if (UNLIKELY(client->peer_is_gone)) events = 0;
-    if (LIKELY(events == client->polled)) return;
-    client->polled = events;
-    uv_poll_start(&client->poll, events, on_socket_event);
+static bool should_poll_for_input(const struct connection *connection) {
+    if (connection_wants_input(connection)) return true;
+    /* Changing the polling costs system calls, and it does no harm while a visit is coming anyway. But if the
+     * backlog is waiting for something, input that stays unread would keep the loop spinning. */
+    if (!takes_input(connection) || connection->state == CONNECTION_PAUSED) return false;
+    return !(output_is_holding(&connection->output) && output_is_full(connection));
 }
 
-void client_settle(struct client *client) {
-    if (UNLIKELY(client->peer_is_gone)) {
-        drop_output(client);
-        client_end_download(client);
-        client->is_readable = true;
+static int events_to_poll(const struct connection *connection) {
+    bool is_blocked = connection->output.state == OUTPUT_BLOCKED;
+    if (UNLIKELY(connection_has_lost_peer(connection))) return 0;
+    if (UNLIKELY(connection->transport.is_crossed)) return is_blocked ? UV_READABLE : UV_WRITABLE;
+    return (should_poll_for_input(connection) ? UV_READABLE : 0) | (is_blocked ? UV_WRITABLE : 0);
+}
+
+static bool has_run_all_it_will(const struct connection *connection) {
+    if (connection->input.state != INPUT_ENDED || connection->input.may_have_request) return false;
+    if (connection->state == CONNECTION_PAUSED)
+        return connection_has_lost_peer(connection); /* or a reply is to come */
+    return connection->state == CONNECTION_RUNNING;
+}
+
+static bool has_sent_all(const struct connection *connection) {
+    return output_unsent_bytes(&connection->output) == 0 && !connection_is_sending_file(connection);
+}
+
+static bool needs_visit(const struct connection *connection) {
+    if (connection->input.may_have_request && connection_can_run(connection)) return true;
+    return connection->input.state == INPUT_READABLE && connection_wants_input(connection);
+}
+
+void connection_update(struct connection *connection) {
+    if (UNLIKELY(connection_has_lost_peer(connection))) {
+        output_discard(connection);
+        /* The system still hands over what arrived before the error, though it no longer says that it has
+         * any. */
+        input_note_readable(&connection->input);
     }
-    move_backlog_to_outbox(client);
-    client_check_limits(client);
-    if (client->is_closed) return;
-    bool awaits_reply = client->wait != WAIT_FOR_NOTHING && !client->peer_is_gone;
-    if (client->input_ended && !client->has_backlog && !awaits_reply) client->is_closing = true;
-    if (client->is_closing && client_unsent_bytes(client) == 0 && client->download.fd < 0) {
-        client_close(client);
-        return;
-    }
-    if ((client->has_backlog && client_can_run(client)) ||
-        (client->is_readable && client_wants_input(client))) {
-        if (!list_is_linked(&client->ready_link)) client_schedule(client);
-    }
-    update_polling(client);
+    output_split_backlog(connection);
+    limits_check(connection);
+    if (has_run_all_it_will(connection)) change_state(connection, CONNECTION_DRAINING);
+    if (connection->state == CONNECTION_DRAINING && has_sent_all(connection)) connection_close(connection);
+    if (connection_is_closed(connection)) return;
+
+    if (needs_visit(connection) && !list_is_linked(&connection->ready_link))
+        connection_visit_later(connection);
+    int events = events_to_poll(connection);
+    if (LIKELY(events == connection->polled)) return;
+    connection->polled = events;
+    uv_poll_start(&connection->poll, events, on_socket_event);
 }
 
-void client_wait(struct client *client, enum wait reason) {
-    if (client->is_closed) return;
-    client->wait = reason;
-    list_remove(&client->wait_link);
-    list_append(&client->server->network.waiting[reason], &client->wait_link);
+/* Describing. */
+
+struct address_text connection_peer_address(const struct connection *connection) {
+    return address_of_peer(connection->transport.fd);
 }
 
-void client_resume(struct client *client) {
-    client->wait = WAIT_FOR_NOTHING;
-    client->active_ms = uv_now(&client->server->loop);
-    list_remove(&client->wait_link);
-    client_flush_later(client); /* which settles it */
+struct address_text connection_local_address(const struct connection *connection) {
+    return address_of_socket(connection->transport.fd);
 }
 
-void clients_resume(struct server *server, enum wait reason) {
-    LIST_FOR_EACH (link, &server->network.waiting[reason])
-        client_resume(CONTAINER_OF(link, struct client, wait_link));
-}
-
-void clients_review_tickets(struct server *server) {
-    clients_resume(server, WAIT_FOR_SYNC);
-    for (size_t reason = 0; reason < WAIT_REASONS; reason++) {
-        LIST_FOR_EACH (link, &server->network.waiting[reason]) {
-            struct client *client = CONTAINER_OF(link, struct client, wait_link);
-            if (client->unconfirmed.ticket) client_flush_later(client);
-        }
-    }
-}
-
-struct address_text client_local_address(const struct client *client) {
-    union address address = {0};
-    socklen_t length = sizeof address;
-    if (!client->is_closed) getsockname(client->fd, &address.any, &length);
-    return address_describe(&address);
-}
-
-struct address_text client_peer_address(const struct client *client) {
-    union address address = {0};
-    socklen_t length = sizeof address;
-    if (!client->is_closed) getpeername(client->fd, &address.any, &length);
-    return address.any.sa_family == AF_UNIX ? client_local_address(client) : address_describe(&address);
+struct connection_status connection_status(const struct connection *connection) {
+    uint64_t now_ms = uv_now(connection->network->loop);
+    const struct inflow *input = &connection->input;
+    return (struct connection_status){.fd = connection->transport.fd,
+                                      .age_ms = now_ms - connection->created_ms,
+                                      .idle_ms = now_ms - connection->active_ms,
+                                      .unread_bytes = input->unread.length,
+                                      .input_room = input->kept.capacity - input->kept.length,
+                                      .unsent_bytes = output_unsent_bytes(&connection->output),
+                                      .memory = connection->counted_bytes,
+                                      .polls_for_input = connection->polled & UV_READABLE,
+                                      .polls_for_output = connection->polled & UV_WRITABLE};
 }

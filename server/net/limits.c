@@ -1,33 +1,32 @@
-/* The bounds on what clients can make the server hold, and for how long. */
+/* The bounds on what connections can make the server hold, and for how long. */
+#include <assert.h>
 #include <inttypes.h>
 
-#include "server/net/connection.h"
-#include "server/server.h"
+#include "server/net/internal.h"
+#include "server/observe/report.h"
+#include "server/os/tick.h"
 
 #define INPUT_LIMIT_BEFORE_AUTH (1 * MIB)
+#define LEAST_LIMIT_FOR_ALL (128 * KIB)
 
 enum { IDLE_BUFFER_MS = 500 };
 
-void client_close_for(struct client *client, const char *reason) {
-    if (client->is_closed) return;
-    report_warning(client->server, "Closing client %" PRIu64 " at %s: %s", client->id,
-                   client_peer_address(client).text, reason);
-    client_close(client);
-}
+/* Pausing. */
 
 /* Running a request frees its bytes, so its reply may take their place, and as much again. */
-static size_t output_paid_for(const struct client *client) {
-    size_t run_bytes = client->offered_bytes - MIN(client->unread.length, client->offered_bytes);
-    return client->output_credit + 2 * run_bytes;
+static size_t output_paid_for(const struct connection *connection) {
+    size_t offered = connection->visit.offered_bytes;
+    size_t run_bytes = offered - MIN(connection->input.unread.length, offered);
+    return connection->output_credit + 2 * run_bytes;
 }
 
-void client_credit_output(struct client *client) {
-    client->output_credit = MIN(output_paid_for(client), client_unsent_bytes(client));
-    client->offered_bytes = 0;
+void limits_credit_output(struct connection *connection) {
+    connection->output_credit = MIN(output_paid_for(connection), output_unsent_bytes(&connection->output));
 }
 
-const struct output_limit *client_output_limit(const struct client *client) {
-    return &client->server->settings.output_limits[client_is_pushed_to(client) ? CLASS_PUBSUB : CLASS_NORMAL];
+const struct output_limit *limits_on_output(const struct connection *connection) {
+    enum client_class class = connection->terms.is_pushed_to ? CLASS_PUBSUB : CLASS_NORMAL;
+    return &connection->network->settings->output_limits[class];
 }
 
 /* 0 for none. */
@@ -40,108 +39,147 @@ static bool is_past_half_of(size_t bytes, size_t limit) {
     return limit > 0 && bytes >= limit / 2;
 }
 
-static bool output_nears_a_limit(const struct client *client) {
-    const struct output_limit *limit = client_output_limit(client);
-    size_t unsent = client_unsent_bytes(client);
+static bool output_nears_a_limit(const struct connection *connection) {
+    const struct settings *settings = connection->network->settings;
+    const struct output_limit *limit = limits_on_output(connection);
+    size_t unsent = output_unsent_bytes(&connection->output);
     return is_past_half_of(unsent, (size_t)limit->hard_bytes) ||
            is_past_half_of(unsent, (size_t)limit->soft_bytes) ||
-           is_past_half_of(unsent, (size_t)client->settings->client_query_buffer_limit) ||
-           is_past_half_of(unsent, limit_for_all(client->settings));
+           is_past_half_of(unsent, (size_t)settings->client_query_buffer_limit) ||
+           is_past_half_of(unsent, limit_for_all(settings));
 }
 
 /* A pause holds requests in place of their replies. That pays only once the replies have proved the larger,
  * and no longer when the requests behind them have piled up to several times their size. It is always better
- * than being closed. A subscriber is never paused, or one that lags could not unsubscribe. */
-bool client_is_cheaper_to_pause(const struct client *client) {
-    size_t unsent = client_unsent_bytes(client);
-    if (client_is_pushed_to(client)) return false;
-    if (output_nears_a_limit(client)) return true;
-    return unsent >= OUTPUT_PAUSE_BYTES + output_paid_for(client) && unsent >= client->unread.length / 4;
+ * than being closed. */
+NEVER_INLINE bool limits_want_pause(const struct connection *connection) {
+    size_t unsent = output_unsent_bytes(&connection->output);
+    /* These wait for the server and not for the peer, so TCP can be left to hold the requests back. */
+    if (output_held_bytes(&connection->output) >= OUTPUT_PAUSE_BYTES) return true;
+    if (connection->terms.is_pushed_to) return false; /* or a subscriber that lags could not unsubscribe */
+    if (output_nears_a_limit(connection)) return true;
+    return unsent >= OUTPUT_PAUSE_BYTES + output_paid_for(connection) &&
+           unsent >= connection->input.unread.length / 4;
 }
 
-static void evict_largest(struct server *server) {
-    struct client *largest = NULL;
-    LIST_FOR_EACH (link, &server->network.clients) {
-        struct client *client = CONTAINER_OF(link, struct client, link);
-        if (!largest || client->accounted_bytes > largest->accounted_bytes) largest = client;
-    }
-    if (!largest) return;
-    server->stats.evicted_clients++;
-    client_close_for(largest, "it is the largest, and all clients together have passed maxmemory-clients");
+/* Closing. */
+
+static bool input_is_past_limit(const struct connection *connection) {
+    const struct inflow *input = &connection->input;
+    size_t limit = connection_needs_auth(connection)
+                       ? INPUT_LIMIT_BEFORE_AUTH
+                       : (size_t)connection->network->settings->client_query_buffer_limit;
+    return input->unread.length + request_parser_argument_bytes(&input->parser) +
+               connection->terms.queued_bytes >
+           limit;
 }
 
-/* A large buffer doubles as it grows, but only the part in use is resident. */
-static size_t resident_size(const struct buffer *buffer) {
-    return MIN(buffer->capacity, buffer->length + MIB);
+/* Why it has to be closed, or NULL. */
+static const char *find_breach(const struct connection *connection) {
+    const struct outflow *output = &connection->output;
+    size_t output_limit = (size_t)limits_on_output(connection)->hard_bytes;
+    if (UNLIKELY(input_is_past_limit(connection))) return "its input has passed client-query-buffer-limit";
+    if (output_limit && (output->reply.bytes.failed || output_unsent_bytes(output) > output_limit))
+        return "its output has passed client-output-buffer-limit";
+    return output->reply.bytes.failed ? "there is no memory for its output" : NULL;
 }
 
-void client_check_limits(struct client *client) {
-    if (client->is_closed) return;
-    struct server *server = client->server;
-    size_t input_limit = client_needs_auth(client) ? INPUT_LIMIT_BEFORE_AUTH
-                                                   : (size_t)server->settings.client_query_buffer_limit;
-    size_t arguments = request_parser_argument_bytes(&client->parser);
-    size_t output_limit = (size_t)client_output_limit(client)->hard_bytes,
-           total_limit = limit_for_all(&server->settings);
-    if (UNLIKELY(client->unread.length + arguments + client->transaction.queue.length > input_limit)) {
-        client_close_for(client, "its input has passed client-query-buffer-limit");
+/* So that not even one command can build a reply far past a limit. */
+static void cap_reply_buffer(struct connection *connection) {
+    struct outflow *output = &connection->output;
+    size_t own_limit = (size_t)limits_on_output(connection)->hard_bytes;
+    size_t longest =
+        own_limit ? own_limit + REPLY_HEADER_MAX + 2 : limit_for_all(connection->network->settings);
+    if (longest == 0) {
+        output->reply.bytes.limit = 0;
         return;
     }
-    if (UNLIKELY(client->reply.bytes.failed ||
-                 (output_limit && client_unsent_bytes(client) > output_limit))) {
-        client_close_for(client, output_limit ? "its output has passed client-output-buffer-limit"
-                                              : "there is no memory for its output");
-        return;
-    }
-    /* So that not even one command can build a reply far past a limit. */
-    size_t longest_output = output_limit ? output_limit + REPLY_HEADER_MAX + 2 : total_limit;
-    size_t room =
-        longest_output > client->outbox.unsent_bytes ? longest_output - client->outbox.unsent_bytes : 1;
-    client->reply.bytes.limit = longest_output ? client->sent + room : 0;
-
-    size_t bytes = sizeof *client + arguments + resident_size(&client->input) +
-                   resident_size(&client->reply.bytes) + client->outbox.held_bytes +
-                   resident_size(&client->transaction.queue) + client->channels.bytes +
-                   client->patterns.bytes + client->watches.bytes;
-    server->network.client_bytes += bytes - client->accounted_bytes;
-    client->accounted_bytes = bytes;
-    while (UNLIKELY(total_limit && server->network.client_bytes > MAX(total_limit, 128 * KIB)))
-        evict_largest(server);
+    size_t room = longest > output->outbox.unsent_bytes ? longest - output->outbox.unsent_bytes : 1;
+    output->reply.bytes.limit = output->sent + room;
 }
 
-static bool has_overstayed_soft_limit(struct client *client, uint64_t now_ms) {
-    const struct output_limit *limit = client_output_limit(client);
-    if (limit->soft_bytes == 0 || client_unsent_bytes(client) <= (size_t)limit->soft_bytes) {
-        client->over_soft_limit_ms = 0;
+void limits_forget(struct connection *connection) {
+    assert(connection->network->counted_bytes >= connection->counted_bytes);
+    connection->network->counted_bytes -= connection->counted_bytes;
+    connection->counted_bytes = 0;
+}
+
+static void recount(struct connection *connection) {
+    limits_forget(connection);
+    connection->counted_bytes = sizeof *connection + connection->terms.session_bytes +
+                                request_parser_argument_bytes(&connection->input.parser) +
+                                buffer_resident_size(&connection->input.kept) +
+                                buffer_resident_size(&connection->output.reply.bytes) +
+                                connection->output.outbox.memory;
+    connection->network->counted_bytes += connection->counted_bytes;
+}
+
+static void close_largest(struct network *network) {
+    struct connection *largest = NULL;
+    LIST_FOR_EACH (link, &network->connections) {
+        struct connection *connection = CONTAINER_OF(link, struct connection, link);
+        if (!largest || connection->counted_bytes > largest->counted_bytes) largest = connection;
+    }
+    assert(largest); /* only open connections are counted */
+    network->stats->evicted_clients++;
+    connection_close_for(largest,
+                         "it is the largest, and all clients together have passed maxmemory-clients");
+}
+
+void limits_check(struct connection *connection) {
+    struct network *network = connection->network;
+    if (connection_is_closed(connection)) return;
+    const char *breach = find_breach(connection);
+    if (UNLIKELY(breach != NULL)) {
+        connection_close_for(connection, breach);
+        return;
+    }
+    cap_reply_buffer(connection);
+    recount(connection);
+    size_t limit = limit_for_all(network->settings);
+    while (UNLIKELY(limit && network->counted_bytes > MAX(limit, LEAST_LIMIT_FOR_ALL)))
+        close_largest(network);
+}
+
+/* Time limits. */
+
+static bool has_overstayed_soft_limit(struct connection *connection, uint64_t now_ms) {
+    const struct output_limit *limit = limits_on_output(connection);
+    if (limit->soft_bytes == 0 || output_unsent_bytes(&connection->output) <= (size_t)limit->soft_bytes) {
+        connection->over_soft_limit_ms = 0;
         return false;
     }
-    if (client->over_soft_limit_ms == 0) client->over_soft_limit_ms = now_ms;
-    return (now_ms - client->over_soft_limit_ms) / 1000 >= (uint64_t)limit->soft_seconds;
+    if (connection->over_soft_limit_ms == 0) connection->over_soft_limit_ms = now_ms;
+    return (now_ms - connection->over_soft_limit_ms) / 1000 >= (uint64_t)limit->soft_seconds;
 }
 
-static void sweep(struct client *client, uint64_t now_ms) {
-    struct server *server = client->server;
-    uint64_t idle_ms = now_ms - client->active_ms, timeout_ms = (uint64_t)server->settings.timeout * 1000;
-    bool is_listening = client_is_pushed_to(client) || client->wait != WAIT_FOR_NOTHING;
-    if (timeout_ms && idle_ms > timeout_ms && !is_listening) {
-        report_verbose(server, "Closing client %" PRIu64 ": idle past the timeout", client->id);
-        client_close(client);
-    } else if (has_overstayed_soft_limit(client, now_ms)) {
-        client_close_for(client, "its output has stayed past the soft client-output-buffer-limit");
+static bool waits_for_server(const struct connection *connection) {
+    return connection->terms.is_pushed_to || connection->state == CONNECTION_PAUSED ||
+           output_is_holding(&connection->output);
+}
+
+static void sweep(struct connection *connection, uint64_t now_ms) {
+    const struct settings *settings = connection->network->settings;
+    uint64_t idle_ms = now_ms - connection->active_ms, timeout_ms = (uint64_t)settings->timeout * 1000;
+    if (timeout_ms && idle_ms > timeout_ms && !waits_for_server(connection)) {
+        report_verbose(settings, "Closing client %" PRIu64 ": idle past the timeout", connection->id);
+        connection_close(connection);
+    } else if (has_overstayed_soft_limit(connection, now_ms)) {
+        connection_close_for(connection, "its output has stayed past the soft client-output-buffer-limit");
     } else if (idle_ms > IDLE_BUFFER_MS) {
-        if (client->unread.length == 0) buffer_release(&client->input);
-        if (client->reply.bytes.length == 0) buffer_release(&client->reply.bytes);
-        client_check_limits(client);
+        input_release_if_empty(&connection->input);
+        output_release_if_empty(&connection->output);
+        limits_check(connection);
     }
 }
 
-/* The list turns as a ring, so each client is seen about once a second. */
-void clients_sweep(struct server *server) {
-    struct network *network = &server->network;
-    size_t share = MIN(network->client_count, network->client_count / TICKS_PER_SECOND + 16);
-    for (; share > 0 && network->client_count > 0; share--) {
-        struct list *link = list_pop(&network->clients);
-        list_append(&network->clients, link);
-        sweep(CONTAINER_OF(link, struct client, link), uv_now(&server->loop));
+/* The list rotates, so each connection is seen about once a second. */
+void network_tick(struct network *network) {
+    size_t count = network->descriptors->connections;
+    for (size_t share = MIN(count, count / TICKS_PER_SECOND + 16);
+         share > 0 && !list_is_empty(&network->connections); share--) {
+        struct list *link = list_pop(&network->connections);
+        list_append(&network->connections, link);
+        sweep(CONTAINER_OF(link, struct connection, link), uv_now(network->loop));
     }
 }

@@ -6,10 +6,10 @@
 #include "server/config/settings.h"
 #include "server/os/address.h"
 
-struct server;
+struct network;
 
 struct listener {
-    uv_poll_t poll;
+    uv_poll_t poll; /* its data is the network */
     int fd;
     bool uses_tls;
     union address address;
@@ -21,11 +21,7 @@ struct listeners {
     struct listener open[2 * MAX_BIND_ADDRESSES + 1];
 };
 
-/* Connections wait in the backlog until listeners_begin_accepting, which may be called more than once. */
-bool listeners_start(struct server *server, struct error *error);
-void listeners_begin_accepting(struct listeners *all);
-void listeners_announce(struct server *server);
-void listeners_stop(struct listeners *all);
+bool listeners_open(struct network *network, struct error *error);
 
 /* Accepts whoever is waiting, without the loop. */
-void listeners_accept(struct server *server);
+void listeners_accept(struct network *network);

@@ -1,116 +1,113 @@
-#include "server/net/network.h"
-
-#include <inttypes.h>
 #include <poll.h>
 #include <stdlib.h>
 
-#include "server/net/connection.h"
+#include "server/net/internal.h"
 #include "server/net/ring.h"
 #include "server/net/tls.h"
-#include "server/os/process.h"
-#include "server/server.h"
 
-enum { FILES_HELD_IN_RESERVE = 8 };
-
-void network_init(struct network *network) {
-    *network = (struct network){.listeners.spare_fd = -1};
-    list_init(&network->clients);
+struct network *network_create(const struct network_parts *parts) {
+    struct network *network = malloc(sizeof *network);
+    if (!network) return NULL;
+    *network = (struct network){.settings = parts->settings,
+                                .loop = parts->loop,
+                                .stats = parts->stats,
+                                .stopwatch = parts->stopwatch,
+                                .closer = parts->closer,
+                                .descriptors = parts->descriptors,
+                                .listeners.spare_fd = -1};
+    list_init(&network->connections);
     list_init(&network->ready);
     list_init(&network->unsent);
-    for (size_t reason = 0; reason < WAIT_REASONS; reason++) list_init(&network->waiting[reason]);
+    return network;
 }
 
-static void fit_clients(struct server *server) {
-    int64_t fitting = process_fit_clients(server->settings.maxclients);
-    if (fitting < server->settings.maxclients)
-        report_warning(server,
-                       "maxclients is lowered from %" PRId64 " to %" PRId64
-                       " to fit the limit on open files (ulimit -n)",
-                       server->settings.maxclients, fitting);
-    server->settings.maxclients = fitting;
-}
-
-bool network_start(struct server *server, struct error *error) {
-    struct network *network = &server->network;
-    const struct settings *settings = &server->settings;
-    network->batch = batch_create();
-    network->busy_batch = batch_create();
-    if (!network->batch || !network->busy_batch) return fail_memory(error);
+bool network_listen(struct network *network, const struct request_handler *handler,
+                    const struct network_events *events, struct error *error) {
+    const struct settings *settings = network->settings;
+    network->handler = *handler;
+    network->events = *events;
+    network->intake = intake_create();
+    network->nested_intake = intake_create();
+    if (!network->intake || !network->nested_intake) return fail_memory(error);
     network->ring = ring_create(settings->io_uring, settings->linux_aio);
     if (settings->tls_port && !(network->tls = tls_context_create(settings, error))) return false;
-    if (!listeners_start(server, error)) return false;
-    fit_clients(server);
-    return true;
+    return listeners_open(network, error);
 }
 
-static bool has_spare_descriptor(const struct network *network) {
-    int64_t wanted = (int64_t)(network->client_count + network->held_files - FILES_HELD_IN_RESERVE) + 1;
-    return process_fit_clients(wanted) == wanted;
+bool network_adopt(struct network *network, int fd) {
+    return connection_create(network, fd, false) != NULL;
 }
 
-bool network_hold_file(struct network *network, struct error *error) {
-    if (network->held_files >= FILES_HELD_IN_RESERVE && !has_spare_descriptor(network))
-        return fail(error, "clients hold too many snapshots open for the limit on open files (ulimit -n)");
-    network->held_files++;
-    return true;
+void network_serve(struct network *network) {
+    intake_serve(network, network->intake);
 }
 
-void network_release_file(struct network *network) {
-    network->held_files--;
+/* libuv's loop cannot be entered again, so this does its polling. */
+static void poll_connections(struct network *network) {
+    size_t count = network->descriptors->connections;
+    struct pollfd *polled = calloc(count + 1, sizeof *polled), *entry = polled;
+    if (!polled) return;
+    LIST_FOR_EACH (link, &network->connections) {
+        const struct connection *connection = CONTAINER_OF(link, struct connection, link);
+        entry->fd = connection->transport.fd;
+        if (connection->polled & UV_READABLE) entry->events |= POLLIN;
+        if (connection->polled & UV_WRITABLE) entry->events |= POLLOUT;
+        entry++;
+    }
+    poll(polled, count, 0);
+    entry = polled;
+    LIST_FOR_EACH (link, &network->connections) {
+        struct connection *connection = CONTAINER_OF(link, struct connection, link);
+        int happened = entry++->revents;
+        if (connection->visit.is_under_way) continue;
+        /* If it is queued in the turn that is being held up, this takes it out. */
+        if (list_is_linked(&connection->ready_link)) connection_visit_later(connection);
+        /* An error or a hang-up is found by reading. */
+        connection_notice(connection,
+                          (happened & ~POLLOUT ? UV_READABLE : 0) | (happened & POLLOUT ? UV_WRITABLE : 0));
+    }
+    free(polled);
 }
 
-bool network_has_room_for_client(const struct server *server) {
-    const struct network *network = &server->network;
-    return network->client_count < (size_t)server->settings.maxclients &&
-           (network->held_files <= FILES_HELD_IN_RESERVE || has_spare_descriptor(network));
+void network_serve_nested(struct network *network) {
+    listeners_accept(network);
+    poll_connections(network);
+    intake_serve(network, network->nested_intake);
+    network_flush(network);
 }
 
-/* Each session holds a reference to its own context. */
+bool network_has_input(const struct network *network) {
+    return !list_is_empty(&network->ready);
+}
+
+bool network_has_work(const struct network *network) {
+    return network_has_input(network) || !list_is_empty(&network->unsent);
+}
+
+/* Each stream holds a reference to its own context. */
 void network_switch_tls(struct network *network, struct ssl_ctx_st *tls) {
     tls_context_destroy(network->tls);
     network->tls = tls;
 }
 
-void network_switch_keyspace(struct network *network, struct keyspace *keys) {
-    LIST_FOR_EACH (link, &network->clients) CONTAINER_OF(link, struct client, link)->keys = keys;
+size_t network_memory(const struct network *network) {
+    return network->counted_bytes;
 }
 
-void network_stop(struct server *server) {
-    struct network *network = &server->network;
-    LIST_FOR_EACH (link, &network->clients) client_close(CONTAINER_OF(link, struct client, link));
+enum network_batching network_batching(const struct network *network) {
+    if (!network->ring) return BATCHING_NONE;
+    return ring_uses_aio(network->ring) ? BATCHING_AIO : BATCHING_IO_URING;
 }
 
-void network_deinit(struct network *network) {
-    batch_destroy(network->batch);
-    batch_destroy(network->busy_batch);
+void network_close_all(struct network *network) {
+    LIST_FOR_EACH (link, &network->connections) connection_close(CONTAINER_OF(link, struct connection, link));
+}
+
+void network_destroy(struct network *network) {
+    if (!network) return;
+    intake_destroy(network->intake);
+    intake_destroy(network->nested_intake);
     ring_destroy(network->ring);
     tls_context_destroy(network->tls);
-}
-
-void network_serve_while_busy(struct server *server) {
-    struct network *network = &server->network;
-    listeners_accept(server);
-    struct pollfd *polled = calloc(network->client_count + 1, sizeof *polled), *entry = polled;
-    if (!polled) return;
-    LIST_FOR_EACH (link, &network->clients) {
-        const struct client *client = CONTAINER_OF(link, struct client, link);
-        *entry++ = (struct pollfd){client->fd,
-                                   (short)((client->polled & UV_READABLE ? POLLIN : 0) |
-                                           (client->polled & UV_WRITABLE ? POLLOUT : 0)),
-                                   0};
-    }
-    poll(polled, network->client_count, 0);
-    entry = polled;
-    LIST_FOR_EACH (link, &network->clients) {
-        struct client *client = CONTAINER_OF(link, struct client, link);
-        int happened = entry++->revents;
-        if (client->is_being_served) continue;
-        /* If it is in the turn that the script holds up, this takes it out. */
-        if (list_is_linked(&client->ready_link)) client_schedule(client);
-        client_notice(client,
-                      (happened & ~POLLOUT ? UV_READABLE : 0) | (happened & POLLOUT ? UV_WRITABLE : 0));
-    }
-    free(polled);
-    intake_serve(server);
-    outflow_flush(server);
+    free(network);
 }

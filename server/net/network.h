@@ -1,76 +1,112 @@
-/* Moving bytes between sockets and clients.
+/* Moves bytes between sockets and a handler, which it meets only as batches of requests. It knows no command.
  *
  * libuv says only which sockets are ready; the reading and writing are ours. That lets one turn gather
- * requests from every ready client into a batch, and send all their replies after one write to the log. */
+ * requests from every ready connection into a batch, and send all their replies after one write to the log.
+ */
 #pragma once
 
 #include <uv.h>
 
-#include "common/list.h"
-#include "server/net/listeners.h"
+#include "proto/request.h"
+#include "server/config/settings.h"
+#include "server/net/connection.h"
+#include "server/observe/stats.h"
+#include "server/os/closer.h"
+#include "server/os/descriptors.h"
+#include "server/os/stopwatch.h"
 
-struct keyspace;
+struct network;
+struct ssl_ctx_st;
 
-/* Why a client's next request has to wait. */
-enum wait {
-    WAIT_FOR_NOTHING,
-    WAIT_FOR_JOB,    /* its last request has no reply yet */
-    WAIT_FOR_WRITES, /* its next one is a write, and those are held back */
-    WAIT_FOR_SYNC,   /* its replies may not leave before the log is on the disk */
-    WAIT_REASONS,
+enum { BATCH_REQUESTS = 64 };
+
+/* Requests from one or more connections, each connection's together and in order. */
+struct batch {
+    struct batched {
+        struct connection *connection;
+        struct request request; /* its arguments are among the batch's */
+        void *command;          /* the handler's own, from `identify` to `run` */
+    } requests[BATCH_REQUESTS];
+    size_t count;
+    struct arguments arguments;
 };
 
-struct network {
-    struct list clients; /* all that are open */
-    struct list ready;   /* have input to read or to run */
-    struct list unsent;  /* have output to try sending */
-    struct list waiting[WAIT_REASONS];
-    size_t client_count, client_bytes;
-    size_t held_files; /* that clients keep open: snapshots in use, and downloads */
-    uint64_t last_client_id;
+/* A connection's session is whatever the handler keeps for it. */
+struct request_handler {
+    void *context;
 
-    struct batch *batch, *busy_batch; /* the second serves clients from inside a busy script */
-    struct ring *ring;                /* NULL when socket calls are not batched */
-    struct ssl_ctx_st *tls;
-    struct listeners listeners;
+    /* Makes the session. NULL when memory has run out. */
+    void *(*open)(void *context, struct connection *connection);
+
+    /* `close` can come in the middle of any command, even the session's own; `destroy` follows at the end of
+     * the turn. */
+    void (*close)(void *session);
+    void (*destroy)(void *session);
+
+    /* Looks at the requests from `first` on, which are one connection's. Returns the place of the first that
+     * may run for long, and so must share its batch with no other connection; or the batch's count. */
+    size_t (*identify)(void *context, struct batch *batch, size_t first);
+
+    /* Runs each request whose connection_can_run, and then calls connection_consume for it. Any that it
+     * leaves is offered again later. */
+    void (*run)(void *context, const struct batch *batch);
 };
 
-void network_init(struct network *network);
-bool network_start(struct server *server, struct error *error);
-void network_stop(struct server *server);
-void network_deinit(struct network *network);
+/* Moments in a turn at which no request is half run, unless network_serve_nested was called. */
+struct network_events {
+    void *context;
+    void (*between_batches)(void *context);
+    void (*before_sending)(void *context);
+};
 
-/* Past the first few, a file that is kept open for clients takes a descriptor from those that connections may
- * have. So the ones that saving needs stay free. */
-bool network_hold_file(struct network *network, struct error *error);
-void network_release_file(struct network *network);
-bool network_has_room_for_client(const struct server *server);
+/* All of these outlive it. */
+struct network_parts {
+    const struct settings *settings;
+    uv_loop_t *loop;
+    struct stats *stats;
+    const struct stopwatch *stopwatch;
+    struct closer *closer;
+    struct descriptors *descriptors;
+};
 
-/* Takes over the context, for new connections. */
+/* It opens nothing yet. NULL when memory has run out. */
+struct network *network_create(const struct network_parts *parts);
+
+/* Connections wait in the backlog until network_begin_accepting, which may be called more than once. */
+bool network_listen(struct network *network, const struct request_handler *handler,
+                    const struct network_events *events, struct error *error);
+void network_begin_accepting(struct network *network);
+void network_report_listeners(const struct network *network);
+
+/* Serves a socket that is already connected, and takes it over unless this fails. */
+bool network_adopt(struct network *network, int fd);
+
+/* A turn: reads from the ready connections and runs their requests; then sends every reply that may leave. */
+void network_serve(struct network *network);
+void network_flush(struct network *network);
+
+/* All of a turn, accepting and polling too, from inside a request that is holding the loop up. */
+void network_serve_nested(struct network *network);
+
+/* Whether there is something to read or run; and that or something to send, which no socket will announce. */
+bool network_has_input(const struct network *network);
+bool network_has_work(const struct network *network);
+
+/* Looks at a share of the connections, for timeouts and idle buffers. */
+void network_tick(struct network *network);
+
+/* Takes over a context from tls.h, for new connections. */
 void network_switch_tls(struct network *network, struct ssl_ctx_st *tls);
 
-/* For the end of loading, when no client can have a view. */
-void network_switch_keyspace(struct network *network, struct keyspace *keys);
+/* What the connections and their sessions hold. */
+size_t network_memory(const struct network *network);
 
-static inline bool network_has_work(const struct network *network) {
-    return !list_is_empty(&network->ready) || !list_is_empty(&network->unsent);
-}
+/* How socket calls are batched. */
+enum network_batching { BATCHING_NONE, BATCHING_IO_URING, BATCHING_AIO };
+enum network_batching network_batching(const struct network *network);
 
-/* One turn's worth of accepting and serving, without the loop: for a script that is holding it up. */
-void network_serve_while_busy(struct server *server);
+void network_stop_listening(struct network *network);
+void network_close_all(struct network *network);
 
-/* intake.c: reads from the ready clients and runs their requests. */
-void intake_serve(struct server *server);
-struct batch *batch_create(void);
-void batch_destroy(struct batch *batch);
-
-/* outflow.c: writes the log, then every reply that may leave. */
-void outflow_flush(struct server *server);
-
-/* limits.c: looks at a share of the clients, for timeouts and idle buffers. Called on every tick. */
-void clients_sweep(struct server *server);
-
-void clients_resume(struct server *server, enum wait reason);
-
-/* After the journal has decided the fate of some tickets. */
-void clients_review_tickets(struct server *server);
+/* After the loop has ended. */
+void network_destroy(struct network *network);

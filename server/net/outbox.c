@@ -1,5 +1,6 @@
 #include "server/net/outbox.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 struct part {
@@ -21,15 +22,17 @@ void outbox_clear(struct outbox *outbox) {
     while (outbox->unsent_bytes > 0) outbox_advance(outbox, outbox_front(outbox).length);
 }
 
-bool outbox_add(struct outbox *outbox, struct buffer *buffer, size_t sent) {
+bool outbox_add(struct outbox *outbox, struct buffer *buffer, size_t sent, size_t end) {
+    assert(sent < end && end <= buffer->length);
     struct part *part = malloc(sizeof *part);
     if (!part) return false;
-    buffer_shrink(buffer, buffer->length);
+    buffer->length = end;
+    buffer_shrink(buffer, end);
     *part = (struct part){.bytes = *buffer, .sent = sent};
     *buffer = (struct buffer){.limit = buffer->limit};
     list_append(&outbox->parts, &part->link);
     outbox->unsent_bytes += part->bytes.length - sent;
-    outbox->held_bytes += part->bytes.length;
+    outbox->memory += part->bytes.length;
     return true;
 }
 
@@ -42,7 +45,7 @@ void outbox_advance(struct outbox *outbox, size_t sent) {
     part->sent += sent;
     outbox->unsent_bytes -= sent;
     if (part->sent < part->bytes.length) return;
-    outbox->held_bytes -= part->bytes.length;
+    outbox->memory -= part->bytes.length;
     list_pop(&outbox->parts);
     buffer_release(&part->bytes);
     free(part);

@@ -7,15 +7,15 @@
 
 struct outbox {
     struct list parts; /* oldest first */
-    size_t unsent_bytes, held_bytes;
+    size_t unsent_bytes, memory;
 };
 
 void outbox_init(struct outbox *outbox);
 void outbox_clear(struct outbox *outbox);
 
-/* Takes over the bytes of `buffer`, the first `sent` of which have gone. False, with the buffer as it was,
- * when memory has run out. */
-bool outbox_add(struct outbox *outbox, struct buffer *buffer, size_t sent);
+/* Takes over `buffer`, for its bytes from `sent` up to `end`. False, with the buffer as it was, when memory
+ * has run out. */
+bool outbox_add(struct outbox *outbox, struct buffer *buffer, size_t sent, size_t end);
 
 /* For one that is not empty: the bytes to send next, and that so many of them have been. */
 struct slice outbox_front(const struct outbox *outbox);

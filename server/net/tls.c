@@ -4,9 +4,9 @@
 #include <openssl/ssl.h>
 #include <unistd.h>
 
-#include "server/net/connection.h"
 #include "server/net/transport.h"
-#include "server/server.h"
+#include "server/observe/report.h"
+#include "server/os/address.h"
 
 static const char *tls_reason(void) {
     unsigned long code = ERR_peek_error();
@@ -104,44 +104,44 @@ void tls_context_destroy(SSL_CTX *context) {
     SSL_CTX_free(context);
 }
 
-SSL *tls_session_create(SSL_CTX *context, int fd) {
-    SSL *session = SSL_new(context);
-    if (!session || SSL_set_fd(session, fd) != 1) {
-        SSL_free(session);
+SSL *tls_stream_create(SSL_CTX *context, int fd) {
+    SSL *stream = SSL_new(context);
+    if (!stream || SSL_set_fd(stream, fd) != 1) {
+        SSL_free(stream);
         return NULL;
     }
-    SSL_set_accept_state(session);
-    return session;
+    SSL_set_accept_state(stream);
+    return stream;
 }
 
-void tls_session_destroy(SSL *session) {
-    if (session && SSL_is_init_finished(session)) SSL_shutdown(session);
-    SSL_free(session);
+void tls_stream_destroy(SSL *stream) {
+    if (stream && SSL_is_init_finished(stream)) SSL_shutdown(stream);
+    SSL_free(stream);
 }
 
-static ssize_t tls_setback(struct client *client, int result, int opposite_need) {
-    int cause = SSL_get_error(client->tls, result);
-    client->tls_is_crossed = cause == opposite_need;
+static ssize_t tls_setback(struct transport *transport, int result, int opposite_need) {
+    int cause = SSL_get_error(transport->tls, result);
+    transport->is_crossed = cause == opposite_need;
     if (cause == SSL_ERROR_WANT_READ || cause == SSL_ERROR_WANT_WRITE) return TRANSPORT_WOULD_BLOCK;
     if (cause == SSL_ERROR_ZERO_RETURN && opposite_need == SSL_ERROR_WANT_WRITE) return 0;
     if (cause == SSL_ERROR_SSL)
-        report_verbose(client->server, "TLS with %s failed: %s", client_peer_address(client).text,
+        report_verbose(transport->settings, "TLS with %s failed: %s", address_of_peer(transport->fd).text,
                        tls_reason());
-    SSL_set_quiet_shutdown(client->tls, 1); /* nothing more may be sent after a fatal error */
+    SSL_set_quiet_shutdown(transport->tls, 1); /* nothing more may be sent after a fatal error */
     return TRANSPORT_FAILED;
 }
 
 /* Room for a whole record is always offered, so OpenSSL never keeps bytes back that the socket would not
  * announce. */
-ssize_t tls_read(struct client *client, char *to, size_t room) {
+ssize_t tls_read(struct transport *transport, char *to, size_t room) {
     size_t total = 0;
     ERR_clear_error();
     do {
-        int got = SSL_read(client->tls, to + total, SSL3_RT_MAX_PLAIN_LENGTH);
+        int got = SSL_read(transport->tls, to + total, SSL3_RT_MAX_PLAIN_LENGTH);
         if (got <= 0) {
-            ssize_t setback = tls_setback(client, got, SSL_ERROR_WANT_WRITE);
+            ssize_t setback = tls_setback(transport, got, SSL_ERROR_WANT_WRITE);
             if (total == 0) return setback;
-            client->is_readable = setback != TRANSPORT_WOULD_BLOCK; /* to meet the end again */
+            transport->has_seen_end = setback != TRANSPORT_WOULD_BLOCK;
             break;
         }
         total += (size_t)got;
@@ -149,14 +149,14 @@ ssize_t tls_read(struct client *client, char *to, size_t room) {
     return (ssize_t)total;
 }
 
-ssize_t tls_write(struct client *client, struct slice bytes) {
+ssize_t tls_write(struct transport *transport, struct slice bytes) {
     size_t total = 0;
     ERR_clear_error();
-    client->tls_is_crossed = false;
+    transport->is_crossed = false;
     while (total < bytes.length) {
-        int put = SSL_write(client->tls, bytes.data + total, (int)MIN(bytes.length - total, MIB));
+        int put = SSL_write(transport->tls, bytes.data + total, (int)MIN(bytes.length - total, MIB));
         if (put <= 0) {
-            ssize_t setback = tls_setback(client, put, SSL_ERROR_WANT_READ);
+            ssize_t setback = tls_setback(transport, put, SSL_ERROR_WANT_READ);
             return total > 0 && setback == TRANSPORT_WOULD_BLOCK ? (ssize_t)total : setback;
         }
         total += (size_t)put;

@@ -5,17 +5,17 @@
 
 #include "server/config/settings.h"
 
-struct client;
+struct transport;
 
 struct ssl_ctx_st *tls_context_create(const struct settings *settings, struct error *error);
 void tls_context_destroy(struct ssl_ctx_st *context);
 
 /* The handshake happens within the first reads and writes. NULL when memory has run out. */
-struct ssl_st *tls_session_create(struct ssl_ctx_st *context, int fd);
+struct ssl_st *tls_stream_create(struct ssl_ctx_st *context, int fd);
 
-/* Says goodbye if the socket has room, and frees the session. */
-void tls_session_destroy(struct ssl_st *session);
+/* Says goodbye if the socket has room, and frees the stream. */
+void tls_stream_destroy(struct ssl_st *stream);
 
 /* As transport_read and transport_write. `room` is at least one TLS record's 16 KB. */
-ssize_t tls_read(struct client *client, char *to, size_t room);
-ssize_t tls_write(struct client *client, struct slice bytes);
+ssize_t tls_read(struct transport *transport, char *to, size_t room);
+ssize_t tls_write(struct transport *transport, struct slice bytes);

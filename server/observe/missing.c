@@ -1,8 +1,6 @@
 #include "server/observe/missing.h"
 
-#include <strings.h>
-
-#include "server/server.h"
+#include "server/observe/report.h"
 
 static const char names[] =
     "acl asking bitcount bitfield bitfield_ro bitop bitpos blmove blmpop blpop brpop brpoplpush bzmpop "
@@ -42,17 +40,21 @@ bool missing_has_name(struct slice name) {
     return find_name(&name, 1).length > 0;
 }
 
-void missing_note(struct server *server, const struct slice *argv, size_t argc) {
-    struct missing_commands *missing = &server->missing;
+void missing_note(struct missing_commands *missing, const struct settings *settings, const struct slice *argv,
+                  size_t argc) {
     struct slice name = find_name(argv, argc);
     size_t at = 0;
     while (at < missing->count && missing->used[at].name.data != name.data) at++;
     if (name.length == 0 || at == MOST_MISSING_COMMANDS) return;
     if (at == missing->count) {
         missing->used[missing->count++].name = name;
-        report_warning(server,
+        report_warning(settings,
                        "A client has used '%.*s', a command that Firn lacks. INFO missing counts such calls",
                        (int)name.length, name.data);
     }
     missing->used[at].calls++;
+}
+
+void missing_reset_counts(struct missing_commands *missing) {
+    for (size_t i = 0; i < missing->count; i++) missing->used[i].calls = 0;
 }

@@ -5,9 +5,7 @@
 
 #include <stdint.h>
 
-#include "common/slice.h"
-
-struct server;
+#include "server/config/settings.h"
 
 enum { MOST_MISSING_COMMANDS = 256 };
 
@@ -19,8 +17,12 @@ struct missing_commands {
     } used[MOST_MISSING_COMMANDS];
 };
 
-/* Counts a request that names none of Firn's commands, and logs the first of its kind. */
-void missing_note(struct server *server, const struct slice *argv, size_t argc);
+/* Counts a request that names none of Firn's commands, and reports the first of its kind. */
+void missing_note(struct missing_commands *missing, const struct settings *settings, const struct slice *argv,
+                  size_t argc);
+
+/* A command that has been reported is not reported again. */
+void missing_reset_counts(struct missing_commands *missing);
 
 /* Whether this is such a command, as a whole. */
 bool missing_has_name(struct slice name);

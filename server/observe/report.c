@@ -7,13 +7,13 @@
 #include "common/clock.h"
 
 /* Opened for each line, so that rotating the file needs no signal. */
-static int open_log(const struct settings *settings) {
+static int open_file(const struct settings *settings) {
     return settings->logfile[0] ? open(settings->logfile, O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC, 0640)
                                 : STDOUT_FILENO;
 }
 
 bool report_check_file(const struct settings *settings, struct error *error) {
-    int fd = open_log(settings);
+    int fd = open_file(settings);
     if (fd < 0) return fail_errno(error, "cannot open the log file %s", settings->logfile);
     if (fd != STDOUT_FILENO) close(fd);
     return true;
@@ -38,7 +38,7 @@ void report(const struct settings *settings, enum report_level level, const char
         if ((unsigned char)line[length] < ' ' || line[length] == '\x7f') line[length] = '?';
     line[length++] = '\n';
 
-    int fd = open_log(settings);
+    int fd = open_file(settings);
     ssize_t written = write(fd < 0 ? STDERR_FILENO : fd, line, length);
     (void)written; /* there is nowhere left to complain */
     if (fd >= 0 && fd != STDOUT_FILENO) close(fd);

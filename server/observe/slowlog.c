@@ -1,10 +1,11 @@
 #include "server/observe/slowlog.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
-#include "server/execute/call.h"
+#include "common/clock.h"
 
-enum { SHOWN_ARGUMENTS = 32, SHOWN_BYTES = 128 };
+enum { SHOWN_BYTES = 128 };
 
 /* Kept as the reply it will be, which is the same in both protocols. */
 struct slow_entry {
@@ -31,15 +32,15 @@ void slowlog_clear(struct slowlog *slowlog) {
     slowlog_trim(slowlog, 0);
 }
 
-static void write_arguments(struct reply *reply, const struct call *call) {
-    size_t shown = MIN(call->argc, SHOWN_ARGUMENTS);
+static void write_arguments(struct reply *reply, const struct slow_command *command) {
+    size_t shown = MIN(command->argc, SLOWLOG_SHOWN_ARGUMENTS);
     reply_array(reply, shown);
     for (size_t i = 0; i < shown; i++) {
         char text[SHOWN_BYTES + 64];
-        struct slice argument = call_public_argument(call, i);
-        if (i == SHOWN_ARGUMENTS - 1 && call->argc > shown) {
+        struct slice argument = command->shown[i];
+        if (i == SLOWLOG_SHOWN_ARGUMENTS - 1 && command->argc > shown) {
             argument = (struct slice){
-                text, (size_t)snprintf(text, sizeof text, "... (%zu more arguments)", call->argc - i)};
+                text, (size_t)snprintf(text, sizeof text, "... (%zu more arguments)", command->argc - i)};
         } else if (argument.length > SHOWN_BYTES) {
             memcpy(text, argument.data, SHOWN_BYTES);
             int note = snprintf(text + SHOWN_BYTES, sizeof text - SHOWN_BYTES, "... (%zu more bytes)",
@@ -50,23 +51,22 @@ static void write_arguments(struct reply *reply, const struct call *call) {
     }
 }
 
-void slowlog_add(struct slowlog *slowlog, const struct call *call, int64_t duration_us) {
+void slowlog_add(struct slowlog *slowlog, const struct slow_command *command) {
     struct slow_entry *entry = calloc(1, sizeof *entry);
     if (!entry) return;
     reply_array(&entry->reply, 6);
     reply_integer(&entry->reply, slowlog->next_id++);
     reply_integer(&entry->reply, wall_ms() / 1000);
-    reply_integer(&entry->reply, duration_us);
-    write_arguments(&entry->reply, call);
-    reply_text(&entry->reply, client_peer_address(call->client).text);
-    reply_text(&entry->reply, call->client->name ? call->client->name : "");
+    reply_integer(&entry->reply, command->duration_us);
+    write_arguments(&entry->reply, command);
+    reply_text(&entry->reply, command->client_address);
+    reply_text(&entry->reply, command->client_name);
     if (entry->reply.bytes.failed) {
         destroy_entry(entry);
         return;
     }
     list_append(&slowlog->entries, &entry->link);
     slowlog->count++;
-    slowlog_trim(slowlog, (size_t)call->server->settings.slowlog_max_len);
 }
 
 void slowlog_reply(const struct slowlog *slowlog, struct reply *reply, size_t count) {

@@ -7,6 +7,14 @@ void stats_sample(struct stats *stats, int64_t now_us) {
         (struct rate_sample){now_us, stats->commands, stats->input_bytes, stats->output_bytes};
 }
 
+void stats_reset(struct stats *stats) {
+    *stats = (struct stats){0};
+}
+
+void stats_note_memory(struct stats *stats, size_t used) {
+    if (used > stats->peak_memory) stats->peak_memory = used;
+}
+
 struct rates stats_rates(const struct stats *stats) {
     size_t taken = stats->samples_taken;
     if (taken < 2) return (struct rates){0};

@@ -31,5 +31,7 @@ struct rates {
 };
 
 void stats_sample(struct stats *stats, int64_t now_us);
+void stats_reset(struct stats *stats);
+void stats_note_memory(struct stats *stats, size_t used);
 struct rates stats_rates(const struct stats *stats);
 void stats_count_error(struct stats *stats, struct slice message);

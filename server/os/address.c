@@ -25,6 +25,20 @@ struct address_text address_describe(const union address *address) {
     return out;
 }
 
+struct address_text address_of_socket(int fd) {
+    union address address = {0};
+    socklen_t length = sizeof address;
+    getsockname(fd, &address.any, &length);
+    return address_describe(&address);
+}
+
+struct address_text address_of_peer(int fd) {
+    union address address = {0};
+    socklen_t length = sizeof address;
+    getpeername(fd, &address.any, &length);
+    return address.any.sa_family == AF_UNIX ? address_of_socket(fd) : address_describe(&address);
+}
+
 bool address_is_local(const union address *address) {
     if (address->any.sa_family == AF_INET)
         return ntohl(address->v4.sin_addr.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;

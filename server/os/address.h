@@ -23,5 +23,9 @@ bool address_for_path(struct sockaddr_un *address, const char *path, struct erro
 /* As Redis writes them: 127.0.0.1:6379, [::1]:6379 or /path:0. */
 struct address_text address_describe(const union address *address);
 
+/* Of a connected socket, or "?:0". A Unix socket's peer has no name, and goes by the server's. */
+struct address_text address_of_peer(int fd);
+struct address_text address_of_socket(int fd);
+
 /* Loopback, or a Unix socket. */
 bool address_is_local(const union address *address);

@@ -3,49 +3,54 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "server/server.h"
+#include "storage/frozen/frozen.h"
 
 struct closing {
-    uv_work_t work;
+    struct io_task task;
     int fd;
     struct frozen *file;
 };
 
-static void close_now(struct closing *closing) {
+void closer_start(struct closer *closer, struct io *io) {
+    closer->io = io;
+}
+
+void closer_stop(struct closer *closer) {
+    closer->io = NULL;
+}
+
+static void close_now(struct io_task *task) {
+    struct closing *closing = CONTAINER_OF(task, struct closing, task);
     if (closing->file)
         frozen_close(closing->file);
     else
         close(closing->fd);
 }
 
-static void close_on_worker(uv_work_t *work) {
-    close_now(CONTAINER_OF(work, struct closing, work));
+static void after_closing(struct io_task *task) {
+    free(CONTAINER_OF(task, struct closing, task));
 }
 
-static void after_closing(uv_work_t *work, int status) {
-    (void)status;
-    free(CONTAINER_OF(work, struct closing, work));
-}
-
-static void close_later(struct server *server, struct closing what) {
-    struct closing *closing = server->stopped ? NULL : malloc(sizeof *closing);
+static void close_later(struct closer *closer, struct closing what) {
+    struct closing *closing = closer->io ? malloc(sizeof *closing) : NULL;
     if (!closing) {
-        close_now(&what);
+        close_now(&what.task);
         return;
     }
     *closing = what;
-    uv_queue_work(&server->loop, &closing->work, close_on_worker, after_closing);
+    closing->task = (struct io_task){.work = close_now, .done = after_closing};
+    closer->io->submit(closer->io, &closing->task);
 }
 
-void closer_close(struct server *server, int fd) {
-    close_later(server, (struct closing){.fd = fd});
+void closer_close(struct closer *closer, int fd) {
+    close_later(closer, (struct closing){.fd = fd});
 }
 
-static void dispose_later(struct frozen *file, void *server) {
-    close_later(server, (struct closing){.file = file});
+static void dispose_later(struct frozen *file, void *closer) {
+    close_later(closer, (struct closing){.file = file});
 }
 
-void closer_adopt_snapshot(struct server *server, struct frozen *file) {
+void closer_adopt_snapshot(struct closer *closer, struct frozen *file) {
     file->dispose = dispose_later;
-    file->dispose_context = server;
+    file->dispose_context = closer;
 }

@@ -2,10 +2,21 @@
  * has been deleted. */
 #pragma once
 
-struct frozen;
-struct server;
+#include "server/os/io.h"
 
-void closer_close(struct server *server, int fd);
+struct frozen;
+
+/* It must outlive the snapshots that it adopts. */
+struct closer {
+    struct io *io; /* NULL unless it is running */
+};
+
+void closer_start(struct closer *closer, struct io *io);
+
+/* From then on, files are closed on the spot. */
+void closer_stop(struct closer *closer);
+
+void closer_close(struct closer *closer, int fd);
 
 /* Makes the snapshot's last release close it in that way. */
-void closer_adopt_snapshot(struct server *server, struct frozen *file);
+void closer_adopt_snapshot(struct closer *closer, struct frozen *file);

@@ -5,13 +5,10 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/resource.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "server/os/address.h"
-
-/* For listeners, the loop, the log, open snapshots and those being written. */
-enum { RESERVED_DESCRIPTORS = 64 };
 
 void process_prepare_signals(void) {
     signal(SIGPIPE, SIG_IGN);
@@ -91,11 +88,11 @@ bool process_write_pidfile(const char *path, struct error *error) {
     return written;
 }
 
-int64_t process_fit_clients(int64_t wanted) {
-    struct rlimit limit;
-    if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return wanted;
-    struct rlimit raised = {MIN((rlim_t)wanted + RESERVED_DESCRIPTORS, limit.rlim_max), limit.rlim_max};
-    if (raised.rlim_cur > limit.rlim_cur && setrlimit(RLIMIT_NOFILE, &raised) == 0) limit = raised;
-    int64_t descriptors = (int64_t)MIN(limit.rlim_cur, INT_MAX);
-    return MIN(wanted, MAX(descriptors - RESERVED_DESCRIPTORS, descriptors / 4));
+size_t process_resident_bytes(void) {
+    char line[128] = "";
+    FILE *file = fopen("/proc/self/statm", "re");
+    if (!file) return 0;
+    const char *second_field = fgets(line, sizeof line, file) ? strchr(line, ' ') : NULL;
+    fclose(file);
+    return second_field ? strtoull(second_field, NULL, 10) * (size_t)sysconf(_SC_PAGESIZE) : 0;
 }

@@ -3,7 +3,7 @@
 
 #include <signal.h>
 
-#include "server/config/settings.h"
+#include "common/error.h"
 
 /* Ignores the signals that would end the process for an I/O error, and blocks SIGTERM and SIGINT. */
 void process_prepare_signals(void);
@@ -28,6 +28,5 @@ void process_notify_supervisor(const char *state);
 
 bool process_write_pidfile(const char *path, struct error *error);
 
-/* Raises the limit on descriptors as far as needed or allowed. Returns how many clients that leaves room
- * for. */
-int64_t process_fit_clients(int64_t wanted);
+/* What the system says is resident, mapped files included. */
+size_t process_resident_bytes(void);

@@ -34,3 +34,7 @@ static inline void stopwatch_calibrate(struct stopwatch *watch) {
 static inline int64_t stopwatch_us(const struct stopwatch *watch, uint64_t cycles) {
     return (int64_t)((double)cycles / watch->cycles_per_us);
 }
+
+static inline int64_t stopwatch_cycles_in(const struct stopwatch *watch, int64_t us) {
+    return (int64_t)((double)us * watch->cycles_per_us);
+}

@@ -1,14 +1,15 @@
 #include "server/persist/catalog.h"
 
+#include <assert.h>
 #include <fcntl.h>
 #include <stdlib.h>
 
-#include "server/os/closer.h"
-#include "server/server.h"
+#include "server/persist/location.h"
 
-enum { MOST_IDLE = 8 };
+enum { MOST_IDLE = 8, LONGEST_IDLE_US = 2000000 };
 
-void catalog_init(struct catalog *catalog) {
+void catalog_init(struct catalog *catalog, const struct catalog_parts *parts) {
+    *catalog = (struct catalog){.parts = *parts};
     list_init(&catalog->in_use);
     list_init(&catalog->idle);
 }
@@ -41,11 +42,14 @@ static void forget_oldest(struct catalog *catalog) {
     free(snapshot);
 }
 
-static void add_idle(struct server *server, struct open_snapshot *snapshot) {
-    struct catalog *catalog = &server->persistence.catalog;
+static int64_t now_us(const struct catalog *catalog) {
+    return catalog->parts.io->now_us(catalog->parts.io);
+}
+
+static void add_idle(struct catalog *catalog, struct open_snapshot *snapshot) {
     list_append(&catalog->idle, &snapshot->link);
     catalog->idle_count++;
-    snapshot->used_ms = uv_now(&server->loop);
+    snapshot->used_us = now_us(catalog);
 }
 
 static void remove_idle(struct catalog *catalog, struct open_snapshot *snapshot) {
@@ -53,12 +57,12 @@ static void remove_idle(struct catalog *catalog, struct open_snapshot *snapshot)
     catalog->idle_count--;
 }
 
-static struct open_snapshot *open_file(struct server *server, const char *file_name,
+static struct open_snapshot *open_file(struct catalog *catalog, const char *file_name,
                                        const struct stat *status, struct error *error) {
-    int fd = file_open_regular(server->persistence.directory, file_name, O_NOFOLLOW, error);
+    int fd = file_open_regular(catalog->parts.location->directory, file_name, O_NOFOLLOW, error);
     struct frozen *file = fd < 0 ? NULL : frozen_open(fd, file_name, error);
     if (!file) return NULL;
-    closer_adopt_snapshot(server, file);
+    closer_adopt_snapshot(catalog->parts.closer, file);
     struct open_snapshot *snapshot = malloc(sizeof *snapshot);
     if (snapshot) {
         *snapshot = (struct open_snapshot){.file = file, .status = *status};
@@ -69,10 +73,9 @@ static struct open_snapshot *open_file(struct server *server, const char *file_n
     return snapshot;
 }
 
-struct open_snapshot *catalog_open(struct server *server, const char *file_name, struct error *error) {
-    struct catalog *catalog = &server->persistence.catalog;
+struct open_snapshot *catalog_open(struct catalog *catalog, const char *file_name, struct error *error) {
     struct stat status;
-    if (fstatat(server->persistence.directory, file_name, &status, AT_SYMLINK_NOFOLLOW) != 0) {
+    if (fstatat(catalog->parts.location->directory, file_name, &status, AT_SYMLINK_NOFOLLOW) != 0) {
         if (errno == ENOENT)
             catalog_explain_missing(file_name, error);
         else
@@ -86,17 +89,16 @@ struct open_snapshot *catalog_open(struct server *server, const char *file_name,
     if (snapshot)
         remove_idle(catalog, snapshot);
     else
-        snapshot = open_file(server, file_name, &status, error);
-    if (snapshot) add_idle(server, snapshot);
+        snapshot = open_file(catalog, file_name, &status, error);
+    if (snapshot) add_idle(catalog, snapshot);
     return snapshot;
 }
 
-static bool add_view(struct server *server, struct open_snapshot *snapshot, struct error *error) {
-    struct catalog *catalog = &server->persistence.catalog;
-    if (!network_hold_file(&server->network, error)) return false;
-    snapshot->keys = keyspace_create_view(server->keys, snapshot->file, error);
+static bool add_view(struct catalog *catalog, struct open_snapshot *snapshot, struct error *error) {
+    if (!descriptors_hold_file(catalog->parts.descriptors, error)) return false;
+    snapshot->keys = keyspace_create_view(catalog->parts.keys, snapshot->file, error);
     if (!snapshot->keys) {
-        network_release_file(&server->network);
+        descriptors_release_file(catalog->parts.descriptors);
         return false;
     }
     remove_idle(catalog, snapshot);
@@ -104,24 +106,63 @@ static bool add_view(struct server *server, struct open_snapshot *snapshot, stru
     return true;
 }
 
-bool catalog_enter(struct server *server, struct open_snapshot *snapshot, struct error *error) {
-    if (snapshot->users == 0 && !add_view(server, snapshot, error)) return false;
+bool catalog_enter(struct catalog *catalog, struct open_snapshot *snapshot, struct error *error) {
+    if (snapshot->users == 0 && !add_view(catalog, snapshot, error)) return false;
     snapshot->users++;
     return true;
 }
 
-void catalog_leave(struct server *server, struct open_snapshot *snapshot) {
+void catalog_leave(struct catalog *catalog, struct open_snapshot *snapshot) {
+    assert(snapshot->users > 0);
     if (--snapshot->users > 0) return;
     keyspace_destroy(snapshot->keys);
     snapshot->keys = NULL;
-    network_release_file(&server->network);
+    descriptors_release_file(catalog->parts.descriptors);
     list_remove(&snapshot->link);
-    if (server->persistence.catalog.idle_count >= MOST_IDLE) forget_oldest(&server->persistence.catalog);
-    add_idle(server, snapshot);
+    if (catalog->idle_count >= MOST_IDLE) forget_oldest(catalog);
+    add_idle(catalog, snapshot);
 }
 
-void catalog_forget_older(struct catalog *catalog, uint64_t ms) {
-    while (catalog->idle_count > 0 &&
-           CONTAINER_OF(catalog->idle.next, struct open_snapshot, link)->used_ms < ms)
+void catalog_close_unused(struct catalog *catalog) {
+    while (catalog->idle_count > 0) {
+        const struct open_snapshot *oldest = CONTAINER_OF(catalog->idle.next, struct open_snapshot, link);
+        if (now_us(catalog) - oldest->used_us <= LONGEST_IDLE_US) return;
         forget_oldest(catalog);
+    }
+}
+
+void catalog_deinit(struct catalog *catalog) {
+    assert(list_is_empty(&catalog->in_use));
+    while (catalog->idle_count > 0) forget_oldest(catalog);
+}
+
+struct listing {
+    int directory;
+    struct buffer *names;
+};
+
+static void collect_name(void *context, const char *file_name) {
+    const struct listing *listing = context;
+    struct slice name = slice_of(file_name);
+    struct file_name entry;
+    struct stat status;
+    if (!slice_ends_with(name, SLICE(SNAPSHOT_SUFFIX))) return;
+    name.length -= strlen(SNAPSHOT_SUFFIX);
+    if (!snapshot_file_name(name, &entry)) return;
+    if (fstatat(listing->directory, file_name, &status, AT_SYMLINK_NOFOLLOW) != 0 || !S_ISREG(status.st_mode))
+        return;
+    entry.text[name.length] = '\0';
+    buffer_append(listing->names, (struct slice){entry.text, sizeof entry});
+}
+
+static int alphabetically(const void *a, const void *b) {
+    return strcmp(a, b);
+}
+
+bool catalog_list(const struct catalog *catalog, struct buffer *names, struct error *error) {
+    struct listing listing = {catalog->parts.location->directory, names};
+    if (!file_list(listing.directory, collect_name, &listing, error)) return false;
+    size_t count = names->length / sizeof(struct file_name);
+    if (count > 0) qsort(names->data, count, sizeof(struct file_name), alphabetically);
+    return true;
 }

@@ -1,165 +1,337 @@
 #include "server/persist/commit.h"
 
-#include <inttypes.h>
-#include <unistd.h>
+#include <assert.h>
+#include <stdlib.h>
 
-#include "server/server.h"
+#include "server/observe/report.h"
+#include "server/persist/syncs.h"
 
-/* A tick early, so that a sync starts at least once a second. */
-enum { SYNC_INTERVAL_US = 1000000 - 1000000 / TICKS_PER_SECOND, SYNC_OVERDUE_US = 2000000 };
+enum {
+    FRAMING_BYTES = 128,  /* more than a command's effects add to its own size */
+    RETIRED_BY_A_JOB = 2, /* the segment that it leaves, and the next if that fails or is turned off */
+};
 
-void journal_word_refusal(const struct journal *journal, struct error *refusal) {
+struct commit {
+    uint64_t offset, written, decided; /* each is at least the next */
+    bool unit_needs_checkpoint, unit_is_suspended;
+
+    enum log_state state;
+    struct log_writer segment;
+    uint64_t earlier_bytes;
+    bool is_out_of_space;
+    bool needs_seal;      /* the segment carries on from one that is not known to be synced */
+    struct error failure; /* the latest */
+
+    bool has_unsynced;        /* something was written after the latest sync began */
+    bool wrote_since_failure; /* or since the start */
+    struct syncs syncs;
+    struct sync_scope {
+        uint64_t offset, sequence;
+        bool matters; /* false if all that it covers has been refused already */
+    } syncing;
+
+    const struct settings *settings;
+    struct stats *stats;
+    struct commit_listener listener;
+};
+
+static void on_sync_done(struct io_sync *request);
+
+struct commit *commit_create(const struct settings *settings, struct stats *stats, struct io *io,
+                             struct commit_listener listener) {
+    struct commit *commit = malloc(sizeof *commit);
+    if (!commit) return NULL;
+    *commit = (struct commit){.state = LOG_OFF,
+                              .segment = LOG_WRITER_CLOSED,
+                              .settings = settings,
+                              .stats = stats,
+                              .listener = listener};
+    syncs_init(&commit->syncs, settings, io, on_sync_done);
+    return commit;
+}
+
+void commit_destroy(struct commit *commit) {
+    if (!commit) return;
+    syncs_deinit(&commit->syncs);
+    log_close(&commit->segment);
+    free(commit);
+}
+
+static bool segment_is_open(const struct commit *commit) {
+    return commit->segment.fd >= 0;
+}
+
+enum log_state commit_log_state(const struct commit *commit) {
+    return commit->state;
+}
+
+bool commit_log_has_failed(const struct commit *commit) {
+    return commit->state == LOG_FAILED || commit->state == LOG_RECOVERING;
+}
+
+const struct log_writer *commit_segment(const struct commit *commit) {
+    return &commit->segment;
+}
+
+struct commit_status commit_status(const struct commit *commit) {
+    return (struct commit_status){.earlier_bytes = commit->earlier_bytes,
+                                  .log_bytes = commit->earlier_bytes + commit->segment.size,
+                                  .refuses_writes = commit_log_has_failed(commit) || commit->is_out_of_space,
+                                  .is_syncing = commit->syncs.state != SYNC_IDLE};
+}
+
+/* Writing. */
+
+void commit_word_refusal(const struct commit *commit, struct error *refusal) {
     error_set(
         refusal, 0,
         "MISCONF Errors writing to the AOF file: %s. To take writes without a log, CONFIG SET appendonly no",
-        journal->failure.text);
+        commit->failure.text);
 }
 
-static void retire(struct journal *journal) {
-    if (journal_is_open(journal)) journal->retired[journal->retired_count++] = journal->log.fd;
-    journal->earlier_bytes += journal->log.size;
-    journal->log.fd = -1;
-    journal->owes_seal = false;
-    log_close(&journal->log);
-}
-
-void journal_break(struct server *server, const struct error *cause) {
-    struct journal *journal = &server->persistence.journal;
-    if (!journal->broken)
-        report_warning(server, "The write log has failed: %s. Writes are refused until a snapshot succeeds",
-                       cause->text);
-    journal->broken = true;
-    journal->failure = *cause;
-    journal->lost = ++journal->flushed;
-    server->persistence.unfinished_id = 0;
-    retire(journal);
-    clients_review_tickets(server);
-}
-
-static void make_safe(struct server *server, uint64_t ticket) {
-    struct journal *journal = &server->persistence.journal;
-    journal->safe = MAX(journal->safe, ticket);
-    clients_review_tickets(server);
-}
-
-static void take_sync_result(struct server *server) {
-    struct journal *journal = &server->persistence.journal;
-    struct journal_sync *sync = &journal->sync;
-    if (sync->state == SYNC_OVERDUE)
-        report_notice(server, "The slow sync has ended, after %" PRId64 " ms",
-                      (monotonic_us() - journal->last_sync_us) / 1000);
-    sync->state = SYNC_IDLE;
-    journal->synced = MAX(journal->synced, sync->ticket);
-    if (!sync->request.failure) {
-        if (journal->owes_seal && sync->sequence == journal->log.header.sequence) {
-            log_mark(&journal->log, LOG_FRAME_SEALED);
-            journal->owes_seal = false;
-        }
-        make_safe(server, sync->ticket);
-    } else if (sync->ticket > journal->lost) { /* otherwise it is the old, broken segment failing again */
-        struct error cause;
-        error_set(&cause, sync->request.failure, "cannot sync the write log");
-        journal_break(server, &cause);
+static NEVER_INLINE enum log_room extend_segment(struct commit *commit, size_t bytes) {
+    if (log_reserve(&commit->segment, bytes, &commit->failure)) {
+        if (commit->is_out_of_space) report_notice(commit->settings, "The write log has room again");
+        commit->is_out_of_space = false;
+        return LOG_HAS_ROOM;
     }
+    if (errno == ENOMEM) return LOG_LACKS_MEMORY;
+    if (!commit->is_out_of_space)
+        report_warning(commit->settings, "Refusing writes: %s", commit->failure.text);
+    commit->is_out_of_space = true;
+    return LOG_REFUSES;
 }
 
-/* The wake-up can be stale, if journal_sync_now took that result first, so it asks the thread. */
-static void on_sync_finished(uv_async_t *handle) {
-    struct server *server = handle->loop->data;
-    struct journal *journal = &server->persistence.journal;
-    if (journal->sync.state != SYNC_IDLE && syncer_is_idle(&journal->syncer)) take_sync_result(server);
+enum log_room commit_reserve(struct commit *commit, size_t request_bytes) {
+    size_t bytes = request_bytes + FRAMING_BYTES;
+    if (commit->state == LOG_OFF) return LOG_HAS_ROOM;
+    if (UNLIKELY(commit_log_has_failed(commit))) return LOG_REFUSES;
+    if (LIKELY(!commit->is_out_of_space && log_has_room(&commit->segment, bytes))) return LOG_HAS_ROOM;
+    return extend_segment(commit, bytes);
 }
 
-bool journal_start(struct server *server, struct error *error) {
-    return syncer_start(&server->persistence.journal.syncer, &server->loop, on_sync_finished, error);
+bool commit_reserve_quietly(struct commit *commit, size_t bytes) {
+    struct error ignored;
+    if (commit->state == LOG_OFF) return true;
+    if (commit_log_has_failed(commit)) return false;
+    return log_has_room(&commit->segment, bytes + FRAMING_BYTES) ||
+           log_reserve(&commit->segment, bytes + FRAMING_BYTES, &ignored);
 }
 
-static void start_sync(struct journal *journal) {
-    struct journal_sync *sync = &journal->sync;
-    if (sync->state != SYNC_IDLE || !journal->syncer.is_started) return;
-    *sync = (struct journal_sync){.state = SYNC_RUNNING,
-                                  .request = {.fd = journal->log.fd, .retired_count = journal->retired_count},
-                                  .ticket = journal->flushed,
-                                  .sequence = journal->log.header.sequence};
-    memcpy(sync->request.retired, journal->retired, sizeof journal->retired);
-    journal->retired_count = 0;
-    journal->last_sync_us = monotonic_us();
-    syncer_submit(&journal->syncer, &sync->request);
+void commit_append(struct commit *commit, const struct effect *effect) {
+    if (segment_is_open(commit)) commit->offset += log_append(&commit->segment, effect);
 }
 
-static bool write_pending(struct server *server) {
-    struct journal *journal = &server->persistence.journal;
+void commit_end_unit(struct commit *commit) {
+    assert(!commit->unit_is_suspended);
+    if (commit_has_unwritten(commit)) log_end_unit(&commit->segment);
+}
+
+void commit_require_checkpoint(struct commit *commit) {
+    commit->unit_needs_checkpoint = true;
+}
+
+uint64_t commit_end_request(struct commit *commit) {
+    if (UNLIKELY(commit->unit_needs_checkpoint)) {
+        commit->unit_needs_checkpoint = false;
+        commit_end_unit(commit);
+        return COMMIT_AT_CHECKPOINT;
+    }
+    if (commit->offset == commit->decided) return COMMIT_NOW;
+    commit_end_unit(commit);
+    return commit->offset;
+}
+
+void commit_suspend_unit(struct commit *commit) {
+    assert(!commit->unit_is_suspended);
+    commit->unit_is_suspended = true;
+}
+
+void commit_resume_unit(struct commit *commit) {
+    assert(commit->unit_is_suspended);
+    commit->unit_is_suspended = false;
+}
+
+/* Releasing. */
+
+uint64_t commit_written_offset(const struct commit *commit) {
+    return commit->written;
+}
+
+bool commit_has_unwritten(const struct commit *commit) {
+    return commit->offset != commit->written;
+}
+
+static void decide(struct commit *commit, uint64_t offset, const struct error *refusal) {
+    assert(offset <= commit->written);
+    if (offset <= commit->decided) return;
+    commit->decided = offset;
+    commit->listener.decide(commit->listener.context, offset, refusal);
+}
+
+static void note_write(struct commit *commit) {
+    commit->has_unsynced = commit->wrote_since_failure = true;
+}
+
+/* Marks are written too, though they are no part of the stream. */
+static void write_pending(struct commit *commit) {
     struct error cause;
-    if (!journal_has_unwritten(journal)) return true;
-    if (!log_flush(&journal->log, &cause)) {
-        journal_break(server, &cause);
-        return false;
-    }
-    journal->flushed++;
-    return true;
-}
-
-void journal_flush(struct server *server) {
-    struct journal *journal = &server->persistence.journal;
-    write_pending(server);
-    if (journal->retired_count > 0) start_sync(journal);
-    if (journal->flushed <= MAX(journal->safe, journal->lost)) return;
-    if (server->settings.appendfsync == FSYNC_ALWAYS)
-        start_sync(journal);
-    else if (server->settings.appendfsync == FSYNC_NEVER || journal->sync.state != SYNC_OVERDUE)
-        make_safe(server, journal->flushed);
-}
-
-void journal_tick(struct server *server) {
-    struct journal *journal = &server->persistence.journal;
-    int64_t since_us = monotonic_us() - journal->last_sync_us;
-    if (server->settings.appendfsync == FSYNC_NEVER || !journal_is_open(journal)) return;
-    if (journal->flushed > journal->synced && since_us >= SYNC_INTERVAL_US) start_sync(journal);
-    if (journal->sync.state != SYNC_RUNNING || monotonic_us() - journal->last_sync_us < SYNC_OVERDUE_US)
+    assert(!commit->unit_is_suspended);
+    if (!commit_has_unwritten(commit) && commit->segment.pending.length == 0 &&
+        !commit->segment.pending.failed)
         return;
-    journal->sync.state = SYNC_OVERDUE;
-    server->stats.overdue_syncs++;
-    report_warning(server,
-                   "A sync of the write log has taken over 2 seconds. Replies to writes wait until it ends");
+    if (!log_flush(&commit->segment, &cause)) {
+        commit_fail(commit, &cause);
+        return;
+    }
+    commit->written = commit->offset;
+    note_write(commit);
 }
 
-void journal_switch(struct server *server, struct log_writer next, bool may_carry_on) {
-    struct journal *journal = &server->persistence.journal;
-    bool carries_on = may_carry_on && journal_is_open(journal) && next.fd >= 0 && !journal->broken;
-    if (carries_on) log_mark(&journal->log, LOG_FRAME_END);
-    bool is_written = write_pending(server);
-    retire(journal);
-    journal->log = next;
-    journal->owes_seal = carries_on && is_written;
+static void start_sync_if_idle(struct commit *commit) {
+    if (commit->syncs.state != SYNC_IDLE) return;
+    commit->syncing =
+        (struct sync_scope){commit->written, commit->segment.header.sequence, commit->wrote_since_failure};
+    commit->has_unsynced = false;
+    syncs_start(&commit->syncs, commit->segment.fd);
 }
 
-static void finish_sync(struct server *server) {
-    struct journal *journal = &server->persistence.journal;
-    if (journal->sync.state == SYNC_IDLE) return;
-    syncer_wait(&journal->syncer);
-    take_sync_result(server);
+static void take_sync_result(struct commit *commit, int failure) {
+    if (failure) {
+        struct error cause;
+        error_set(&cause, failure, "cannot sync the write log");
+        if (commit->syncing.matters) commit_fail(commit, &cause);
+        return;
+    }
+    /* A sync that began in this segment has covered the one before it too. */
+    if (commit->needs_seal && commit->syncing.sequence == commit->segment.header.sequence) {
+        log_mark(&commit->segment, LOG_FRAME_SEALED);
+        commit->needs_seal = false;
+    }
+    decide(commit, commit->syncing.offset, NULL);
+}
+
+static void on_sync_done(struct io_sync *request) {
+    struct commit *commit = CONTAINER_OF(request, struct commit, syncs.request);
+    take_sync_result(commit, syncs_end(&commit->syncs));
+}
+
+void commit_flush(struct commit *commit) {
+    if (commit->unit_is_suspended) return;
+    write_pending(commit);
+    if (commit->syncs.retired_count > 0) start_sync_if_idle(commit);
+    if (commit->decided == commit->written) return;
+    switch ((enum fsync_policy)commit->settings->appendfsync) {
+    case FSYNC_ALWAYS: start_sync_if_idle(commit); break;
+    case FSYNC_EVERYSEC:
+        if (commit->syncs.state != SYNC_OVERDUE) decide(commit, commit->written, NULL);
+        break;
+    case FSYNC_NEVER: decide(commit, commit->written, NULL); break;
+    }
+}
+
+void commit_tick(struct commit *commit) {
+    if (commit->settings->appendfsync == FSYNC_NEVER || !segment_is_open(commit)) return;
+    if (commit->has_unsynced && syncs_interval_has_passed(&commit->syncs)) start_sync_if_idle(commit);
+    if (syncs_become_overdue(&commit->syncs)) commit->stats->overdue_syncs++;
+}
+
+static void wait_for_sync(struct commit *commit) {
+    if (commit->syncs.state != SYNC_IDLE) take_sync_result(commit, syncs_wait(&commit->syncs));
 }
 
 /* A sync that is under way is waited for first, since the system reports a failed write only to that one. */
-bool journal_sync_now(struct server *server) {
-    struct journal *journal = &server->persistence.journal;
-    finish_sync(server);
-    write_pending(server);
-    start_sync(journal);
-    finish_sync(server);
-    return journal_is_open(journal) && !journal->broken;
+bool commit_sync_now(struct commit *commit) {
+    wait_for_sync(commit);
+    write_pending(commit);
+    start_sync_if_idle(commit);
+    wait_for_sync(commit);
+    return commit->state == LOG_ON;
 }
 
-bool journal_sync_written(struct journal *journal) {
-    syncer_wait(&journal->syncer);
-    if (journal->sync.state != SYNC_IDLE && journal->sync.request.failure) return false;
-    journal->sync.state = SYNC_IDLE;
-    start_sync(journal);
-    syncer_wait(&journal->syncer);
-    return !journal->sync.request.failure;
+bool commit_sync_written(struct commit *commit) {
+    if (commit->syncs.state != SYNC_IDLE && syncs_wait(&commit->syncs) != 0) return false;
+    start_sync_if_idle(commit);
+    return syncs_wait(&commit->syncs) == 0;
 }
 
-void journal_deinit(struct journal *journal) {
-    for (size_t i = 0; i < journal->retired_count; i++) close(journal->retired[i]);
-    log_close(&journal->log);
+/* The log's life. */
+
+bool commit_can_rotate(const struct commit *commit) {
+    return commit->syncs.retired_count + RETIRED_BY_A_JOB < IO_MOST_RETIRED;
+}
+
+static void retire_segment(struct commit *commit) {
+    assert(!commit_has_unwritten(commit));
+    if (!segment_is_open(commit)) return;
+    syncs_retire(&commit->syncs, commit->segment.fd);
+    commit->earlier_bytes += commit->segment.size;
+    commit->needs_seal = false;
+    commit->segment.fd = -1;
+    log_close(&commit->segment);
+}
+
+static void enter_state(struct commit *commit, enum log_state state) {
+    commit->state = state;
+    assert(segment_is_open(commit) == (state != LOG_OFF && state != LOG_FAILED));
+}
+
+void commit_fail(struct commit *commit, const struct error *cause) {
+    struct error refusal;
+    if (!commit_log_has_failed(commit))
+        report_warning(commit->settings,
+                       "The write log has failed: %s. Writes are refused until a snapshot succeeds",
+                       cause->text);
+    commit->failure = *cause;
+    commit->written = commit->offset; /* what is pending is dropped with the segment */
+    commit->wrote_since_failure = commit->syncing.matters = false;
+    retire_segment(commit);
+    enter_state(commit, LOG_FAILED);
+    commit_word_refusal(commit, &refusal);
+    decide(commit, commit->offset, &refusal);
+}
+
+void commit_stop_log(struct commit *commit) {
+    write_pending(commit);
+    retire_segment(commit);
+    commit->is_out_of_space = false;
+    enter_state(commit, LOG_OFF);
+}
+
+void commit_begin_log(struct commit *commit, struct log_writer first) {
+    assert(commit->state != LOG_STARTING);
+    commit_stop_log(commit);
+    commit->segment = first;
+    commit->earlier_bytes = 0;
+    enter_state(commit, LOG_ON);
+}
+
+void commit_continue_log(struct commit *commit, struct log_writer last, uint64_t earlier_bytes) {
+    assert(commit->state == LOG_OFF);
+    commit->segment = last;
+    commit->earlier_bytes = earlier_bytes;
+    note_write(commit); /* so that what a killed process left unsynced is synced soon */
+    enter_state(commit, LOG_ON);
+}
+
+void commit_rotate(struct commit *commit, struct log_writer next) {
+    assert(commit->state != LOG_STARTING); /* checkpoints do not overlap, and each ends that state */
+    /* The mark lets recovery go from this segment into the next, should the snapshot never be saved. */
+    if (commit->state == LOG_ON) log_mark(&commit->segment, LOG_FRAME_END);
+    write_pending(commit); /* which may fail the log */
+    retire_segment(commit);
+    commit->segment = next;
+    if (commit->state == LOG_ON)
+        commit->needs_seal = true;
+    else
+        enter_state(commit, commit->state == LOG_OFF ? LOG_STARTING : LOG_RECOVERING);
+}
+
+void commit_note_checkpoint(struct commit *commit) {
+    commit->earlier_bytes = 0;
+    if (commit->state == LOG_RECOVERING) {
+        commit->is_out_of_space = false;
+        report_notice(commit->settings, "The write log works again");
+    }
+    if (segment_is_open(commit)) enter_state(commit, LOG_ON);
 }

@@ -1,93 +1,126 @@
-/* The write log as the server runs it: written on the loop before replies leave, and synced off it.
+/* The commit stream: every effect in order, and the rule that no reply leaves before its write is safe.
  *
- * Each flush has a number, its ticket. A client that has written keeps the ticket of the flush that will
- * carry its effects, and its replies wait until that ticket is safe: handed to the system, or with
- * `appendfsync always` on the disk. One sync serves every ticket before it. `everysec` waits for
- * the disk too while a sync is overdue, which bounds what a power cut can take.
+ * The stream's offset counts the bytes of the effects that have been logged. A reply to a write waits for the
+ * offset at which its unit ended. This module decides each offset once, in order:
  *
- * A failed write or sync breaks the journal, since nobody knows what the file then holds. Writes are refused
- * until a new snapshot has made that file unnecessary. */
+ *   - It is released when the system has the bytes, or with `appendfsync always` when the disk has. One sync
+ *     serves every offset before it. `everysec` waits for the disk too while a sync is overdue, which bounds
+ *     what a power cut can take.
+ *   - It is refused if a write or a sync fails first. Nobody then knows what the file holds, so the log takes
+ *     nothing more until a checkpoint has made that file unnecessary. */
 #pragma once
 
-#include "server/os/syncer.h"
+#include "server/config/settings.h"
+#include "server/observe/stats.h"
+#include "server/os/io.h"
 #include "storage/log/writer.h"
 
-struct server;
+struct commit;
 
-enum ticket_state { TICKET_SAFE, TICKET_PENDING, TICKET_LOST };
-
-/* A checkpoint or restore retires one segment, and does not start while this many wait. */
-enum { JOURNAL_MAX_RETIRED = SYNC_MOST_RETIRED - 2 };
-
-struct journal {
-    struct log_writer log;                /* closed when effects are not being logged */
-    uint64_t flushed, safe, synced, lost; /* the latest ticket of each kind */
-    uint64_t earlier_bytes;               /* in the segments before this one that recovery would replay */
-    bool broken, out_of_space;
-    struct error failure; /* the latest */
-
-    int retired[SYNC_MOST_RETIRED]; /* segments to be synced one last time and closed */
-    size_t retired_count;
-    bool owes_seal; /* the segment carries on from one that is not known to be synced */
-    int64_t last_sync_us;
-
-    struct journal_sync {
-        enum sync_state { SYNC_IDLE, SYNC_RUNNING, SYNC_OVERDUE } state;
-        struct sync_request request;
-        uint64_t ticket, sequence;
-    } sync;
-    struct syncer syncer;
+/* Replies that wait for `offset` or less may leave; or, given a refusal, must be replaced with that error. It
+ * is never called while a command is under way. */
+struct commit_listener {
+    void (*decide)(void *context, uint64_t offset, const struct error *refusal);
+    void *context;
 };
 
-static inline bool journal_is_open(const struct journal *journal) {
-    return journal->log.fd >= 0;
-}
+/* The log starts off. NULL when memory has run out. */
+struct commit *commit_create(const struct settings *settings, struct stats *stats, struct io *io,
+                             struct commit_listener listener);
 
-static inline bool journal_has_unwritten(const struct journal *journal) {
-    return journal->log.pending.length > 0 || journal->log.pending.failed;
-}
+/* Only when no sync can still be running. */
+void commit_destroy(struct commit *commit);
 
-static inline void journal_end_unit(struct journal *journal) {
-    if (journal_has_unwritten(journal)) log_end_unit(&journal->log);
-}
+/* Writing. */
 
-/* 0 when everything is safe. */
-static inline uint64_t journal_latest_unsafe_ticket(const struct journal *journal) {
-    if (journal_has_unwritten(journal)) return journal->flushed + 1;
-    return journal->flushed > MAX(journal->safe, journal->lost) ? journal->flushed : 0;
-}
+enum log_room { LOG_HAS_ROOM, LOG_REFUSES, LOG_LACKS_MEMORY };
 
-static inline enum ticket_state journal_ticket_state(const struct journal *journal, uint64_t ticket) {
-    return ticket <= journal->lost ? TICKET_LOST : ticket <= journal->safe ? TICKET_SAFE : TICKET_PENDING;
-}
+/* Makes room for the effects of a request of this size, so that it can be refused before it changes anything.
+ * For LOG_REFUSES, commit_word_refusal gives the error reply. */
+enum log_room commit_reserve(struct commit *commit, size_t request_bytes);
+void commit_word_refusal(const struct commit *commit, struct error *refusal);
 
-/* For replies that wait for a snapshot. It stays pending until the job's end replaces it. */
-#define TICKET_FOR_SNAPSHOT UINT64_MAX
+/* The same for a change that nobody asked for. A refusal is left for the next request to meet and report. */
+bool commit_reserve_quietly(struct commit *commit, size_t bytes);
 
-static inline uint64_t journal_bytes(const struct journal *journal) {
-    return journal->earlier_bytes + journal->log.size;
-}
+void commit_append(struct commit *commit, const struct effect *effect);
 
-/* The error reply for a write that the journal cannot take. */
-void journal_word_refusal(const struct journal *journal, struct error *refusal);
+/* The effects since the last call are logged all or nothing. */
+void commit_end_unit(struct commit *commit);
 
-bool journal_start(struct server *server, struct error *error);
+/* The present unit has a change that the log does not hold, and that only a checkpoint can make durable. */
+void commit_require_checkpoint(struct commit *commit);
+
+#define COMMIT_NOW 0
+#define COMMIT_AT_CHECKPOINT UINT64_MAX /* the caller asks for one, and its end decides */
+
+/* Ends the unit of a request that may have written, and returns the offset that its reply waits for. Even if
+ * it changed nothing, the reply may rest on another client's write that is not yet safe. */
+uint64_t commit_end_request(struct commit *commit);
+
+/* A script that overruns serves other clients in the middle of its unit. Nothing is flushed meanwhile. */
+void commit_suspend_unit(struct commit *commit);
+void commit_resume_unit(struct commit *commit);
+
+/* Releasing. */
+
+/* Between units, before replies are sent: writes the log, and releases what the policy allows. */
+void commit_flush(struct commit *commit);
+
+/* Starts the sync that is due, and notices one that is overdue. */
+void commit_tick(struct commit *commit);
+
+/* How much of the stream the system has. Whatever lies beyond will be written in one flush. */
+uint64_t commit_written_offset(const struct commit *commit);
+bool commit_has_unwritten(const struct commit *commit);
+
+/* Flushes, and waits until all is synced. True if the log is then on, with no write lost. */
+bool commit_sync_now(struct commit *commit);
 
 /* For a process that is about to end inside a unit: syncs what has been written, and writes no more. */
-bool journal_sync_written(struct journal *journal);
+bool commit_sync_written(struct commit *commit);
 
-/* The rest may be called only between units. */
+/* The log's life. These are called between units, and take over the segment that they are given.
+ *
+ *   OFF     -- rotate -->  STARTING    -- checkpoint -->  ON
+ *   FAILED  -- rotate -->  RECOVERING  -- checkpoint -->  ON
+ *
+ * From any state, commit_fail leads to FAILED and commit_stop_log to OFF. */
 
-void journal_flush(struct server *server);
-void journal_tick(struct server *server);
+enum log_state {
+    LOG_OFF,
+    LOG_STARTING,   /* effects are logged, but the snapshot that they follow is still being saved */
+    LOG_ON,         /* the files, once synced, would bring back every write */
+    LOG_FAILED,     /* writes are refused */
+    LOG_RECOVERING, /* they still are, until the snapshot that a new segment follows has been saved */
+};
 
-/* Takes over `next`, which may be closed. With `may_carry_on`, recovery can go from this segment into it. */
-void journal_switch(struct server *server, struct log_writer next, bool may_carry_on);
+enum log_state commit_log_state(const struct commit *commit);
+bool commit_log_has_failed(const struct commit *commit);
 
-void journal_break(struct server *server, const struct error *cause);
+/* At a start: carries on in the last segment that recovery replayed, after `earlier_bytes` in those before.
+ */
+void commit_continue_log(struct commit *commit, struct log_writer last, uint64_t earlier_bytes);
 
-/* Flushes, and waits until all is synced. False if that fails, or if effects are not being logged. */
-bool journal_sync_now(struct server *server);
+/* Turns the log on with a segment whose base is on the disk, so that no earlier one matters. */
+void commit_begin_log(struct commit *commit, struct log_writer first);
 
-/* After the loop has ended. */
-void journal_deinit(struct journal *journal);
+/* Moves to a segment that follows a snapshot yet to be saved, and tells when that has been. */
+void commit_rotate(struct commit *commit, struct log_writer next);
+void commit_note_checkpoint(struct commit *commit);
+
+void commit_stop_log(struct commit *commit);
+void commit_fail(struct commit *commit, const struct error *cause);
+
+/* False while too many old segments wait for their last sync to leave room for more. */
+bool commit_can_rotate(const struct commit *commit);
+
+/* The segment being written; closed while the log is off or has failed. */
+const struct log_writer *commit_segment(const struct commit *commit);
+
+struct commit_status {
+    uint64_t earlier_bytes; /* in the segments before this one that recovery would replay */
+    uint64_t log_bytes;     /* with this one's */
+    bool refuses_writes, is_syncing;
+};
+struct commit_status commit_status(const struct commit *commit);

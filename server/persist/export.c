@@ -1,13 +1,22 @@
-/* The job behind `redis-cli --rdb`: freezes the data into a nameless RDB file, then has the client's
- * connection send it. Going through a file keeps a slow client from slowing the freeze. */
-#include "server/net/connection.h"
-#include "server/server.h"
+/* The job behind `redis-cli --rdb`: freezes the data into a nameless RDB file, and hands that to its waiter.
+ * Going through a file keeps a slow client from slowing the freeze. */
+#include "server/persist/internal.h"
 #include "storage/rdb/rdb.h"
+
+struct export {
+    struct job job;
+    struct draft file;
+    uint64_t size;
+};
 
 struct rdb_file {
     struct file_writer out;
     struct rdb_writer rdb;
 };
+
+static struct export *export_of(struct job *job) {
+    return CONTAINER_OF(job, struct export, job);
+}
 
 static bool add_entry(void *context, unsigned db, const struct entry *entry, struct error *error) {
     struct rdb_file *file = context;
@@ -17,38 +26,44 @@ static bool add_entry(void *context, unsigned db, const struct entry *entry, str
 }
 
 static bool write_rdb(struct job *job) {
-    if (!draft_open_scratch(&job->scratch, job->directory, &job->error))
+    struct export *export = export_of(job);
+    if (!draft_open_scratch(&export->file, job->directory, &job->error))
         return fail(&job->error, "an export is staged in the data directory: %s", job->error.text);
-    struct rdb_file file = {.out.fd = job->scratch.fd};
+    struct rdb_file file = {.out.fd = export->file.fd};
     file.rdb = rdb_write_start(&file.out.buffer);
     bool written = freeze_read(job->freeze, (struct entry_sink){add_entry, &file}, &job->error);
     rdb_write_end(&file.rdb);
     written = written && file_writer_flush(&file.out, &job->error);
-    job->bytes = file.out.flushed;
+    export->size = file.out.flushed;
     buffer_release(&file.out.buffer);
     return written;
 }
 
-static void hand_over(struct job *job) {
-    struct client *client = job->client;
-    if (job->succeeded && client) job->succeeded = network_hold_file(&job->server->network, &job->error);
-    if (job->succeeded && client) {
-        reply_header(&client->reply, '$', (int64_t)job->bytes);
-        client->download = (struct download){.fd = job->scratch.fd, .size = job->bytes};
-        job->scratch.fd = -1;
-        job_reply(job, NULL);
-        client_close_when_sent(client);
+static void hand_over(struct job *job, bool is_written) {
+    struct export *export = export_of(job);
+    if (!is_written || !job->waiter || !descriptors_hold_file(job->persistence->descriptors, &job->error)) {
+        job_finish(job, false);
+        return;
     }
-    job_finish(job);
+    job_notify(job, &(struct outcome){.fd = export->file.fd, .size = export->size});
+    export->file.fd = -1;
+    job_finish(job, true);
 }
 
-static void start_export(struct job *job) {
+static void start(struct job *job) {
     if (job_freeze(job))
         job_continue(job, write_rdb, hand_over);
     else
-        job_finish(job);
+        job_finish(job, false);
 }
 
-struct job *export_rdb(struct server *server, struct client *client, struct error *error) {
-    return jobs_add(server, JOB_EXPORT, start_export, client, error);
+static void release(struct job *job) {
+    draft_close(&export_of(job)->file);
+}
+
+bool persistence_export(struct persistence *persistence, struct waiter *waiter, struct error *error) {
+    static const struct job_type type = {JOB_EXPORT, sizeof(struct export), start, release};
+    struct job *job = jobs_add(persistence, &type, waiter, error);
+    if (job) export_of(job)->file.fd = -1;
+    return job != NULL;
 }

@@ -2,156 +2,142 @@
 
 #include <stdlib.h>
 
-#include "server/net/connection.h"
-#include "server/server.h"
+#include "common/clock.h"
+#include "server/persist/internal.h"
 
 enum { MAX_QUEUED_JOBS = 1024 };
+
+void jobs_init(struct jobs *jobs) {
+    *jobs = (struct jobs){0};
+    list_init(&jobs->queued);
+}
+
+static void change_state(struct job *job, enum job_state from, enum job_state to) {
+    assert(job->state == from);
+    job->state = to;
+}
+
+struct job *jobs_running(const struct jobs *jobs, enum job_kind kind) {
+    return jobs->running && jobs->running->type->kind == kind ? jobs->running : NULL;
+}
+
+bool jobs_include(const struct jobs *jobs, enum job_kind kind) {
+    LIST_FOR_EACH (link, &jobs->queued)
+        if (CONTAINER_OF(link, struct job, link)->type->kind == kind) return true;
+    return jobs_running(jobs, kind) != NULL;
+}
 
 void jobs_cancel_running(struct jobs *jobs) {
     jobs->running->cancelled = true;
     if (jobs->running->freeze) freeze_cancel(jobs->running->freeze);
 }
 
-struct job *jobs_add(struct server *server, enum job_kind kind, void (*start)(struct job *job),
-                     struct client *client, struct error *error) {
-    struct jobs *jobs = &server->persistence.jobs;
-    struct job *job = jobs->queued_count < MAX_QUEUED_JOBS ? malloc(sizeof *job) : NULL;
-    if (!job) {
-        error_set(error, 0,
-                  jobs->queued_count < MAX_QUEUED_JOBS ? "out of memory"
-                                                       : "too many snapshot commands are waiting");
+struct job *jobs_add(struct persistence *persistence, const struct job_type *type, struct waiter *waiter,
+                     struct error *error) {
+    struct jobs *jobs = &persistence->jobs;
+    if (jobs->queued_count == MAX_QUEUED_JOBS) {
+        error_set(error, 0, "too many snapshot commands are waiting");
         return NULL;
     }
-    *job = (struct job){
-        .server = server, .kind = kind, .start = start, .segment = LOG_WRITER_CLOSED, .scratch.fd = -1};
+    struct job *job = calloc(1, type->size);
+    if (!job) {
+        error_set(error, 0, "out of memory");
+        return NULL;
+    }
+    *job = (struct job){.type = type, .state = JOB_QUEUED, .persistence = persistence};
+    waiter_attach(waiter, &job->waiter);
     list_append(&jobs->queued, &job->link);
     jobs->queued_count++;
-    if (client && !client->is_closed) {
-        job->client = client;
-        client->job = job;
-        client_wait(client, WAIT_FOR_JOB);
-    }
-    if (jobs->running && jobs->running->kind == JOB_SEPARATE) jobs_cancel_running(jobs); /* it can wait */
+    if (jobs_running(jobs, JOB_SEPARATE)) jobs_cancel_running(jobs); /* it can wait, and is tried again */
     return job;
 }
 
-bool jobs_include(const struct jobs *jobs, enum job_kind kind) {
-    LIST_FOR_EACH (link, &jobs->queued)
-        if (CONTAINER_OF(link, struct job, link)->kind == kind) return true;
-    return jobs->running && jobs->running->kind == kind;
-}
-
 static struct job *take_queued(struct jobs *jobs) {
+    struct job *job = CONTAINER_OF(list_pop(&jobs->queued), struct job, link);
     jobs->queued_count--;
-    return CONTAINER_OF(list_pop(&jobs->queued), struct job, link);
+    change_state(job, JOB_QUEUED, JOB_ON_LOOP);
+    return job;
 }
 
-void jobs_start_next(struct server *server) {
-    struct jobs *jobs = &server->persistence.jobs;
-    while (!jobs->running && jobs->queued_count > 0 &&
-           server->persistence.journal.retired_count < JOURNAL_MAX_RETIRED) {
-        jobs->running = take_queued(jobs);
-        jobs->running->directory = server->persistence.directory;
-        jobs->running->started_us = monotonic_us();
-        jobs->running->start(jobs->running);
+void jobs_start_next(struct persistence *persistence) {
+    struct jobs *jobs = &persistence->jobs;
+    while (!jobs->running && jobs->queued_count > 0 && commit_can_rotate(persistence->commit)) {
+        struct job *job = take_queued(jobs);
+        jobs->running = job;
+        job->directory = persistence->location.directory;
+        job->started_us = persistence_now_us(persistence);
+        job->type->start(job);
     }
 }
 
-void jobs_cancel_all(struct server *server, const char *reason) {
-    struct jobs *jobs = &server->persistence.jobs;
+void jobs_cancel_all(struct jobs *jobs, const char *reason) {
     while (jobs->queued_count > 0) {
         struct job *job = take_queued(jobs);
-        job->succeeded = fail(&job->error, "%s", reason);
-        job_finish(job);
+        error_set(&job->error, 0, "%s", reason);
+        job_finish(job, false);
     }
     if (jobs->running) jobs_cancel_running(jobs);
 }
 
-bool jobs_freeze_step(struct server *server) {
-    return freeze_step(server->persistence.jobs.running->freeze);
+static void do_work(struct io_task *task) {
+    struct job *job = CONTAINER_OF(task, struct job, task);
+    job->work_succeeded = job->work(job);
 }
 
-static void run_on_worker(uv_work_t *work) {
-    struct job *job = CONTAINER_OF(work, struct job, work);
-    job->succeeded = job->on_worker(job);
-}
-
-static void run_on_loop(uv_work_t *work, int status) {
-    (void)status;
-    struct job *job = CONTAINER_OF(work, struct job, work);
+static void after_work(struct io_task *task) {
+    struct job *job = CONTAINER_OF(task, struct job, task);
+    change_state(job, JOB_ON_WORKER, JOB_ON_LOOP);
     freeze_end(job->freeze);
     job->freeze = NULL;
-    if (job->server->stopped)
-        job_finish(job);
+    if (job->persistence->shutdown.state == SHUTDOWN_DONE)
+        job_finish(job, job->work_succeeded);
     else
-        job->on_loop(job);
+        job->next(job, job->work_succeeded);
 }
 
-void job_continue(struct job *job, bool (*on_worker)(struct job *job), void (*on_loop)(struct job *job)) {
-    job->on_worker = on_worker;
-    job->on_loop = on_loop;
-    uv_queue_work(&job->server->loop, &job->work, run_on_worker, run_on_loop);
-}
-
-static void wake_loop(void *jobs) {
-    uv_async_send(&((struct jobs *)jobs)->wake);
+void job_continue(struct job *job, job_work *work, job_step *next) {
+    struct io *io = job->persistence->io;
+    change_state(job, JOB_ON_LOOP, JOB_ON_WORKER);
+    job->work = work;
+    job->next = next;
+    job->task = (struct io_task){.work = do_work, .done = after_work};
+    io->submit(io, &job->task);
 }
 
 bool job_claim_directory(struct job *job) {
-    job->succeeded = false;
-    return location_claim(job->server, &job->error);
+    return location_claim(&job->persistence->location, &job->error);
+}
+
+static void wake_loop(void *context) {
+    struct io *io = context;
+    io->wake_loop(io);
 }
 
 bool job_freeze(struct job *job) {
-    struct server *server = job->server;
+    struct persistence *persistence = job->persistence;
+    assert(job->state == JOB_ON_LOOP && !job->freeze);
     if (job->cancelled) return fail(&job->error, "cancelled");
-    keyspace_set_time(server->keys, wall_ms());
-    job->instant_ms = server->keys->now_ms;
-    job->freeze = freeze_begin(server->keys, wake_loop, &server->persistence.jobs);
+    keyspace_set_time(persistence->keys, wall_ms());
+    job->freeze = freeze_begin(persistence->keys, wake_loop, persistence->io);
     return job->freeze || fail_memory(&job->error);
 }
 
-static void reply_with(struct job *job, char type, const char *line) {
-    struct client *client = job->client;
-    if (!client) return;
-    job->client = NULL;
-    client->job = NULL;
-    if (line) reply_line(&client->reply, type, slice_of(line));
-    client->unconfirmed.count++;
-    client_resume(client);
+void job_notify(struct job *job, const struct outcome *outcome) {
+    struct waiter *waiter = job->waiter;
+    if (!waiter) return;
+    waiter_detach(waiter);
+    waiter->notify(waiter, outcome);
 }
 
-void job_reply(struct job *job, const char *status) {
-    reply_with(job, '+', status);
+void job_notify_success(struct job *job) {
+    job_notify(job, &(struct outcome){.fd = -1});
 }
 
-void job_reply_error(struct job *job, const char *line) {
-    if (job->client) stats_count_error(&job->server->stats, slice_of(line));
-    reply_with(job, '-', line);
-}
-
-static void confirm_replies(struct job *job) {
-    struct client *client = job->client;
-    if (client) client_confirm_after_save(client, job->succeeded ? NULL : &job->error);
-    job_reply(job, NULL);
-}
-
-void job_finish(struct job *job) {
-    struct server *server = job->server;
-    if (job->confirms_replies) {
-        confirm_replies(job);
-    } else if (job->succeeded) {
-        job_reply(job, "OK");
-    } else {
-        error_set(&job->error, 0, "ERR %s", job->error.text);
-        job_reply_error(job, job->error.text);
-    }
-    freeze_end(job->freeze);
-    backing_destroy(job->base);
-    frozen_release(job->snapshot);
-    log_close(&job->segment);
-    draft_close(&job->scratch);
-    if (server->persistence.jobs.running == job) server->persistence.jobs.running = NULL;
+void job_finish(struct job *job, bool succeeded) {
+    struct jobs *jobs = &job->persistence->jobs;
+    assert(job->state == JOB_ON_LOOP && !job->freeze);
+    job_notify(job, &(struct outcome){.failure = succeeded ? NULL : &job->error, .fd = -1});
+    if (job->type->release) job->type->release(job);
+    if (jobs->running == job) jobs->running = NULL;
     free(job);
-    if (server->stopped) persistence_stop(server);
 }

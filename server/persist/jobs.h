@@ -1,104 +1,96 @@
 /* Work on the data directory, one job at a time and in the order asked.
  *
- * A job is a chain of steps that alternate between the loop and a worker thread. Its steps on the loop run
- * only between commands. While a step is on the worker, the loop leaves the job's fields alone, apart from
- * `client` and `cancelled`. */
+ * A job is a chain of steps that alternate between the loop and a worker. Its steps on the loop run only
+ * between commands. Each kind of job embeds `struct job` in a struct of its own, for what its steps hand to
+ * one another. While a step is on the worker, the loop leaves all of that alone but `waiter` and `cancelled`.
+ */
 #pragma once
 
 #include <stdatomic.h>
-#include <uv.h>
 
 #include "common/list.h"
+#include "server/os/io.h"
+#include "server/persist/waiter.h"
 #include "storage/keyspace/freeze.h"
-#include "storage/log/directory.h"
-#include "storage/log/writer.h"
 
-struct client;
-struct server;
+struct job;
+struct persistence;
 
-enum job_kind { JOB_DUMP, JOB_CREATE, JOB_RESTORE, JOB_SEPARATE, JOB_DROP, JOB_EXPORT, JOB_STOP };
+enum job_kind { JOB_CHECKPOINT, JOB_SAVE, JOB_RESTORE, JOB_SEPARATE, JOB_DROP, JOB_EXPORT, JOB_SHUT_DOWN };
 
-struct change_counts {
-    uint64_t changes;
-    uint64_t expiries; /* as in Redis, these bring no save point nearer */
+struct job_type {
+    enum job_kind kind;
+    size_t size; /* of the struct that has the job as its first member */
+    void (*start)(struct job *job);
+    void (*release)(struct job *job); /* frees what the job still holds, wherever it ended; may be NULL */
 };
+
+/* A step on the worker sets job->error if it fails. The next one on the loop is told which it was. */
+typedef bool job_work(struct job *job);
+typedef void job_step(struct job *job, bool succeeded);
 
 struct job {
     struct list link;
-    struct server *server;
-    enum job_kind kind;
-    void (*start)(struct job *job);
-    struct client *client; /* waits for the reply; NULL if none does, or no longer */
-    struct file_name file;
-    bool replies_at_instant; /* BGSAVE */
-    bool promises_log;       /* CONFIG SET appendonly yes */
-    bool confirms_replies;   /* FLUSHALL, whose reply is written and held back */
-    bool ends_server;        /* the save of a shutdown */
+    const struct job_type *type;
+    enum job_state { JOB_QUEUED, JOB_ON_LOOP, JOB_ON_WORKER } state;
+    struct persistence *persistence; /* for steps on the loop only */
+    struct waiter *waiter;           /* NULL if nobody waits, or no longer */
     atomic_bool cancelled;
-
-    uv_work_t work;
-    bool (*on_worker)(struct job *job);
-    void (*on_loop)(struct job *job);
-    bool succeeded; /* what on_worker returned */
-    struct error error;
-
-    /* What steps hand to one another. */
     int directory;
-    uint64_t snapshot_id, sequence, implied_bytes;
-    struct change_counts counts;
-    int64_t started_us, instant_ms;
-    bool keeps_log, may_need_anchor;
-    struct freeze *freeze;
-    struct log_writer segment;
-    struct frozen *snapshot;
-    struct backing *base;
-    struct draft scratch;
-    uint64_t keys, bytes;
+    int64_t started_us;
+    struct freeze *freeze; /* from job_freeze until the next step on the worker has ended */
+
+    struct io_task task;
+    job_work *work;
+    job_step *next;
+    bool work_succeeded;
+    struct error error;
 };
 
 struct jobs {
     struct job *running;
     struct list queued;
     size_t queued_count;
-    uv_async_t wake;
-    bool has_wake;
 };
 
-/* Queues a job, for which `client`, unless NULL, then waits. NULL if the queue is full or memory has run
- * out. */
-struct job *jobs_add(struct server *server, enum job_kind kind, void (*start)(struct job *job),
-                     struct client *client, struct error *error);
+void jobs_init(struct jobs *jobs);
+
+/* Queues a job, with the rest of its struct zeroed. NULL if the queue is full or memory has run out. */
+struct job *jobs_add(struct persistence *persistence, const struct job_type *type, struct waiter *waiter,
+                     struct error *error);
 
 /* Whether a job of this kind is running or queued. */
 bool jobs_include(const struct jobs *jobs, enum job_kind kind);
 
-void jobs_start_next(struct server *server);
+/* The running job, if it is of this kind. */
+struct job *jobs_running(const struct jobs *jobs, enum job_kind kind);
+
+void jobs_start_next(struct persistence *persistence);
 
 /* Asks the running job to stop early if it can. */
 void jobs_cancel_running(struct jobs *jobs);
 
-/* Fails the queued jobs, and asks the running one to stop early if it can. */
-void jobs_cancel_all(struct server *server, const char *reason);
+/* Fails the queued jobs too. */
+void jobs_cancel_all(struct jobs *jobs, const char *reason);
 
-static inline bool jobs_are_freezing(const struct jobs *jobs) {
-    return jobs->running && jobs->running->freeze;
+/* The running job's freeze, or NULL. */
+static inline struct freeze *jobs_freeze(const struct jobs *jobs) {
+    return jobs->running ? jobs->running->freeze : NULL;
 }
 
-bool jobs_freeze_step(struct server *server);
+/* For a job's steps on the loop. Each step ends with job_continue or job_finish. */
 
-/* For a job's steps. */
+/* If the server stops meanwhile, the job finishes without `next`. */
+void job_continue(struct job *job, job_work *work, job_step *next);
 
-void job_continue(struct job *job, bool (*on_worker)(struct job *job), void (*on_loop)(struct job *job));
+/* Tells the waiter, if it has not been told, and frees the job. */
+void job_finish(struct job *job, bool succeeded);
 
-/* For a job that changes the directory. False if it may not, and then the job has failed. */
+/* These tell the waiter now, if there is one. */
+void job_notify(struct job *job, const struct outcome *outcome);
+void job_notify_success(struct job *job);
+
+/* These two set job->error when they are false. The first is for a job that changes the directory. The second
+ * takes the instant, which is then the keyspace's time. */
 bool job_claim_directory(struct job *job);
-
-/* Takes the instant, as job->freeze. False if it cannot, with the reason in job->error. */
 bool job_freeze(struct job *job);
-
-/* Releases the waiting client with this status line, which may be NULL for none, or this error line. */
-void job_reply(struct job *job, const char *status);
-void job_reply_error(struct job *job, const char *line);
-
-/* Replies OK, or with job->error, unless it has replied; then frees the job and all that it still holds. */
-void job_finish(struct job *job);

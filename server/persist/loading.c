@@ -1,17 +1,17 @@
 #include "server/persist/loading.h"
 
-#include <inttypes.h>
 #include <stdlib.h>
 
+#include "common/clock.h"
 #include "common/number.h"
-#include "server/os/closer.h"
 #include "server/persist/import.h"
-#include "server/server.h"
+#include "server/persist/internal.h"
+#include "server/persist/separate.h"
 #include "storage/log/base_file.h"
 #include "storage/log/recovery.h"
 
 struct loading {
-    uv_work_t work;
+    struct io_task task;
     int64_t started_ms, started_us;
     bool is_done;
     struct load_status status;
@@ -64,166 +64,173 @@ static bool load(struct loading *loading, struct error *error) {
     return imported && recover(loading->directory, loading->keys, recovery, error);
 }
 
-static void load_on_worker(uv_work_t *work) {
-    struct loading *loading = CONTAINER_OF(work, struct loading, work);
+static void load_on_worker(struct io_task *task) {
+    struct loading *loading = CONTAINER_OF(task, struct loading, task);
     loading->succeeded = load(loading, &loading->error);
 }
 
-static void after_loading(uv_work_t *work, int status) {
-    (void)status;
-    CONTAINER_OF(work, struct loading, work)->is_done = true;
+static void after_loading(struct io_task *task) {
+    CONTAINER_OF(task, struct loading, task)->is_done = true;
 }
 
-struct loading *loading_begin(struct server *server, struct keyspace *keys, struct error *error) {
+bool loading_begin(struct persistence *persistence, struct error *error) {
     struct loading *loading = calloc(1, sizeof *loading);
-    if (!loading) {
-        error_set(error, ENOMEM, "cannot start");
-        return NULL;
-    }
+    if (!loading) return fail_errno(error, "cannot start");
+    loading->task = (struct io_task){.work = load_on_worker, .done = after_loading};
     loading->started_ms = wall_ms();
-    loading->started_us = monotonic_us();
-    loading->settings = server->settings;
-    loading->directory = server->persistence.directory;
-    loading->path = server->persistence.location.path;
-    loading->keys = keys;
+    loading->started_us = persistence_now_us(persistence);
+    loading->settings = *persistence->settings;
+    loading->directory = persistence->location.directory;
+    loading->path = persistence->location.path;
+    loading->keys = persistence->keys;
     loading->recovery.options =
-        (struct recovery_options){warn, &loading->settings, &loading->status,
-                                  location_access_for_recovery(server), !server->settings.appendonly};
-    uv_queue_work(&server->loop, &loading->work, load_on_worker, after_loading);
-    return loading;
+        (struct recovery_options){.warn = warn,
+                                  .context = &loading->settings,
+                                  .status = &loading->status,
+                                  .access = location_access_for_recovery(&persistence->location),
+                                  .log_is_off = !persistence->settings->appendonly};
+    persistence->loading = loading;
+    persistence->io->submit(persistence->io, &loading->task);
+    return true;
 }
 
-void loading_cancel(struct loading *loading) {
-    loading->status.cancelled = true;
+void loading_cancel(struct persistence *persistence) {
+    if (persistence->loading) persistence->loading->status.cancelled = true;
 }
 
-bool loading_is_done(const struct loading *loading) {
-    return loading->is_done;
+bool loading_is_done(const struct persistence *persistence) {
+    return persistence->loading->is_done;
 }
 
-struct loading_progress loading_progress(const struct loading *loading) {
-    return (struct loading_progress){loading->started_ms, monotonic_us() - loading->started_us,
-                                     loading->status.total_bytes, loading->status.loaded_bytes};
+bool loading_progress(const struct persistence *persistence, struct loading_progress *progress) {
+    const struct loading *loading = persistence->loading;
+    if (!loading) return false;
+    *progress =
+        (struct loading_progress){loading->started_ms, persistence_now_us(persistence) - loading->started_us,
+                                  loading->status.total_bytes, loading->status.loaded_bytes};
+    return true;
 }
 
 /* An older format has no place for some effects. The new segment names a snapshot that will never exist, so
  * recovery reaches it only through the old one. */
-static void leave_older_segment(struct server *server) {
-    struct persistence *persistence = &server->persistence;
-    struct log_header header = {LOG_AFTER_DUMP, ++persistence->last_sequence,
-                                random_identity(&server->random)};
+static void leave_older_segment(struct persistence *persistence) {
+    struct log_header header = {LOG_AFTER_DUMP, persistence->manifest.last_sequence + 1,
+                                random_identity(&persistence->random)};
     struct log_writer next;
     struct error cause;
-    if (log_create(&next, persistence->directory, header, &cause))
-        journal_switch(server, next, true);
+    manifest_add_segment(&persistence->manifest, header.sequence);
+    if (log_create(&next, persistence->location.directory, header, &cause))
+        commit_rotate(persistence->commit, next);
     else
-        journal_break(server, &cause);
+        commit_fail(persistence->commit, &cause);
 }
 
-static void take_up_log(struct server *server, struct recovery *recovery) {
-    struct persistence *persistence = &server->persistence;
-    struct journal *journal = &persistence->journal;
-    if (persistence->has_segments) {
-        journal->log = recovery->log;
-        journal->safe = journal->flushed = 1; /* so that what a killed process left unsynced is synced soon */
-        if (journal->log.header.version < LOG_VERSION) leave_older_segment(server);
-        return;
-    }
-    persistence->has_segments = true;
-    persistence->first_sequence = ++persistence->last_sequence;
-    struct log_header header = {LOG_AFTER_DUMP, persistence->first_sequence, recovery->dump_id};
+static void continue_log(struct persistence *persistence, const struct recovery *recovery) {
+    commit_continue_log(persistence->commit, recovery->log, recovery->log_bytes - recovery->log.size);
+    if (recovery->log.header.version < LOG_VERSION) leave_older_segment(persistence);
+}
+
+static void begin_log(struct persistence *persistence) {
+    struct manifest *manifest = &persistence->manifest;
+    struct log_header header = {LOG_AFTER_DUMP, manifest_add_first_segment(manifest), manifest->dump_id};
+    struct log_writer first;
     struct error cause;
-    if (!log_create(&journal->log, persistence->directory, header, &cause)) journal_break(server, &cause);
+    if (log_create(&first, persistence->location.directory, header, &cause))
+        commit_begin_log(persistence->commit, first);
+    else
+        commit_fail(persistence->commit, &cause);
 }
 
 /* The log is off, so it does not hear of what is deleted from now on, and must not be replayed again. */
-static void leave_log(struct server *server, struct recovery *recovery) {
+static void leave_log(struct persistence *persistence, struct recovery *recovery) {
+    const struct settings *settings = persistence->settings;
     struct error error;
     log_close(&recovery->log);
     if (recovery->options.access == RECOVERY_BESIDE_WRITER)
         report_warning(
-            server,
+            settings,
             "Another firn-server stores its data here. This one starts from that one's last snapshot");
     else if (recovery->passed_over_log)
-        report_notice(server,
+        report_notice(settings,
                       "Passing over the old write log, which an earlier start has replayed. A start with "
                       "appendonly yes would take it up again");
     if (recovery->replayed_effects == 0) return;
-    if (server->settings.save.count > 0) {
-        report_warning(server,
+    if (settings->save.count > 0) {
+        report_warning(settings,
                        "Replayed an old write log, though the log is off. A snapshot will now replace it");
-        server->persistence.save_is_urgent = true;
+        schedule_make_urgent(&persistence->schedule);
     } else if (recovery->options.access != RECOVERY_WRITES) {
         report_warning(
-            server,
+            settings,
             "Replayed an old write log, though the log is off. So will every start that cannot write here");
-    } else if (recovery_mark_replayed(server->persistence.directory, recovery, &error)) {
-        report_warning(server,
+    } else if (recovery_mark_replayed(persistence->location.directory, recovery, &error)) {
+        report_warning(settings,
                        "Replayed an old write log, though the log is off. No later start with it off will. "
                        "SAVE keeps those writes");
     } else {
-        report_warning(server,
+        report_warning(settings,
                        "Replayed an old write log, though the log is off, and the next start will too: %s",
                        error.text);
     }
 }
 
-static void adopt(struct server *server, struct recovery *recovery) {
-    struct persistence *persistence = &server->persistence;
-    bool restored = recovery->first.origin == LOG_AFTER_RESTORE;
-    persistence->dump_id = recovery->dump_id;
-    persistence->has_segments = recovery->last_sequence > 0;
-    persistence->first_sequence = recovery->first.sequence;
-    persistence->last_sequence = recovery->last_sequence;
-    persistence->base_bytes = recovery->base_bytes;
-    persistence->counts.changes = recovery->replayed_effects + restored;
-    persistence->owes_separation =
-        restored && base_file_is_shared(persistence->directory, recovery->first.sequence);
-    if (restored)
-        persistence->restored = (struct restored){.sequence = recovery->first.sequence,
-                                                  .snapshot_id = recovery->first.snapshot_id};
-    if (keyspace_backing_file(server->keys))
-        closer_adopt_snapshot(server, keyspace_backing_file(server->keys));
-    persistence->journal.earlier_bytes = recovery->log_bytes - recovery->log.size;
+static void adopt(struct persistence *persistence, struct recovery *recovery) {
+    struct frozen *backing = keyspace_backing_file(persistence->keys);
+    if (backing) closer_adopt_snapshot(persistence->closer, backing);
+    persistence->manifest = manifest_after_recovery(recovery);
+    schedule_count_replayed(&persistence->schedule, recovery->replayed_effects);
+
+    uint64_t restored_sequence = persistence->manifest.restored.sequence;
+    if (restored_sequence) {
+        schedule_count_replayed(&persistence->schedule, 1); /* dump.fks lacks the restore too */
+        if (base_file_is_shared(persistence->location.directory, restored_sequence))
+            separation_request(persistence);
+    }
+
     if (recovery->options.log_is_off)
-        leave_log(server, recovery);
+        leave_log(persistence, recovery);
+    else if (persistence->manifest.may_have_segments)
+        continue_log(persistence, recovery);
     else
-        take_up_log(server, recovery);
-    if (!settings_store_data(&server->settings)) location_release(server);
+        begin_log(persistence);
+    if (!settings_store_data(persistence->settings)) location_release(&persistence->location);
 }
 
-static void announce(struct server *server, const struct recovery *recovery) {
+static void announce(const struct persistence *persistence, const struct recovery *recovery) {
     static const char *const log_risks[] = {
         [FSYNC_ALWAYS] = "neither a crash nor a power cut loses an acknowledged write",
         [FSYNC_EVERYSEC] = "a crash loses no acknowledged write, and a power cut about the last second",
         [FSYNC_NEVER] =
             "a crash loses no acknowledged write, and a power cut whatever the system had not yet written",
     };
-    const struct settings *settings = &server->settings;
+    const struct settings *settings = persistence->settings;
     const char *source = recovery->first.origin == LOG_AFTER_RESTORE ? "the snapshot that was last restored"
                          : recovery->has_dump                        ? DUMP_FILE
                                                                      : "no snapshot";
-    report_notice(server, "Data lives in %s: %s, from %s and %s", server->persistence.location.path,
-                  quantity(count_keys(server->keys), "key").text, source,
+    report_notice(settings, "Data lives in %s: %s, from %s and %s", persistence->location.path,
+                  quantity(count_keys(persistence->keys), "key").text, source,
                   quantity(recovery->replayed_effects, "logged write").text);
     if (settings->appendonly)
-        report_notice(server, "The write log is on: %s", log_risks[settings->appendfsync]);
+        report_notice(settings, "The write log is on: %s", log_risks[settings->appendfsync]);
     else if (settings->save.count > 0)
-        report_notice(server, "The write log is off: a crash loses the writes since the last snapshot");
+        report_notice(settings, "The write log is off: a crash loses the writes since the last snapshot");
     else
-        report_notice(server,
+        report_notice(settings,
                       "Nothing is saved unless asked: a crash or a shutdown loses the writes since the "
                       "last SAVE or restore");
 }
 
-bool loading_finish(struct server *server, struct loading *loading, struct error *error) {
+bool loading_finish(struct persistence *persistence, struct error *error) {
+    struct loading *loading = persistence->loading;
+    assert(loading->is_done);
     bool succeeded = loading->succeeded;
     if (succeeded) {
-        announce(server, &loading->recovery);
-        adopt(server, &loading->recovery);
+        announce(persistence, &loading->recovery);
+        adopt(persistence, &loading->recovery);
     } else {
         *error = loading->error;
     }
     free(loading);
+    persistence->loading = NULL;
     return succeeded;
 }

@@ -1,27 +1,29 @@
 /* From a data directory to a keyspace that is ready to serve.
  *
- * The data is loaded on a worker, into a keyspace that nothing else can reach. The loop meanwhile has an
- * empty one, and is free to tell clients that the server is loading. */
+ * The data is loaded on a worker, which has the keyspace to itself. The loop meanwhile serves from an empty
+ * stand-in, and is free to tell clients that the server is loading. No job starts until it is over. */
 #pragma once
 
-#include "storage/keyspace/keyspace.h"
+#include <stdint.h>
 
-struct server;
-struct loading;
+#include "common/error.h"
 
-/* Begins to fill `keys`, which is the worker's until loading_is_done. */
-struct loading *loading_begin(struct server *server, struct keyspace *keys, struct error *error);
+struct persistence;
 
-/* Makes it end soon, and probably fail. No stored data is lost. */
-void loading_cancel(struct loading *loading);
+bool loading_begin(struct persistence *persistence, struct error *error);
 
-bool loading_is_done(const struct loading *loading);
+/* Makes it end soon, and probably fail. No stored data is lost. Harmless if nothing is being loaded. */
+void loading_cancel(struct persistence *persistence);
+
+bool loading_is_done(const struct persistence *persistence);
+
+/* Once it is done: takes up the log where it ended. The keyspace is the loop's again. */
+bool loading_finish(struct persistence *persistence, struct error *error);
 
 struct loading_progress {
     int64_t started_ms, elapsed_us;
     uint64_t total_bytes, loaded_bytes;
 };
-struct loading_progress loading_progress(const struct loading *loading);
 
-/* Once it is done and `keys` is the server's: takes up the log where it ended, and frees `loading`. */
-bool loading_finish(struct server *server, struct loading *loading, struct error *error);
+/* False if nothing is being loaded. */
+bool loading_progress(const struct persistence *persistence, struct loading_progress *progress);

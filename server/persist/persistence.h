@@ -1,122 +1,113 @@
-/* Everything that the server keeps on the disk, and when it writes it.
+/* Everything that the server keeps on the disk, and when it writes it. This layer knows no client.
  *
- * What recovery needs is one snapshot and the log since. A checkpoint moves that pair forward: it starts a
- * new segment, writes dump.fks as of that instant, and only then removes the older segments. */
+ * Recovery needs one snapshot, the base, and the log since. commit.h writes the log. A checkpoint moves the
+ * pair forward: it starts a new segment, saves dump.fks as of that instant, and only then removes the older
+ * segments. */
 #pragma once
 
+#include "server/os/closer.h"
+#include "server/os/descriptors.h"
 #include "server/persist/catalog.h"
 #include "server/persist/commit.h"
-#include "server/persist/jobs.h"
-#include "server/persist/location.h"
+#include "server/persist/waiter.h"
+#include "storage/keyspace/keyspace.h"
+#include "storage/log/directory.h"
 
-struct persistence {
-    struct journal journal;
-    struct change_counts counts; /* since the process started */
-    struct jobs jobs;
-    struct catalog catalog;
-    int directory;
-    struct location location;
-    bool base_is_replaced; /* and the operator has been told */
-    int64_t reviewed_us;   /* when the files were last looked for */
+struct persistence;
 
-    uint64_t first_sequence; /* of the segment that recovery would start from */
-    uint64_t last_sequence;  /* of any segment that was begun */
-    bool has_segments;
-    uint64_t dump_id;    /* of the dump.fks that was loaded or saved; 0 for none */
-    uint64_t base_bytes; /* the size of the snapshot that recovery would start from */
-    struct restored {
-        uint64_t sequence; /* 0 when that snapshot is dump.fks */
-        uint64_t snapshot_id;
-    } restored;
-    bool owes_separation; /* the last restore's file is still shared with the name that it had */
-
-    struct change_counts saved;   /* those that dump.fks has */
-    uint64_t saved_implied_bytes; /* the keyspace's, where the log that recovery would replay begins */
-    bool save_is_urgent;
-    bool flush_needs_save; /* the request being run has a FLUSHALL that only a snapshot can make durable */
-    int64_t last_save_ms;  /* on the wall clock, for people */
-    int64_t last_save_us, last_save_duration_us;
-    uint64_t saves;
-    bool last_save_failed;
-    struct error save_failure;
-    int64_t retry_at_us, retry_delay_us;
-    /* A checkpoint that failed after starting its segment. While nothing changes, the next can finish it. */
-    uint64_t unfinished_id, unfinished_changes;
-    bool is_turning_log_on;
+/* What it tells its owner, always between commands. */
+struct persistence_events {
+    void *context;
+    void (*on_restored)(void *context); /* all the data has been replaced, with no effects */
+    void (*on_log_abandoned)(
+        void *context);                  /* it could not be turned on, so `appendonly` must go back to no */
+    void (*on_shut_down)(void *context); /* the files are ready; the owner calls persistence_stop */
 };
 
-void persistence_init(struct server *server);
+/* All of these outlive it. */
+struct persistence_parts {
+    const struct settings *settings;
+    struct keyspace *keys;
+    struct commit *commit;
+    struct io *io;
+    struct closer *closer;
+    struct descriptors *descriptors;
+    struct persistence_events events;
+};
 
-/* Takes the data directory. startup.h loads it. */
-bool persistence_start(struct server *server, struct error *error);
+/* NULL when memory has run out. */
+struct persistence *persistence_create(const struct persistence_parts *parts);
 
-/* Called again as each cancelled job ends. */
-void persistence_stop(struct server *server);
-void persistence_deinit(struct server *server);
+/* Opens the data directory, and claims it if the server stores data. loading.h comes next. */
+bool persistence_open(struct persistence *persistence, struct error *error);
 
-/* Between commands, on every turn: starts the next job, and follows the `appendonly` setting. */
-void persistence_advance(struct server *server);
+/* Only when no job is running. */
+void persistence_destroy(struct persistence *persistence);
 
-/* Takes the snapshots that are due. */
-void persistence_tick(struct server *server);
+/* Between commands, on every turn: follows `appendonly no`, and starts the next job. */
+void persistence_advance(struct persistence *persistence);
 
-static inline void persistence_record(struct persistence *persistence, const struct keyspace *keys,
-                                      const struct effect *effect) {
-    if (UNLIKELY(effect->kind == EFFECT_FLUSH))
-        persistence->counts.changes += MAX(keyspace_counts(keys, effect->db).keys, 1);
-    else if (UNLIKELY(effect->kind == EFFECT_EXPIRED))
-        persistence->counts.expiries++;
-    else
-        persistence->counts.changes++;
-    if (journal_is_open(&persistence->journal)) log_append(&persistence->journal.log, effect);
-}
+/* Looks after the log's syncs and the files, and queues the checkpoints that are due. */
+void persistence_tick(struct persistence *persistence);
 
-/* Whether the files on the disk, once synced, would bring back every write. */
-static inline bool persistence_log_is_whole(const struct persistence *persistence) {
-    return journal_is_open(&persistence->journal) && !persistence->journal.broken &&
-           !persistence->is_turning_log_on;
-}
+/* One bounded step of the running job's freeze. False if there is none to take. */
+bool persistence_freeze_step(struct persistence *persistence);
+bool persistence_is_freezing(const struct persistence *persistence);
 
-static inline bool persistence_dump_is_current(const struct persistence *persistence) {
-    return persistence->counts.changes == persistence->saved.changes &&
-           persistence->counts.expiries == persistence->saved.expiries;
-}
+/* Writes. */
 
-/* After a FLUSHALL: sets flush_needs_save if a crash could bring the keys back. */
-void persistence_note_flush(struct server *server);
+/* Every effect comes through here, on its way to the commit stream. */
+void persistence_record(struct persistence *persistence, const struct effect *effect);
 
-/* Stops a checkpoint that nothing depends on. */
-void persistence_cancel_unawaited_dump(struct persistence *persistence);
+/* Whether writes must wait for now: for a shutdown, or for a snapshot that they have outrun. */
+bool persistence_holds_writes(const struct persistence *persistence);
 
-enum { LOG_FRAMING_BYTES = 128 }; /* more than a command's effects add to its own size */
+/* Why the last checkpoint failed; NULL if it did not. */
+const struct error *persistence_checkpoint_failure(const struct persistence *persistence);
 
-/* A quick test that is true only if the next two would let a write of this size through. */
-static inline bool persistence_is_untroubled(const struct persistence *persistence, size_t request_bytes) {
-    const struct journal *journal = &persistence->journal;
-    return !persistence->jobs.running && !persistence->last_save_failed && !journal->broken &&
-           (!journal_is_open(journal) ||
-            (!journal->out_of_space && log_has_room(&journal->log, request_bytes + LOG_FRAMING_BYTES)));
-}
+/* After a FLUSHALL: has its reply wait for a checkpoint, if a crash could otherwise bring the keys back. */
+void persistence_note_flush(struct persistence *persistence);
 
-/* Whether the log, if it is on, can take the removal of a key of this length. */
-bool persistence_can_log(struct persistence *persistence, size_t key_length);
+/* Jobs. Each of these queues one, or fails. The waiter may be NULL, and is not told before they return. */
 
-/* Whether writes must wait for now. */
-bool persistence_holds_writes(const struct server *server);
+enum checkpoint_purpose {
+    CHECKPOINT_PLAIN,
+    CHECKPOINT_IN_BACKGROUND, /* the waiter is told as soon as the instant has been taken */
+    CHECKPOINT_FOR_LOG,       /* it succeeds only if the log is then on */
+    CHECKPOINT_FOR_FLUSH,     /* it stops one that would only save the flushed keys */
+};
 
-/* Whether a write whose request has this size can be made durable. If not, *refusal is the error reply. */
-bool persistence_accepts_write(struct server *server, size_t request_bytes, struct error *refusal);
+bool persistence_checkpoint(struct persistence *persistence, enum checkpoint_purpose purpose,
+                            struct waiter *waiter, struct error *error);
 
-/* Each of these queues a job: see jobs_add. */
-struct job *save_snapshot(struct server *server, struct file_name file, struct client *client,
-                          struct error *error);
-struct job *save_dump(struct server *server, struct client *client, struct error *error);
-struct job *restore_snapshot(struct server *server, struct file_name file, struct client *client,
-                             struct error *error);
-struct job *separate_restored(struct server *server, struct error *error);
-struct job *drop_snapshot(struct server *server, struct file_name file, struct client *client,
-                          struct error *error);
-struct job *export_rdb(struct server *server, struct client *client, struct error *error);
+/* Saving dump.fks is a checkpoint. */
+bool persistence_save(struct persistence *persistence, struct file_name file, struct waiter *waiter,
+                      struct error *error);
+bool persistence_restore(struct persistence *persistence, struct file_name file, struct waiter *waiter,
+                         struct error *error);
+bool persistence_drop(struct persistence *persistence, struct file_name file, struct waiter *waiter,
+                      struct error *error);
 
-/* Makes a job that has just started go on as save_dump's would. */
-void save_dump_as(struct job *job);
+/* Gives the waiter all the data in a nameless RDB file. */
+bool persistence_export(struct persistence *persistence, struct waiter *waiter, struct error *error);
+
+/* The directory. */
+
+const char *persistence_path(const struct persistence *persistence);
+struct catalog *persistence_catalog(struct persistence *persistence);
+
+/* For a server that is about to start storing data: makes sure of the right to write. */
+bool persistence_claim_directory(struct persistence *persistence, struct error *error);
+
+/* Gives that right up, for the next server. Only when this one is stopping. */
+void persistence_release_directory(struct persistence *persistence);
+
+struct persistence_status {
+    size_t jobs;                                            /* running and queued */
+    bool would_start_at_once;                               /* a job that was queued now */
+    bool has_checkpoint;                                    /* running or queued */
+    int64_t checkpoint_running_us, last_checkpoint_took_us; /* -1 for none */
+    int64_t last_checkpoint_ms; /* on the wall clock; before the first, the start */
+    uint64_t checkpoints, unsaved_changes, base_bytes;
+};
+struct persistence_status persistence_status(const struct persistence *persistence);

@@ -2,7 +2,10 @@
 
 #include <fcntl.h>
 
-#include "server/server.h"
+#include "server/persist/internal.h"
+#include "server/persist/separate.h"
+
+enum { REVIEW_INTERVAL_US = 1000000 };
 
 static bool is_same_file(const struct stat *status, int fd) {
     struct stat held;
@@ -10,32 +13,24 @@ static bool is_same_file(const struct stat *status, int fd) {
 }
 
 /* One that leads nowhere counts too, since systemd and Docker make the directory again, empty. */
-static bool path_has_changed(const struct persistence *persistence) {
+static bool path_has_changed(const struct location *location) {
     struct stat status;
-    if (persistence->location.awaits_folder) return false;
-    if (stat(persistence->location.path, &status) != 0) return errno == ENOENT;
-    return !is_same_file(&status, persistence->directory);
-}
-
-static struct file_name base_file_name(const struct persistence *persistence) {
-    uint64_t sequence = persistence->restored.sequence;
-    return sequence ? base_name(sequence) : (struct file_name){DUMP_FILE};
-}
-
-/* 0 when recovery would start from no data. */
-static uint64_t base_id(const struct persistence *persistence) {
-    return persistence->restored.sequence ? persistence->restored.snapshot_id : persistence->dump_id;
+    if (location->awaits_folder) return false;
+    if (stat(location->path, &status) != 0) return errno == ENOENT;
+    return !is_same_file(&status, location->directory);
 }
 
 static bool base_is_in_directory(const struct persistence *persistence) {
+    const struct manifest *manifest = &persistence->manifest;
     uint64_t id;
     struct error ignored;
-    return directory_snapshot_id(persistence->directory, base_file_name(persistence).text, &id, &ignored) &&
-           id == base_id(persistence);
+    return directory_snapshot_id(persistence->location.directory, manifest_base_name(manifest).text, &id,
+                                 &ignored) &&
+           id == manifest_base_id(manifest);
 }
 
-bool presence_of_base(const struct server *server) {
-    return !path_has_changed(&server->persistence) && base_is_in_directory(&server->persistence);
+bool presence_of_base(const struct persistence *persistence) {
+    return !path_has_changed(&persistence->location) && base_is_in_directory(persistence);
 }
 
 static bool has_gone(int directory, struct file_name name, struct stat *status) {
@@ -44,76 +39,81 @@ static bool has_gone(int directory, struct file_name name, struct stat *status) 
 
 /* Whether a segment is missing, or has been replaced or cut. If so, *name is it or an earlier one. */
 static bool find_lost_segment(const struct persistence *persistence, struct file_name *name) {
-    const struct journal *journal = &persistence->journal;
+    const struct log_writer *last = commit_segment(persistence->commit);
+    int directory = persistence->location.directory;
+    uint64_t first_sequence = persistence->manifest.first_sequence, earlier_bytes = 0;
     struct stat status = {0};
-    uint64_t earlier_bytes = 0;
-    for (uint64_t sequence = persistence->first_sequence; sequence < journal->log.header.sequence;
-         sequence++) {
+    for (uint64_t sequence = first_sequence; sequence < last->header.sequence; sequence++) {
         *name = segment_name(sequence);
-        if (has_gone(persistence->directory, *name, &status)) return true;
+        if (has_gone(directory, *name, &status)) return true;
         earlier_bytes += (uint64_t)status.st_size;
     }
-    *name = segment_name(persistence->first_sequence);
-    if (earlier_bytes < journal->earlier_bytes) return true;
-    *name = segment_name(journal->log.header.sequence);
-    return has_gone(persistence->directory, *name, &status) || !is_same_file(&status, journal->log.fd) ||
-           !log_is_intact(&journal->log);
+    *name = segment_name(first_sequence);
+    if (earlier_bytes < commit_status(persistence->commit).earlier_bytes) return true;
+    *name = segment_name(last->header.sequence);
+    return has_gone(directory, *name, &status) || !is_same_file(&status, last->fd) || !log_is_intact(last);
 }
 
-bool presence_of_log(const struct server *server) {
+bool presence_of_log(const struct persistence *persistence) {
     struct file_name name;
-    return !find_lost_segment(&server->persistence, &name);
+    return !find_lost_segment(persistence, &name);
 }
 
-static void follow_path(struct server *server) {
-    struct persistence *persistence = &server->persistence;
+static void follow_path(struct persistence *persistence) {
     struct location *location = &persistence->location;
     struct error error;
-    if (!location_follow_path(server, &error)) {
-        if (!location->is_astray)
-            report_warning(server,
+    if (!location_follow_path(location, &error)) {
+        if (!persistence->presence.reported_lost_path)
+            report_warning(persistence->settings,
                            "The data directory %s has been moved or replaced, and Firn cannot follow: %s",
                            location->path, error.text);
-        location->is_astray = true;
+        persistence->presence.reported_lost_path = true;
         return;
     }
-    report_warning(server, "The data directory %s has been replaced. Using the new one", location->path);
-    location->is_astray = persistence->owes_separation = false;
-    persistence->save_is_urgent = true;
-    persistence->unfinished_id = 0;
-    persistence->retry_at_us = 0;
+    report_warning(persistence->settings, "The data directory %s has been replaced. Using the new one",
+                   location->path);
+    persistence->presence.reported_lost_path = false;
+    separation_withdraw(persistence);
+    schedule_make_urgent(&persistence->schedule);
+    schedule_retry_at_once(&persistence->schedule);
 }
 
 /* One that has been replaced is not saved over, since whoever did that may be about to restore it. */
-static void review_base(struct server *server) {
-    struct persistence *persistence = &server->persistence;
-    struct file_name name = base_file_name(persistence);
+static void review_base(struct persistence *persistence) {
+    struct file_name name = manifest_base_name(&persistence->manifest);
     struct stat status;
-    bool was_replaced = persistence->base_is_replaced;
-    persistence->base_is_replaced = false;
-    if (persistence->save_is_urgent || base_is_in_directory(persistence)) return;
-    if (has_gone(persistence->directory, name, &status)) {
-        report_warning(server, "%s has been removed, and a restart would need it. Taking a snapshot",
-                       name.text);
-        persistence->save_is_urgent = true;
+    bool was_reported = persistence->presence.reported_replaced_base;
+    persistence->presence.reported_replaced_base = false;
+    if (persistence->schedule.is_urgent || base_is_in_directory(persistence)) return;
+    if (has_gone(persistence->location.directory, name, &status)) {
+        report_warning(persistence->settings,
+                       "%s has been removed, and a restart would need it. Taking a snapshot", name.text);
+        schedule_make_urgent(&persistence->schedule);
         return;
     }
-    persistence->base_is_replaced = true;
-    if (!was_replaced)
+    persistence->presence.reported_replaced_base = true;
+    if (!was_reported)
         report_warning(
-            server, "%s is not the one that Firn saved, and a crash now would lose data. SAVE, or restore it",
+            persistence->settings,
+            "%s is not the one that Firn saved, and a crash now would lose data. SAVE, or restore it",
             name.text);
 }
 
-void presence_review(struct server *server) {
-    struct persistence *persistence = &server->persistence;
+void presence_review(struct persistence *persistence) {
     struct file_name name;
-    if (path_has_changed(persistence)) follow_path(server);
-    if (persistence_log_is_whole(persistence) && find_lost_segment(persistence, &name)) {
+    if (path_has_changed(&persistence->location)) follow_path(persistence);
+    if (commit_log_state(persistence->commit) == LOG_ON && find_lost_segment(persistence, &name)) {
         struct error cause;
         error_set(&cause, 0, "%s has been removed or changed", name.text);
-        journal_break(server, &cause);
-    } else if (settings_store_data(&server->settings) && !persistence->last_save_failed) {
-        review_base(server);
+        commit_fail(persistence->commit, &cause);
+    } else if (settings_store_data(persistence->settings) && !persistence->schedule.last_failed) {
+        review_base(persistence);
     }
+}
+
+void presence_review_if_due(struct persistence *persistence) {
+    int64_t now_us = persistence_now_us(persistence);
+    if (now_us - persistence->presence.reviewed_us < REVIEW_INTERVAL_US) return;
+    persistence->presence.reviewed_us = now_us;
+    presence_review(persistence);
 }

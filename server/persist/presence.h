@@ -4,14 +4,17 @@
 
 #include <stdbool.h>
 
-struct server;
+struct persistence;
 
 /* Only between jobs, or as one starts. Moves to the directory that `dir` names now, if that is a new one with
- * no data in it, and has a snapshot taken in place of any file that has gone. */
-void presence_review(struct server *server);
+ * no data in it, and has a checkpoint taken in place of any file that has gone. */
+void presence_review(struct persistence *persistence);
 
-/* Whether a start would find the snapshot that recovery should begin from. */
-bool presence_of_base(const struct server *server);
+/* The same, about once a second. */
+void presence_review_if_due(struct persistence *persistence);
 
-/* Whether it would find every segment of the log, which is open. */
-bool presence_of_log(const struct server *server);
+/* Whether a start would find the base. */
+bool presence_of_base(const struct persistence *persistence);
+
+/* Whether it would find every segment of the log, which is on. */
+bool presence_of_log(const struct persistence *persistence);

@@ -1,180 +1,163 @@
-/* The jobs that make a snapshot the live data. A restore goes:
+/* The job that makes a snapshot the live data:
  *
- *   1. worker  give the file a second name, as the base of the next log segment, and open it
+ *   1. worker  give the file a second name, as the base of the next segment, and open it
  *   2. loop    check that it fits this server, and prepare for it
- *   3. worker  make that segment, which is the commit: recovery starts from it
+ *   3. worker  make that segment; from then on, recovery starts from it
  *   4. loop    switch the log and the data
  *   5. worker  remove the older segments
  *
  * A write between steps 3 and 4 goes to the old segment. It is gone after a crash and gone without one: it
- * simply came before the restore.
- *
- * A second job then separates the base from the name that it was restored under, by copying it. Any other job
- * interrupts that one, which is tried again afterwards. */
+ * simply came before the restore. */
 #include <fcntl.h>
-#include <inttypes.h>
 #include <unistd.h>
 
 #include "common/number.h"
-#include "server/execute/watch.h"
-#include "server/os/closer.h"
-#include "server/persist/presence.h"
-#include "server/server.h"
+#include "server/persist/internal.h"
+#include "server/persist/separate.h"
 #include "storage/frozen/figures.h"
 #include "storage/log/base_file.h"
 
-static bool add_base(struct job *job) {
-    const char *name = job->file.text;
-    if (!base_file_add(job->directory, name, job->sequence, &job->error))
-        return errno == ENOENT ? catalog_explain_missing(name, &job->error) : false;
-    int fd = file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error);
-    job->snapshot = fd < 0 ? NULL : frozen_open(fd, name, &job->error);
-    return job->snapshot != NULL;
+struct restore {
+    struct job job;
+    struct file_name file;
+    uint64_t sequence;
+    struct frozen *snapshot;
+    struct backing *backing;
+    struct log_writer segment;
+};
+
+static struct restore *restore_of(struct job *job) {
+    return CONTAINER_OF(job, struct restore, job);
 }
 
-static bool commit(struct job *job) {
-    return log_create(&job->segment, job->directory,
-                      (struct log_header){LOG_AFTER_RESTORE, job->sequence, job->snapshot_id, 0},
-                      &job->error);
-}
-
-static bool remove_older(struct job *job) {
-    struct error ignored; /* recovery ignores them too */
-    directory_keep_only(job->directory, job->sequence, job->sequence, &ignored);
-    return true;
-}
+/* After a failure, whose error stays the job's. */
 
 /* The segment goes first, and durably: it must never be found without its base. */
 static bool undo(struct job *job) {
     struct error ignored;
-    bool gone = unlinkat(job->directory, segment_name(job->sequence).text, 0) == 0
-                    ? file_sync_directory(job->directory, &ignored)
-                    : errno == ENOENT;
-    if (gone) unlinkat(job->directory, base_name(job->sequence).text, 0);
-    return gone;
-}
-
-static void after_undo(struct job *job) {
-    struct persistence *persistence = &job->server->persistence;
-    if (!job->succeeded) { /* a restart might yet obey the restore, until a checkpoint overrules it */
-        persistence->last_sequence = job->sequence;
-        persistence->has_segments = persistence->save_is_urgent = true;
-        persistence->unfinished_id = 0;
-        if (journal_is_open(&persistence->journal)) journal_break(job->server, &job->error);
+    uint64_t sequence = restore_of(job)->sequence;
+    if (unlinkat(job->directory, segment_name(sequence).text, 0) == 0) {
+        if (!file_sync_directory(job->directory, &ignored)) return false;
+    } else if (errno != ENOENT) {
+        return false;
     }
-    job->succeeded = false;
-    job_finish(job);
+    unlinkat(job->directory, base_name(sequence).text, 0);
+    return true;
 }
 
-static void finish_restore(struct job *job) {
-    struct error ignored; /* the next tick tries again */
-    if (job->server->persistence.jobs.queued_count == 0) separate_restored(job->server, &ignored);
-    job_finish(job);
+static void after_undo(struct job *job, bool is_undone) {
+    struct persistence *persistence = job->persistence;
+    if (!is_undone) { /* a restart might yet obey the restore, until a checkpoint overrules it */
+        manifest_add_segment(&persistence->manifest, restore_of(job)->sequence);
+        schedule_make_urgent(&persistence->schedule);
+        if (commit_segment(persistence->commit)->fd >= 0) commit_fail(persistence->commit, &job->error);
+    }
+    job_finish(job, false);
 }
 
-static void switch_data(struct job *job) {
-    struct server *server = job->server;
-    struct persistence *persistence = &server->persistence;
-    struct journal *journal = &persistence->journal;
-    if (!job->succeeded) {
+/* Step 5. */
+
+static bool remove_older(struct job *job) {
+    struct error ignored; /* recovery ignores them too */
+    uint64_t sequence = restore_of(job)->sequence;
+    directory_keep_only(job->directory, sequence, sequence, &ignored);
+    return true;
+}
+
+static void finish(struct job *job, bool succeeded) {
+    separation_queue_if_needed(job->persistence);
+    job_finish(job, succeeded);
+}
+
+/* Step 4. */
+
+static void switch_data(struct job *job, bool has_segment) {
+    struct restore *restore = restore_of(job);
+    struct persistence *persistence = job->persistence;
+    const struct frozen_header *header = &restore->snapshot->header;
+    if (!has_segment) {
         job_continue(job, undo, after_undo);
         return;
     }
-    bool keeps_log = server->settings.appendonly;
-    journal_switch(server, keeps_log ? job->segment : LOG_WRITER_CLOSED, false);
-    if (keeps_log) job->segment = LOG_WRITER_CLOSED;
-    journal->broken = journal->out_of_space = false;
-    journal->earlier_bytes = 0;
-    persistence->saved_implied_bytes = server->keys->implied_bytes;
+    if (persistence->settings->appendonly) {
+        commit_begin_log(persistence->commit, restore->segment);
+        restore->segment = LOG_WRITER_CLOSED;
+    } else {
+        commit_stop_log(persistence->commit);
+    }
+    keyspace_install_backing(persistence->keys, restore->backing);
+    restore->backing = NULL;
 
-    keyspace_install_backing(server->keys, job->base);
-    job->base = NULL;
-    watch_trip_all(server);
-    server->upkeep_is_due = true;
-
-    persistence->counts.changes++;
-    persistence->first_sequence = persistence->last_sequence = job->sequence;
-    persistence->has_segments = true;
-    persistence->base_bytes = job->snapshot->header.file_size;
-    persistence->restored = (struct restored){.sequence = job->sequence, .snapshot_id = job->snapshot_id};
-    persistence->owes_separation = true;
-    persistence->unfinished_id = 0;
-    report_notice(server, "Restored %s: %s", job->file.text,
-                  quantity(frozen_totals(job->snapshot).keys, "key").text);
-    job_reply(job, "OK");
-    job_continue(job, remove_older, finish_restore);
+    manifest_note_restore(&persistence->manifest, (struct restored){restore->sequence, header->id},
+                          header->file_size);
+    schedule_count_restore(&persistence->schedule, persistence->keys);
+    separation_request(persistence);
+    persistence->events.on_restored(persistence->events.context);
+    report_notice(persistence->settings, "Restored %s: %s", restore->file.text,
+                  quantity(frozen_totals(restore->snapshot).keys, "key").text);
+    job_notify_success(job);
+    job_continue(job, remove_older, finish);
 }
 
-static void prepare(struct job *job) {
-    if (job->succeeded) {
-        closer_adopt_snapshot(job->server, job->snapshot);
-        job->snapshot_id = job->snapshot->header.id;
-        job->base = keyspace_prepare_backing(job->server->keys, job->snapshot, &job->error);
+/* Step 3. */
+
+static bool create_segment(struct job *job) {
+    struct restore *restore = restore_of(job);
+    struct log_header header = {LOG_AFTER_RESTORE, restore->sequence, restore->snapshot->header.id};
+    return log_create(&restore->segment, job->directory, header, &job->error);
+}
+
+/* Step 2. */
+
+static void prepare(struct job *job, bool is_open) {
+    struct restore *restore = restore_of(job);
+    if (is_open) {
+        closer_adopt_snapshot(job->persistence->closer, restore->snapshot);
+        restore->backing = keyspace_prepare_backing(job->persistence->keys, restore->snapshot, &job->error);
     }
-    if (job->base)
-        job_continue(job, commit, switch_data);
+    if (restore->backing)
+        job_continue(job, create_segment, switch_data);
     else
         job_continue(job, undo, after_undo);
 }
 
-static void start_restore(struct job *job) {
+/* Step 1. */
+
+static bool add_base(struct job *job) {
+    struct restore *restore = restore_of(job);
+    const char *name = restore->file.text;
+    if (!base_file_add(job->directory, name, restore->sequence, &job->error)) {
+        if (errno == ENOENT) catalog_explain_missing(name, &job->error);
+        return false;
+    }
+    int fd = file_open_regular(job->directory, base_name(restore->sequence).text, O_NOFOLLOW, &job->error);
+    if (fd < 0) return false;
+    restore->snapshot = frozen_open(fd, name, &job->error);
+    return restore->snapshot != NULL;
+}
+
+static void start(struct job *job) {
     if (!job_claim_directory(job)) {
-        job_finish(job);
+        job_finish(job, false);
         return;
     }
-    job->sequence = job->server->persistence.last_sequence + 1;
+    restore_of(job)->sequence = job->persistence->manifest.last_sequence + 1;
     job_continue(job, add_base, prepare);
 }
 
-struct job *restore_snapshot(struct server *server, struct file_name file, struct client *client,
-                             struct error *error) {
-    struct job *job = jobs_add(server, JOB_RESTORE, start_restore, client, error);
-    if (job) job->file = file;
-    return job;
+static void release(struct job *job) {
+    struct restore *restore = restore_of(job);
+    backing_destroy(restore->backing);
+    frozen_release(restore->snapshot);
+    log_close(&restore->segment);
 }
 
-static bool separate(struct job *job) {
-    if (job->sequence)
-        return base_file_separate(job->directory, job->sequence, job->snapshot_id, &job->cancelled,
-                                  &job->error);
-    return !job->snapshot || base_file_separate_unnamed(job->directory, job->snapshot, &job->cancelled,
-                                                        &job->scratch, &job->error);
-}
-
-/* False for want of memory or descriptors. */
-static bool read_from_copy(struct job *job) {
-    if (!job->snapshot || (!job->sequence && job->scratch.fd < 0)) return true;
-    int fd = job->sequence
-                 ? file_open_regular(job->directory, base_name(job->sequence).text, O_NOFOLLOW, &job->error)
-                 : fcntl(job->scratch.fd, F_DUPFD_CLOEXEC, 0);
-    return fd >= 0 && frozen_switch_to_copy(job->snapshot, fd);
-}
-
-static void after_separating(struct job *job) {
-    struct persistence *persistence = &job->server->persistence;
-    persistence->owes_separation = job->succeeded ? !read_from_copy(job) : job->cancelled;
-    if (!job->succeeded && !job->cancelled) {
-        report_warning(job->server,
-                       "The restored snapshot has no copy of its own, and must stay as it is: %s",
-                       job->error.text);
-        /* If it is too late for that, the keys that have thawed can still be saved. */
-        persistence->save_is_urgent |= !presence_of_base(job->server);
-    }
-    job_finish(job);
-}
-
-static void start_separating(struct job *job) {
-    if (!job_claim_directory(job)) {
-        after_separating(job);
-        return;
-    }
-    struct frozen *in_use = keyspace_backing_file(job->server->keys);
-    job->snapshot = in_use ? frozen_retain(in_use) : NULL;
-    job->sequence = job->server->persistence.restored.sequence;
-    job->snapshot_id = job->server->persistence.restored.snapshot_id;
-    job_continue(job, separate, after_separating);
-}
-
-struct job *separate_restored(struct server *server, struct error *error) {
-    return jobs_add(server, JOB_SEPARATE, start_separating, NULL, error);
+bool persistence_restore(struct persistence *persistence, struct file_name file, struct waiter *waiter,
+                         struct error *error) {
+    static const struct job_type type = {JOB_RESTORE, sizeof(struct restore), start, release};
+    struct job *job = jobs_add(persistence, &type, waiter, error);
+    if (!job) return false;
+    restore_of(job)->file = file;
+    restore_of(job)->segment = LOG_WRITER_CLOSED;
+    return true;
 }

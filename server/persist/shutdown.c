@@ -1,95 +1,121 @@
 #include "server/persist/shutdown.h"
 
-#include <stdlib.h>
-#include <unistd.h>
-
-#include "server/net/connection.h"
 #include "server/os/process.h"
+#include "server/persist/internal.h"
 #include "server/persist/loading.h"
 #include "server/persist/presence.h"
-#include "server/server.h"
 
-static const char failure_reply[] = "ERR Errors trying to SHUTDOWN. Check logs.";
+#define FAILURE_TEXT "Errors trying to SHUTDOWN. Check logs." /* Redis's */
+
+static void change_state(struct persistence *persistence, enum shutdown_state state) {
+    assert(persistence->shutdown.state != SHUTDOWN_DONE);
+    persistence->shutdown.state = state;
+}
 
 static void stop(struct job *job) {
-    struct server *server = job->server;
+    struct persistence *persistence = job->persistence;
     process_notify_supervisor("STOPPING=1");
-    job_reply(job, NULL);
-    journal_sync_now(server);
-    outflow_flush(server);
-    server_stop(server);
+    job_finish(job, true);
+    commit_sync_now(persistence->commit);
+    persistence->events.on_shut_down(persistence->events.context);
 }
 
-/* Whether the next start would have all that the settings promise. */
-static bool sync_and_check_files(struct server *server) {
-    const struct persistence *persistence = &server->persistence;
-    if (!settings_store_data(&server->settings)) return true;
-    if (!presence_of_base(server)) return false;
-    if (!server->settings.appendonly) return persistence_dump_is_current(persistence);
-    return persistence_log_is_whole(persistence) && journal_sync_now(server) && presence_of_log(server);
+static void carry_on(struct job *job) {
+    struct persistence *persistence = job->persistence;
+    report_warning(persistence->settings,
+                   "Not shutting down, since that would lose data. SHUTDOWN NOSAVE stops regardless");
+    change_state(persistence, SHUTDOWN_NONE);
+    error_set(&job->error, 0, FAILURE_TEXT);
+    job_finish(job, false);
 }
 
-/* A snapshot spares the next start a replay, and nothing else keeps the history that eviction goes by. */
-static bool snapshot_would_help(struct server *server) {
-    if (server->settings.save.count > 0 && !persistence_dump_is_current(&server->persistence)) return true;
-    return settings_store_data(&server->settings) && eviction_weighs_use(&server->keys->eviction) &&
-           keyspace_live_keys(server->keys) > 0;
+/* Syncs the log, and tells whether the next start would have all that the settings promise. */
+static bool make_files_sufficient(struct persistence *persistence) {
+    if (!settings_store_data(persistence->settings)) return true;
+    if (!presence_of_base(persistence)) return false;
+    if (!persistence->settings->appendonly) return schedule_dump_is_current(&persistence->schedule);
+    if (commit_log_state(persistence->commit) != LOG_ON) return false;
+    return commit_sync_now(persistence->commit) && presence_of_log(persistence);
 }
 
-static bool must_save(struct server *server, struct shutdown_options options) {
-    if (options.save || options.no_save) return options.save;
-    if (snapshot_would_help(server)) return true;
-    return !sync_and_check_files(server);
+static bool is_safe_to_stop(struct persistence *persistence, bool has_saved) {
+    if (has_saved) return presence_of_base(persistence);
+    if (persistence->shutdown.options.saving == SAVE_ALWAYS) return false;
+    return make_files_sufficient(persistence); /* the checkpoint may only have been a help */
 }
 
-static void start_stopping(struct job *job) {
-    struct server *server = job->server;
-    struct shutdown_options options = server->shutdown;
-    report_notice(server, "Shutting down");
-    if (!options.no_save) presence_review(server);
-    if (must_save(server, options)) {
-        report_notice(server, "Saving before shutting down");
-        job->ends_server = true;
-        save_dump_as(job);
-        return;
-    }
-    stop(job);
-    job_finish(job);
-}
-
-void shutdown_after_save(struct job *job) {
-    struct server *server = job->server;
-    struct shutdown_options options = server->shutdown;
-    if (job->cancelled) return; /* another shutdown has taken its place */
-    bool is_safe = job->succeeded ? presence_of_base(server) : !options.save && sync_and_check_files(server);
-    if (is_safe || options.force) {
+static void after_checkpoint(struct job *job, bool has_saved) {
+    struct persistence *persistence = job->persistence;
+    if (job->cancelled) { /* another shutdown has taken its place */
+        if (has_saved) error_set(&job->error, 0, SHUTTING_DOWN);
+        job_finish(job, false);
+    } else if (is_safe_to_stop(persistence, has_saved) || persistence->shutdown.options.force) {
         stop(job);
+    } else {
+        carry_on(job);
+    }
+}
+
+/* A checkpoint spares the next start a replay, and nothing else keeps the history that eviction goes by. */
+static bool checkpoint_would_help(struct persistence *persistence) {
+    const struct settings *settings = persistence->settings;
+    if (settings->save.count > 0 && !schedule_dump_is_current(&persistence->schedule)) return true;
+    if (!settings_store_data(settings)) return false;
+    return eviction_weighs_use(&persistence->keys->eviction) && keyspace_live_keys(persistence->keys) > 0;
+}
+
+static bool must_save(struct persistence *persistence) {
+    enum shutdown_saving saving = persistence->shutdown.options.saving;
+    if (saving != SAVE_IF_NEEDED) return saving == SAVE_ALWAYS;
+    return checkpoint_would_help(persistence) || !make_files_sufficient(persistence);
+}
+
+/* The checkpoint takes over the waiter, and the rest of the shutdown. */
+static void hand_over_to_checkpoint(struct job *job) {
+    struct job *checkpoint = checkpoint_add_final(job->persistence, after_checkpoint, &job->error);
+    struct waiter *waiter = job->waiter;
+    if (!checkpoint) {
+        report_warning(job->persistence->settings, "Firn cannot save " DUMP_FILE ": %s", job->error.text);
+        after_checkpoint(job, false);
         return;
     }
-    report_warning(server, "Not shutting down, since that would lose data. SHUTDOWN NOSAVE stops regardless");
-    server->shutting_down = false;
-    job_reply_error(job, failure_reply);
+    if (waiter) waiter_detach(waiter);
+    waiter_attach(waiter, &checkpoint->waiter);
+    job_finish(job, true);
 }
 
-void shutdown_begin(struct server *server, struct client *client, struct shutdown_options options) {
-    if (server->shutting_down && !client) return; /* a second signal must not start the save over */
-    struct error error;
-    jobs_cancel_all(server, "the server is shutting down");
-    server->shutting_down = jobs_add(server, JOB_STOP, start_stopping, client, &error) != NULL;
-    server->shutdown = options;
-    if (!server->shutting_down) {
-        report_warning(server, "Cannot shut down: %s", error.text);
-        if (client) reply_line(&client->reply, '-', slice_of(failure_reply));
-    } else if (server->loading) {
-        loading_cancel(server->loading);
+static void start(struct job *job) {
+    struct persistence *persistence = job->persistence;
+    report_notice(persistence->settings, "Shutting down");
+    if (persistence->shutdown.options.saving != SAVE_NEVER) presence_review(persistence);
+    if (must_save(persistence)) {
+        report_notice(persistence->settings, "Saving before shutting down");
+        hand_over_to_checkpoint(job);
+    } else {
+        stop(job);
     }
 }
 
-void shutdown_abruptly(struct server *server) {
-    bool synced = journal_sync_written(&server->persistence.journal);
-    report_warning(server, "Stopped in the middle of a script, whose writes are dropped");
-    if (!synced)
-        report_warning(server, "The write log could not be synced, and may lack acknowledged writes");
-    server_make_way(server);
-    _exit(synced ? EXIT_SUCCESS : EXIT_FAILURE);
+bool shutdown_begin(struct persistence *persistence, struct shutdown_options options, struct waiter *waiter,
+                    struct error *error) {
+    static const struct job_type type = {JOB_SHUT_DOWN, sizeof(struct job), start};
+    jobs_cancel_all(&persistence->jobs, SHUTTING_DOWN);
+    if (!jobs_add(persistence, &type, waiter, error)) {
+        report_warning(persistence->settings, "Cannot shut down: %s", error->text);
+        change_state(persistence, SHUTDOWN_NONE);
+        return fail(error, FAILURE_TEXT);
+    }
+    change_state(persistence, SHUTDOWN_UNDER_WAY);
+    persistence->shutdown.options = options;
+    loading_cancel(persistence);
+    return true;
+}
+
+bool shutdown_has_begun(const struct persistence *persistence) {
+    return persistence->shutdown.state != SHUTDOWN_NONE;
+}
+
+void persistence_stop(struct persistence *persistence) {
+    change_state(persistence, SHUTDOWN_DONE);
+    jobs_cancel_all(&persistence->jobs, SHUTTING_DOWN);
 }

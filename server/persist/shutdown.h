@@ -3,22 +3,23 @@
  * settings promise, the server carries on, as Redis does. */
 #pragma once
 
-#include <stdbool.h>
+#include "server/persist/waiter.h"
 
-struct client;
-struct job;
-struct server;
+struct persistence;
+
+#define SHUTTING_DOWN "the server is shutting down"
 
 struct shutdown_options {
-    bool save, no_save; /* with neither, save only if there is a reason to */
-    bool force;         /* stop even if saving fails */
+    enum shutdown_saving { SAVE_IF_NEEDED, SAVE_ALWAYS, SAVE_NEVER } saving;
+    bool force; /* stop even if saving fails */
 };
 
-/* `client`, unless NULL, gets a reply only if the shutdown fails. */
-void shutdown_begin(struct server *server, struct client *client, struct shutdown_options options);
+/* Takes the place of any shutdown that is under way. The waiter may be NULL; it hears of success just before
+ * the owner does. */
+bool shutdown_begin(struct persistence *persistence, struct shutdown_options options, struct waiter *waiter,
+                    struct error *error);
 
-/* For the job that takes the last snapshot. */
-void shutdown_after_save(struct job *job);
+bool shutdown_has_begun(const struct persistence *persistence);
 
-/* For a script that will not end: exits on the spot, dropping the writes that nobody has been told of. */
-_Noreturn void shutdown_abruptly(struct server *server);
+/* Ends all work, with no save. A running job still ends its step on the worker. */
+void persistence_stop(struct persistence *persistence);

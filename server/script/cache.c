@@ -3,7 +3,7 @@
 #include <openssl/evp.h>
 #include <stdlib.h>
 
-#include "server/script/engine.h"
+#include "server/script/internal.h"
 
 bool digest_of(struct slice source, struct digest *digest) {
     unsigned char sha1[SCRIPT_DIGEST_LENGTH / 2];
@@ -46,7 +46,7 @@ static void drop_oldest(lua_State *lua) {
 
 /* Scripts that are kept for good may take half of Lua's memory, which leaves the rest for running them. */
 bool cache_keep(struct scripts *scripts, struct call *call, struct script *script) {
-    size_t most = (size_t)scripts->server->settings.script_max_memory / 2;
+    size_t most = (size_t)scripts->settings->script_max_memory / 2;
     if (script->was_loaded) return true;
     if (scripts->memory > most) scripts_collect(scripts);
     if (scripts->memory > most) {
@@ -59,7 +59,14 @@ bool cache_keep(struct scripts *scripts, struct call *call, struct script *scrip
     return true;
 }
 
-void cache_clear(struct script_cache *cache) {
+void cache_init(struct script_cache *cache, struct random *random) {
+    *cache = (struct script_cache){0};
+    name_map_init(&cache->by_digest, random);
+    list_init(&cache->evaluated);
+    list_init(&cache->loaded);
+}
+
+void cache_deinit(struct script_cache *cache) {
     LIST_FOR_EACH (link, &cache->evaluated) free(CONTAINER_OF(link, struct script, link));
     LIST_FOR_EACH (link, &cache->loaded) free(CONTAINER_OF(link, struct script, link));
     name_map_deinit(&cache->by_digest);
@@ -109,7 +116,7 @@ struct compilation {
 static int compile(lua_State *lua) {
     const struct compilation *compilation = lua_touserdata(lua, 1);
     struct scripts *scripts = scripts_of(lua);
-    const struct settings *settings = &scripts->server->settings;
+    const struct settings *settings = scripts->settings;
     if (slice_starts_with(compilation->code, SLICE("\033")))
         return luaL_error(lua, "user_script:1: bytecode is not allowed");
     /* Compiled code is a few times the size of its source, and must leave room for scripts to run. */
@@ -157,7 +164,6 @@ struct script *cache_obtain(struct scripts *scripts, struct call *call, struct s
         return NULL;
     }
     struct script *cached = cache_find(&scripts->cache, slice_of(draft.digest.text));
-    return cached                                      ? cached
-           : take_shebang(call, &source, &draft.flags) ? add(scripts, call, draft, source)
-                                                       : NULL;
+    if (cached) return cached;
+    return take_shebang(call, &source, &draft.flags) ? add(scripts, call, draft, source) : NULL;
 }

@@ -1,7 +1,8 @@
 /* Replies to Lua values and back, by Redis's rules. */
 #include <stdlib.h>
 
-#include "server/script/engine.h"
+#include "common/clock.h"
+#include "server/script/internal.h"
 
 enum { DEEPEST_REPLY = 1000, STACK_PER_LEVEL = 6, LONGEST_CONVERSION_US = 5000000 };
 
@@ -77,7 +78,7 @@ void reply_script_error(lua_State *lua, int index, struct call *call, const char
     bool is_counted = lua_istable(lua, -1) && push_field(lua, ALREADY_COUNTED, LUA_TBOOLEAN);
     lua_pop(lua, is_counted ? 2 : 1);
     reply_line(call->reply, '-', slice_of(text));
-    if (!is_counted) stats_count_error(&call->server->stats, slice_of(text));
+    if (!is_counted) call_count_error(call, slice_of(text));
     call->failed = true;
 }
 
@@ -176,7 +177,7 @@ static void convert(struct conversion *conversion) {
         reply_integer(reply, truncated(lua_tonumber(lua, -1)));
     else if (type == LUA_TTABLE)
         convert_table(conversion);
-    else if (type == LUA_TBOOLEAN && scripts_of(lua)->client.reply.resp3)
+    else if (type == LUA_TBOOLEAN && script_session_reply(scripts_of(lua)->session)->resp3)
         reply_boolean(reply, lua_toboolean(lua, -1));
     else if (type == LUA_TBOOLEAN && lua_toboolean(lua, -1))
         reply_integer(reply, 1);
@@ -187,7 +188,6 @@ static void convert(struct conversion *conversion) {
 }
 
 void pop_as_reply(lua_State *lua, struct call *call) {
-    convert(&(struct conversion){lua, call,
-                                 call_mark(call) + (size_t)call->server->settings.script_max_memory,
+    convert(&(struct conversion){lua, call, call_mark(call) + (size_t)call_settings(call)->script_max_memory,
                                  monotonic_us() + LONGEST_CONVERSION_US, 0});
 }

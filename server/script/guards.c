@@ -2,7 +2,7 @@
  * could crash the process, leak, or keep a script from being killed. Each has the original as its upvalue. */
 #include <stdlib.h>
 
-#include "server/script/engine.h"
+#include "server/script/internal.h"
 
 enum {
     MOST_UNPACKED = 8000,      /* Lua's own limit on a C function's results */
@@ -134,7 +134,7 @@ void guard_bit_library(lua_State *lua) {
 
 static size_t room_left(lua_State *lua) {
     const struct scripts *scripts = scripts_of(lua);
-    size_t cap = (size_t)scripts->server->settings.script_max_memory;
+    size_t cap = (size_t)scripts->settings->script_max_memory;
     return cap - MIN(cap, scripts->memory);
 }
 

@@ -1,6 +1,7 @@
 /* The `redis` table. */
-#include "server/execute/dispatch.h"
-#include "server/script/engine.h"
+#include "server/config/version.h"
+#include "server/observe/report.h"
+#include "server/script/internal.h"
 
 enum { LOG_EVERYWHERE = 3 }; /* redis.REPL_ALL */
 
@@ -29,62 +30,32 @@ static const struct slice *collect_arguments(lua_State *lua, int count) {
     return argv;
 }
 
-static bool may_run(struct scripts *scripts, const struct call *call, struct error *refusal) {
-    struct server *server = scripts->server;
-    if (!call->command) return fail(refusal, "ERR Unknown Redis command called from script");
-    unsigned flags = call->command->spec->flags;
-    if (!command_accepts_count(call->command->spec, call->argc))
-        return fail(refusal, "ERR Wrong number of args calling Redis command from script");
-    for (size_t i = 0; i < call->argc; i++)
-        if (call->argv[i].length > MAX_STRING_BYTES) /* no file could hold it */
-            return fail(refusal, "ERR string exceeds maximum allowed size (proto-max-bulk-len)");
-    if (flags & COMMAND_NO_SCRIPT) return fail(refusal, "ERR This Redis command is not allowed from script");
-    if (scripts->run.is_read_only && (flags & (COMMAND_WRITES | COMMAND_PUBLISHES)))
-        return fail(refusal, "ERR Write commands are not allowed from read-only scripts.");
-    if (!(flags & COMMAND_WRITES)) return true;
-
-    if (call->keys != server->keys) return fail(refusal, READ_ONLY_VIEW);
-    /* Once it has written, only its ceiling in memory.h can stop it halfway. */
-    if (scripts->run.has_written) return true;
-    if ((flags & COMMAND_GROWS) && server->memory.is_full && !scripts->run.may_exceed_memory)
-        return fail(refusal, OVER_MAXMEMORY);
-    size_t bytes = 0;
-    for (size_t i = 0; i < call->argc; i++) bytes += call->argv[i].length;
-    scripts->run.has_written = persistence_accepts_write(server, bytes, refusal);
-    return scripts->run.has_written;
+/* Leaves the reply with the session. True unless that is an error. */
+static bool run_arguments(lua_State *lua) {
+    struct script_session *session = scripts_of(lua)->session;
+    int count = lua_gettop(lua);
+    const struct slice *argv = collect_arguments(lua, count);
+    if (count > 0 && argv) return script_session_run(session, argv, (size_t)count);
+    script_session_refuse(session, count == 0
+                                       ? "ERR Please specify at least one argument for this redis lib call"
+                                       : "ERR Lua redis lib command arguments must be strings or integers");
+    return false;
 }
 
 /* Pushes the command's reply. True unless that is an error. */
 static bool run_command(lua_State *lua) {
-    struct scripts *scripts = scripts_of(lua);
-    struct buffer *replies = &scripts->client.reply.bytes;
-    int count = lua_gettop(lua);
+    const struct buffer *replies = &script_session_reply(scripts_of(lua)->session)->bytes;
     script_check_in(lua);
-    const struct slice *argv = collect_arguments(lua, count);
-    struct call call = call_for(&scripts->client, NULL, argv, (size_t)count);
-    struct error refusal;
-    buffer_rewind(replies, 0);
-    if (count == 0) {
-        call_error(&call, "ERR Please specify at least one argument for this redis lib call");
-    } else if (!argv) {
-        call_error(&call, "ERR Lua redis lib command arguments must be strings or integers");
-    } else {
-        call.command = registry_find(&scripts->server->registry, argv, call.argc);
-        if (!call.command) missing_note(scripts->server, argv, call.argc);
-        if (may_run(scripts, &call, &refusal))
-            dispatch_nested(&call);
-        else
-            call_error(&call, "%s", refusal.text);
-    }
+    bool succeeded = run_arguments(lua);
     if (replies->failed) raise_text(lua, "OOM not enough memory for the reply (see script-max-memory)");
     struct slice reply = buffer_slice(replies);
     lua_settop(lua, 0); /* the arguments may have filled the stack */
     push_reply(lua, &reply);
-    if (call.failed && lua_istable(lua, -1)) {
+    if (!succeeded && lua_istable(lua, -1)) {
         lua_pushboolean(lua, true);
         lua_setfield(lua, -2, ALREADY_COUNTED);
     }
-    return !call.failed;
+    return succeeded;
 }
 
 static int redis_call(lua_State *lua) {
@@ -106,7 +77,7 @@ static bool has_one_string(lua_State *lua) {
 static int redis_error_reply(lua_State *lua) {
     if (!has_one_string(lua)) return 1;
     const char *text = lua_tostring(lua, 1);
-    text += *text == '-';
+    if (*text == '-') text++;
     push_tagged(lua, "err", slice_of(lua_pushfstring(lua, "%s%s", strchr(text, ' ') ? "" : "ERR ", text)));
     return 1;
 }
@@ -136,7 +107,7 @@ static int redis_log(lua_State *lua) {
     for (int i = 2; i <= lua_gettop(lua) && used < sizeof line; i++)
         if (lua_isstring(lua, i))
             used += (size_t)snprintf(line + used, sizeof line - used, " %s", lua_tostring(lua, i));
-    report(&scripts_of(lua)->server->settings, (enum report_level)(int)level, "Script:%s", line);
+    report(scripts_of(lua)->settings, (enum report_level)(int)level, "Script:%s", line);
     return 0;
 }
 
@@ -144,7 +115,7 @@ static int redis_setresp(lua_State *lua) {
     if (lua_gettop(lua) != 1) return raise_text(lua, "ERR redis.setresp() requires one argument.");
     lua_Number version = lua_tonumber(lua, 1);
     if (version != 2 && version != 3) return raise_text(lua, "ERR RESP version must be 2 or 3.");
-    scripts_of(lua)->client.reply.resp3 = version == 3;
+    script_session_reply(scripts_of(lua)->session)->resp3 = version == 3;
     return 0;
 }
 

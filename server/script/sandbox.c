@@ -9,7 +9,7 @@
 #include <lua-bitop.h>
 #include <lua-cjson.h>
 
-#include "server/script/engine.h"
+#include "server/script/internal.h"
 
 static int refuse_change(lua_State *lua) {
     return luaL_error(lua, "Attempt to modify a readonly table");

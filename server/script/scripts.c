@@ -1,7 +1,8 @@
 /* The interpreter's life, and running one script in it. */
 #include <stdlib.h>
 
-#include "server/script/engine.h"
+#include "common/clock.h"
+#include "server/script/internal.h"
 
 enum { INSTRUCTIONS_PER_CHECK = 1000, SERVE_INTERVAL_US = 2000 };
 
@@ -13,14 +14,14 @@ static void *allocate(void *context, void *block, size_t old_size, size_t size) 
     struct scripts *scripts = context;
     size_t memory = scripts->memory + size - old_size;
     void *resized = NULL;
-    if (size > old_size && memory > (size_t)scripts->server->settings.script_max_memory &&
-        !scripts->ignores_cap)
+    if (size > old_size && memory > (size_t)scripts->settings->script_max_memory && !scripts->ignores_cap)
         return NULL;
     if (size == 0)
         free(block);
     else if (!(resized = realloc(block, size)))
         return NULL;
     scripts->memory = memory;
+    script_session_count_memory(scripts->session, memory);
     if (memory > scripts->collect_above && !scripts->wants_collection && scripts->lua &&
         lua_gethook(scripts->lua)) {
         scripts->wants_collection = true;
@@ -30,7 +31,7 @@ static void *allocate(void *context, void *block, size_t old_size, size_t size) 
 }
 
 static void plan_collection(struct scripts *scripts) {
-    size_t cap = (size_t)scripts->server->settings.script_max_memory;
+    size_t cap = (size_t)scripts->settings->script_max_memory;
     scripts->collect_above = MAX(scripts->memory / 2 + cap / 2, scripts->memory + cap / 16);
     scripts->wants_collection = false;
 }
@@ -40,63 +41,76 @@ static int open_sandbox(lua_State *lua) {
     return 0;
 }
 
-struct scripts *scripts_create(struct server *server) {
-    struct scripts *scripts = calloc(1, sizeof *scripts);
-    if (!scripts) return NULL;
-    scripts->server = server;
-    name_map_init(&scripts->cache.by_digest, &server->random);
-    list_init(&scripts->cache.evaluated);
-    list_init(&scripts->cache.loaded);
-    client_init(&scripts->client, server);
-    scripts->lua = lua_newstate(allocate, scripts);
-    if (scripts->lua && lua_cpcall(scripts->lua, open_sandbox, NULL) == 0) return scripts;
-    scripts_destroy(scripts);
-    return NULL;
+struct scripts *scripts_create(struct executor *executor, const struct settings *settings) {
+    struct scripts *scripts = malloc(sizeof *scripts);
+    struct script_session *session = script_session_create(executor);
+    if (!scripts || !session) {
+        free(scripts);
+        script_session_destroy(session);
+        return NULL;
+    }
+    *scripts = (struct scripts){.settings = settings, .session = session, .random = random_from_system()};
+    cache_init(&scripts->cache, &scripts->random);
+    return scripts;
+}
+
+void scripts_flush(struct scripts *scripts) {
+    lua_State *lua = scripts->lua;
+    scripts->lua = NULL;
+    if (lua) lua_close(lua);
+    scripts->kept_memory = 0;
+    cache_deinit(&scripts->cache);
+    cache_init(&scripts->cache, &scripts->random);
+    buffer_release(&scripts->arguments);
 }
 
 void scripts_destroy(struct scripts *scripts) {
     if (!scripts) return;
-    if (scripts->lua) lua_close(scripts->lua);
-    cache_clear(&scripts->cache);
-    buffer_release(&scripts->client.reply.bytes);
-    buffer_release(&scripts->arguments);
+    scripts_flush(scripts);
+    cache_deinit(&scripts->cache);
+    script_session_destroy(scripts->session);
     free(scripts);
 }
 
+/* False after an error reply. */
+static bool start_interpreter(struct scripts *scripts, struct call *call) {
+    if (scripts->lua) return true;
+    scripts->lua = lua_newstate(allocate, scripts);
+    if (scripts->lua && lua_cpcall(scripts->lua, open_sandbox, NULL) == 0) return true;
+    scripts_flush(scripts);
+    call_out_of_memory(call);
+    return false;
+}
+
 size_t scripts_memory(const struct scripts *scripts) {
-    return scripts ? scripts->memory : 0;
+    return scripts->memory;
 }
 
 size_t scripts_cached(const struct scripts *scripts) {
-    return scripts ? scripts->cache.count : 0;
+    return scripts->cache.count;
 }
 
 bool scripts_have(const struct scripts *scripts, struct slice digest) {
-    return scripts && cache_find(&scripts->cache, digest);
+    return cache_find(&scripts->cache, digest) != NULL;
 }
 
 void scripts_load(struct scripts *scripts, struct call *call, struct slice source) {
+    if (!start_interpreter(scripts, call)) return;
     struct script *script = cache_obtain(scripts, call, source);
     if (script && cache_keep(scripts, call, script)) reply_text(call->reply, script->digest.text);
 }
 
 bool scripts_kill(struct scripts *scripts) {
-    scripts->run.is_killed |= !scripts->run.has_written;
+    if (!script_session_has_written(scripts->session)) scripts->run.is_killed = true;
     return scripts->run.is_killed;
 }
 
 static void serve_others_if_overdue(struct scripts *scripts) {
-    struct server *server = scripts->server;
-    int64_t now_us = monotonic_us(), threshold_us = server->settings.busy_reply_threshold * 1000;
-    if (threshold_us == 0 || now_us - scripts->run.started_us < threshold_us ||
-        now_us - scripts->run.served_us < SERVE_INTERVAL_US)
-        return;
-    if (!server->script_is_busy)
-        report_warning(server, "A script has run past busy-reply-threshold. Clients get BUSY until it ends; "
-                               "SCRIPT KILL may stop it");
-    server->script_is_busy = true;
-    if (server_take_signal(server)) scripts_kill(scripts);
-    network_serve_while_busy(server);
+    int64_t now_us = monotonic_us(), threshold_us = scripts->settings->busy_reply_threshold * 1000;
+    if (threshold_us == 0 || now_us - scripts->run.started_us < threshold_us) return;
+    if (now_us - scripts->run.served_us < SERVE_INTERVAL_US) return;
+    bool is_signalled = script_session_serve_others(scripts->session);
+    if (is_signalled) scripts_kill(scripts);
     scripts->run.served_us = monotonic_us();
 }
 
@@ -201,47 +215,46 @@ void scripts_collect(struct scripts *scripts) {
 }
 
 void scripts_tidy_up(struct scripts *scripts) {
-    size_t kept = scripts->kept_memory, cap = (size_t)scripts->server->settings.script_max_memory;
+    size_t kept = scripts->kept_memory, cap = (size_t)scripts->settings->script_max_memory;
     if (scripts->memory > MIN(kept / 2 + cap / 2, 2 * kept + 4 * MIB)) scripts_collect(scripts);
     lua_settop(scripts->lua, 0);
-    buffer_reset(&scripts->client.reply.bytes, 64 * KIB);
     buffer_reset(&scripts->arguments, 64 * KIB);
 }
 
-static bool flags_allow(struct call *call, struct script_flags flags, bool is_read_only_command) {
+/* A script that declares flags is refused as a whole or not at all, as in Redis. */
+static bool flags_allow(const struct scripts *scripts, struct call *call, struct script_flags flags) {
     if (!flags.declared || flags.no_writes) return true;
-    if (is_read_only_command)
+    if (!(call->command->spec->flags & COMMAND_MAY_WRITE))
         call_error(call, "ERR Can not execute a script with write flag using *_ro command.");
-    else if (call->server->memory.is_full && !flags.allow_oom)
+    else if (script_session_finds_memory_full(scripts->session) && !flags.allow_oom)
         call_error(
             call,
             "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'");
     return !call->failed;
 }
 
+static struct script_rights rights_of(const struct call *call, struct script_flags flags) {
+    return (struct script_rights){.is_read_only =
+                                      flags.no_writes || !(call->command->spec->flags & COMMAND_MAY_WRITE),
+                                  .may_exceed_memory = flags.declared,
+                                  .has_no_ceiling = flags.allow_oom};
+}
+
 void scripts_run(struct scripts *scripts, struct call *call, bool by_digest, size_t key_count) {
+    if (!start_interpreter(scripts, call)) return;
     struct script *script =
         by_digest ? cache_find(&scripts->cache, call->argv[1]) : cache_obtain(scripts, call, call->argv[1]);
     if (!script && by_digest) call_error(call, NO_SUCH_SCRIPT);
-    bool is_read_only_command = !(call->command->spec->flags & COMMAND_MAY_WRITE);
-    if (!script || !flags_allow(call, script->flags, is_read_only_command)) return;
+    if (!script || !flags_allow(scripts, call, script->flags)) return;
     cache_note_use(&scripts->cache, script);
 
-    scripts->run = (struct script_run){.is_read_only = is_read_only_command || script->flags.no_writes,
-                                       .may_exceed_memory = script->flags.declared,
-                                       .started_us = monotonic_us()};
-    scripts->client.keys = call->keys;
-    scripts->client.db = call->db;
-    scripts->client.reply.resp3 = false;
-    scripts->client.reply.bytes.limit = (size_t)call->server->settings.script_max_memory;
-    struct memory_limit limit = call->server->memory;
-    if (script->flags.allow_oom) memory_lift_ceiling(call->server);
+    scripts->run = (struct script_run){.started_us = monotonic_us()};
+    script_session_begin(scripts->session, call, rights_of(call, script->flags));
     struct invocation invocation = {call, script, key_count, SIZE_MAX};
     if (lua_cpcall(scripts->lua, invoke, &invocation) != 0) {
         if (invocation.mark != SIZE_MAX) buffer_rewind(&call->reply->bytes, invocation.mark);
         call_error(call, "ERR %s", lua_tostring(scripts->lua, -1));
     }
-    call->server->memory = limit;
-    call->server->script_is_busy = false;
+    script_session_end(scripts->session);
     scripts_tidy_up(scripts);
 }

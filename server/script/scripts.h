@@ -7,17 +7,21 @@
 #include "common/slice.h"
 
 struct call;
+struct executor;
 struct scripts;
-struct server;
+struct settings;
 
 enum { SCRIPT_DIGEST_LENGTH = 40 };
 
 #define NO_SUCH_SCRIPT "NOSCRIPT No matching script. Please use EVAL."
 
-struct scripts *scripts_create(struct server *server);
-
-/* These four take NULL as an interpreter that has not been started. */
+/* The interpreter starts when it is first needed. NULL when memory has run out. */
+struct scripts *scripts_create(struct executor *executor, const struct settings *settings);
 void scripts_destroy(struct scripts *scripts);
+
+/* Ends the interpreter, and empties the cache. Not while a script is running. */
+void scripts_flush(struct scripts *scripts);
+
 size_t scripts_memory(const struct scripts *scripts);
 size_t scripts_cached(const struct scripts *scripts);
 bool scripts_have(const struct scripts *scripts, struct slice digest);

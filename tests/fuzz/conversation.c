@@ -1,9 +1,13 @@
 #include "tests/fuzz/conversation.h"
 
+#include <signal.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "server/execute/call.h"
+#include "server/execute/clients.h"
+#include "server/execute/executor.h"
+#include "server/execute/pubsub.h"
 #include "server/script/scripts.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/support/scratch.h"
@@ -42,37 +46,45 @@ static void start(void) {
     server = server_create(&settings, "", &error);
     REQUIRE(server);
     for (size_t i = 0; i < COUNT_OF(closed_names); i++)
-        registry_find_by_full_name(&server->registry, slice_of(closed_names[i]))->spec = &closed;
+        registry_find_by_full_name(executor_registry(server_parts(server).executor),
+                                   slice_of(closed_names[i]))
+            ->spec = &closed;
 }
 
-struct server *conversation_server(void) {
+struct server_parts conversation_parts(void) {
     if (!server) start();
-    return server;
+    return server_parts(server);
+}
+
+/* So that each input starts from the same state. */
+static void clean_up(const struct server_parts *parts) {
+    static unsigned conversations;
+    struct keyspace *keys = executor_keys(parts->executor);
+    scripts_flush(parts->scripts);
+    slowlog_clear(executor_slowlog(parts->executor));
+    for (unsigned db = 0; db < keys->used_databases; db++) keyspace_flush(keys, db);
+    while (keyspace_upkeep(keys)) {
+    }
+    if (++conversations % 1024 == 0) scratch_empty(&scratch);
 }
 
 void converse(struct slice requests, struct buffer *replies) {
-    if (!server) start();
+    struct server_parts parts = conversation_parts();
     int ends[2];
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends) == 0 &&
-            client_create(server, ends[0], false));
+            network_adopt(parts.network, ends[0]));
     REQUIRE(write(ends[1], requests.data, requests.length) == (ssize_t)requests.length &&
             shutdown(ends[1], SHUT_WR) == 0);
-    const struct jobs *jobs = &server->persistence.jobs;
-    while (server->network.client_count > 0 || jobs->running || jobs->queued_count > 0) {
+    while (clients_count(parts.executor) > 0 || persistence_status(parts.persistence).jobs > 0) {
         char bytes[65536];
-        uv_run(&server->loop, UV_RUN_NOWAIT);
+        uv_run(parts.loop, UV_RUN_NOWAIT);
         for (ssize_t got; (got = read(ends[1], bytes, sizeof bytes)) > 0;)
             if (replies) buffer_append(replies, (struct slice){bytes, (size_t)got});
     }
-    uv_run(&server->loop, UV_RUN_NOWAIT);
+    uv_run(parts.loop, UV_RUN_NOWAIT);
     close(ends[1]);
-    REQUIRE(server->network.client_bytes == 0 &&
-            server->watches.topic_count + server->channels.topic_count + server->patterns.topic_count == 0);
-    scripts_destroy(server->scripts);
-    server->scripts = NULL;
-    slowlog_clear(&server->slowlog);
-    for (unsigned db = 0; db < server->keys->used_databases; db++) keyspace_flush(server->keys, db);
-    while (keyspace_upkeep(server->keys)) {
-    }
-    if (server->persistence.last_sequence % 64 == 63) scratch_empty(&scratch);
+    REQUIRE(network_memory(parts.network) == 0);
+    REQUIRE(pubsub_count_names(parts.executor, BY_CHANNEL) == 0 &&
+            pubsub_count_names(parts.executor, BY_PATTERN) == 0);
+    clean_up(&parts);
 }

@@ -4,7 +4,7 @@
 #include "server/server.h"
 
 /* It is closed to the commands that would end it or lock the fuzzer out. */
-struct server *conversation_server(void);
+struct server_parts conversation_parts(void);
 
 /* Sends the requests on a new connection and reads every reply, into `replies` unless that is NULL. Then
  * empties the server. */

@@ -1,4 +1,4 @@
-/* What the files of the script engine share.
+/* What the files of this layer share.
  *
  * Lua reports errors, running out of memory among them, by longjmp. So every use of it happens under
  * lua_cpcall, and no function in between owns anything that would need freeing. */
@@ -8,6 +8,8 @@
 #include <lua.h>
 
 #include "server/execute/call.h"
+#include "server/execute/name_map.h"
+#include "server/execute/script_session.h"
 #include "server/script/scripts.h"
 
 struct digest {
@@ -36,19 +38,20 @@ struct script_cache {
 };
 
 struct scripts {
-    struct server *server;
-    lua_State *lua;
+    const struct settings *settings;
+    struct script_session *session;
+    struct random random;
+    lua_State *lua; /* NULL until it is needed */
     size_t memory;
     size_t collect_above; /* see allocate */
     size_t kept_memory;   /* what the last full collection between scripts left */
     bool ignores_cap, wants_collection;
     int globals, environment; /* in Lua's registry: the real globals, and the guard that scripts see */
     struct script_cache cache;
-    struct client client; /* through which scripts run commands */
     struct buffer arguments;
 
     struct script_run {
-        bool is_read_only, may_exceed_memory, has_written, is_killed;
+        bool is_killed;
         int64_t started_us, served_us;
         int failed_line; /* 0 if unknown */
     } run;
@@ -90,7 +93,8 @@ void cache_note_use(struct script_cache *cache, struct script *script);
 
 /* Keeps a script for good. False, after an error reply, if there is no room for it. */
 bool cache_keep(struct scripts *scripts, struct call *call, struct script *script);
-void cache_clear(struct script_cache *cache);
+void cache_init(struct script_cache *cache, struct random *random);
+void cache_deinit(struct script_cache *cache);
 
 /* sandbox.c: fills in `globals` and `environment`. */
 void sandbox_open(lua_State *lua);

@@ -1,0 +1,1 @@
+firn_library(firn_commands firn_script PkgConfig::OPENSSL m)

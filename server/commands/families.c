@@ -1,0 +1,25 @@
+#include "server/commands/families.h"
+
+const struct command_family command_families[] = {
+    {"string", string_commands},
+    {"string", counter_commands},
+    {"generic", key_commands},
+    {"generic", inspection_commands},
+    {"generic", listing_commands},
+    {"generic", expiry_commands},
+    {"generic", serialization_commands},
+    {"server", database_commands},
+    {"connection", connection_commands},
+    {"connection", client_commands},
+    {"transactions", transaction_commands},
+    {"pubsub", pubsub_commands},
+    {"scripting", script_commands},
+    {"server", snapshot_commands},
+    {"server", saving_commands},
+    {"server", config_commands},
+    {"server", info_commands},
+    {"server", monitor_commands},
+    {"server", diagnostic_commands},
+    {"server", introspection_commands},
+    {0},
+};

@@ -1,0 +1,1 @@
+firn_library(firn_config firn_storage)

@@ -1,0 +1,49 @@
+/* The one place that decides whether a request may run, and whether the data may change. The checks come in
+ * Redis's order, since that decides which error a client sees. There is no separate fast path: a request that
+ * nothing stands against passes the same checks, each of which is then a single test. */
+#pragma once
+
+#include "server/execute/call.h"
+#include "server/execute/script_session.h"
+
+enum verdict {
+    VERDICT_RUN,
+    VERDICT_RUN_WRITE, /* there is room for it, in memory and in the log */
+    VERDICT_QUEUE,     /* for EXEC */
+    VERDICT_WAIT,      /* it is asked about again when writes are no longer held back */
+
+    /* refusal.h words these. */
+    REFUSED_UNKNOWN,
+    REFUSED_ARITY,
+    REFUSED_LOADING,
+    REFUSED_NO_AUTH,
+    REFUSED_IN_TRANSACTION,
+    REFUSED_SUBSCRIBED,
+    REFUSED_BUSY,
+    REFUSED_SHUTTING_DOWN,
+    REFUSED_VIEW,
+    REFUSED_MAXMEMORY,
+    REFUSED_BY_LOG,
+    REFUSED_NO_MEMORY_FOR_LOG,
+    REFUSED_CHECKPOINT_FAILED,
+
+    REFUSED_UNKNOWN_IN_SCRIPT,
+    REFUSED_ARITY_IN_SCRIPT,
+    REFUSED_TOO_LONG,
+    REFUSED_IN_SCRIPT,
+    REFUSED_READ_ONLY_SCRIPT,
+};
+
+static inline bool verdict_is_run(enum verdict verdict) {
+    return verdict == VERDICT_RUN || verdict == VERDICT_RUN_WRITE;
+}
+
+/* For a client's request, whose command may be NULL. It may evict keys to make room. */
+enum verdict admit_request(const struct call *call, size_t request_bytes);
+
+/* For a command that a script calls. A script cannot wait, and once it has written it is not stopped halfway.
+ */
+enum verdict admit_from_script(const struct call *call, const struct script_rights *rights, bool has_written);
+
+/* Whether a key may expire or be evicted. */
+bool admit_removal(struct executor *executor, const struct effect *effect);

@@ -1,0 +1,34 @@
+/* The clients that are connected, for commands that list or close them. */
+#pragma once
+
+#include "server/execute/session.h"
+#include "server/os/address.h"
+
+struct executor;
+
+size_t clients_count(const struct executor *executor);
+
+/* Those that wait, or whose replies do. */
+size_t clients_count_blocked(const struct executor *executor);
+
+/* In the order of their IDs: the first for NULL, and NULL after the last. Ask before closing `previous`. */
+struct session *clients_next(const struct executor *executor, const struct session *previous);
+
+struct address_text client_peer_address(const struct session *client);
+struct address_text client_local_address(const struct session *client);
+
+struct client_status {
+    int fd;
+    uint64_t age_ms, idle_ms;
+    unsigned db;
+    int protocol;
+    const char *last_command; /* NULL if it was unknown, or there has been none */
+    size_t channels, patterns, queued_commands;
+    size_t unread_bytes, input_room, queued_bytes, unsent_bytes, memory;
+    bool is_monitor, is_in_transaction, is_blocked, watch_is_tripped, is_closing;
+    bool polls_for_input, polls_for_output;
+};
+struct client_status client_status(const struct session *client);
+
+/* At once, with whatever it has not been sent. */
+void client_close(struct session *client);

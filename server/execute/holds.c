@@ -1,0 +1,93 @@
+#include "server/execute/internal.h"
+
+void holds_init(struct holds *holds) {
+    holds->count = 0;
+    list_init(&holds->link);
+}
+
+void holds_clear(struct holds *holds) {
+    holds->count = 0;
+    list_remove(&holds->link);
+}
+
+static NEVER_INLINE void begin_hold(struct session *session, size_t mark, uint64_t offset) {
+    struct holds *holds = &session->holds;
+    if (!session_is_open(session)) return;
+    struct hold *hold = &holds->items[holds->count++];
+    *hold = (struct hold){.offset = offset,
+                          .position = connection_position_of(session->connection, mark),
+                          .request = session->requests,
+                          .keys = session->keys,
+                          .db = session->db,
+                          .resp3 = session->reply->resp3};
+    if (holds->count > 1) return;
+    list_append(&session->executor->holding, &holds->link);
+    connection_hold_from(session->connection, hold->position);
+}
+
+void holds_add(struct session *session, size_t mark, uint64_t offset) {
+    struct holds *holds = &session->holds;
+    if (holds->count > 0) {
+        struct hold *last = &holds->items[holds->count - 1];
+        /* Writes that one flush will carry are decided together, and need only one hold. */
+        bool is_in_same_flush = last->offset > commit_written_offset(session->executor->commit);
+        if (LIKELY(is_in_same_flush) || last->offset == offset || holds->count == MOST_HOLDS) {
+            last->offset = offset;
+            return;
+        }
+    }
+    begin_hold(session, mark, offset);
+}
+
+bool holds_wait_for_disk(const struct session *session) {
+    const struct holds *holds = &session->holds;
+    return holds->count > 0 && holds->items[0].offset <= commit_written_offset(session->executor->commit);
+}
+
+static void release_up_to(struct session *session, uint64_t offset) {
+    struct holds *holds = &session->holds;
+    size_t released = 0;
+    while (released < holds->count && holds->items[released].offset <= offset) released++;
+    if (released == holds->count) {
+        holds_clear(holds);
+        connection_hold_from(session->connection, NOTHING_HELD);
+        return;
+    }
+    holds->count -= released;
+    memmove(holds->items, holds->items + released, holds->count * sizeof holds->items[0]);
+    connection_hold_from(session->connection, holds->items[0].position);
+}
+
+/* An error says that its request did nothing to the session. And output that was not asked for has no request
+ * to answer. */
+static bool errors_would_mislead(const struct session *session, const struct hold *first) {
+    if (session->keys != first->keys || session->db != first->db || session->reply->resp3 != first->resp3)
+        return true;
+    return transaction_is_open(session) || session_is_pushed_to(session) ||
+           connection_is_sending_file(session->connection);
+}
+
+/* The writes were applied, but are not safe. Every reply since the first of them may rest on one. */
+static void refuse_all(struct session *session, const struct error *refusal) {
+    const struct hold first = session->holds.items[0];
+    if (errors_would_mislead(session, &first)) {
+        connection_close_for(session->connection, "its writes could not be stored");
+        return;
+    }
+    uint64_t replies = session->requests - first.request;
+    if (session->wait.reason == WAIT_FOR_JOB) replies--; /* the last request has none yet */
+    holds_clear(&session->holds);
+    connection_discard_held(session->connection);
+    for (; replies > 0; replies--) {
+        reply_line(session->reply, '-', slice_of(refusal->text));
+        stats_count_error(session->executor->stats, slice_of(refusal->text));
+    }
+}
+
+void holds_decide(struct session *session, uint64_t offset, const struct error *refusal) {
+    if (session->holds.count == 0 || session->holds.items[0].offset > offset) return;
+    if (refusal)
+        refuse_all(session, refusal);
+    else
+        release_up_to(session, offset);
+}

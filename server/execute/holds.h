@@ -1,0 +1,45 @@
+/* A session's replies that may not leave yet. commit.h decides when they may; this only keeps their places.
+ *
+ * A hold begins at the reply to a write, and covers the replies after it up to the next hold. The session
+ * goes on running requests meanwhile, so each hold has its own offset: with only the latest, a steady
+ * pipeline would never get an answer. */
+#pragma once
+
+#include <stdint.h>
+
+#include "common/error.h"
+#include "common/list.h"
+
+struct keyspace;
+struct session;
+
+/* Past this many, the last one grows instead. That delays its replies by a sync at most. */
+enum { MOST_HOLDS = 4 };
+
+struct holds {
+    size_t count;
+    struct hold {
+        uint64_t offset;   /* in the commit stream */
+        uint64_t position; /* in the connection's output */
+        uint64_t request;  /* how many the session had run before */
+        /* The session as that write left it. A later change to it cannot be taken back. */
+        const struct keyspace *keys;
+        unsigned db;
+        bool resp3;
+    } items[MOST_HOLDS]; /* oldest first */
+    struct list link;    /* in the executor's list while there are any */
+};
+
+void holds_init(struct holds *holds);
+
+/* Holds the reply to the present request, which begins at `mark`. */
+void holds_add(struct session *session, size_t mark, uint64_t offset);
+
+/* As commit_listener's `decide`. */
+void holds_decide(struct session *session, uint64_t offset, const struct error *refusal);
+
+/* Whether the system has the write, and the reply is held all the same. */
+bool holds_wait_for_disk(const struct session *session);
+
+/* For a session whose connection has closed. */
+void holds_clear(struct holds *holds);

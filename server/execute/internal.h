@@ -1,0 +1,146 @@
+/* What the files of this layer share. Each part of a session has one file that changes it, named beside it.
+ */
+#pragma once
+
+#include "server/execute/call.h"
+#include "server/execute/executor.h"
+#include "server/execute/holds.h"
+#include "server/execute/interests.h"
+#include "server/execute/memory.h"
+#include "server/execute/pubsub.h"
+#include "server/execute/session.h"
+#include "server/execute/transaction.h"
+#include "server/execute/wait.h"
+
+/* NONE -> OPEN; OPEN -> REFUSED or RUNNING; and from any back to NONE. */
+struct transaction {
+    enum transaction_state {
+        TRANSACTION_NONE,
+        TRANSACTION_OPEN,
+        TRANSACTION_REFUSED, /* one of its commands was, so EXEC will run none */
+        TRANSACTION_RUNNING,
+    } state;
+    unsigned command_flags; /* of all the queued commands together */
+    size_t count, most_arguments;
+    struct buffer queue;
+};
+
+struct session {
+    /* session.c */
+    struct executor *executor;
+    struct connection *connection; /* NULL for a script's */
+    struct reply *reply;           /* which also says what protocol it speaks */
+    struct keyspace *keys;         /* the live data, or its view's */
+    unsigned db;
+    bool is_authenticated;
+    bool wants_rdb_only;
+    struct open_snapshot *view; /* after SNAPSHOT USE */
+    char *labels[LABEL_KINDS];  /* NULL when not set */
+    struct list link;           /* among the open ones; unlinked once its connection has closed */
+
+    /* dispatch.c */
+    struct command_entry *last_command;
+    uint64_t requests; /* that have been run or refused */
+
+    struct transaction transaction;                           /* transaction.c */
+    struct interest_holder subscriptions[SUBSCRIPTION_KINDS]; /* pubsub.c */
+    struct interest_holder watches;                           /* watch.c */
+    bool watch_is_tripped;                                    /* watch.c */
+    struct list monitor_link;                                 /* monitor.c */
+    struct wait wait;                                         /* wait.c */
+    struct holds holds;                                       /* holds.c */
+};
+
+struct executor {
+    const struct settings *settings;
+    struct stats *stats;
+    const struct stopwatch *stopwatch;
+    struct network *network;
+    struct commit *commit;
+    struct persistence *persistence;
+    const struct services *services;
+    bool (*take_signal)(void *context);
+    void *context;
+
+    /* executor.c. LOADING -> SERVING <-> BUSY. */
+    enum executor_state { EXECUTOR_LOADING, EXECUTOR_SERVING, EXECUTOR_BUSY } state;
+    struct keyspace *keys;      /* while loading, an empty stand-in of its own */
+    struct keyspace *real_keys; /* the same once loaded */
+    uint64_t slow_cycles;       /* a command that takes this long gets a closer look */
+
+    uint64_t clock;       /* on the stopwatch: when the next command counts as having begun */
+    struct memory memory; /* memory.c */
+
+    struct list sessions; /* session.c: the open ones, oldest first */
+    size_t session_count;
+    struct list waiting[WAIT_REASONS];                  /* wait.c */
+    struct list holding;                                /* holds.c */
+    struct list monitors;                               /* monitor.c */
+    struct interests subscriptions[SUBSCRIPTION_KINDS]; /* pubsub.c */
+    struct interests watches;                           /* watch.c */
+
+    struct random random;
+    struct registry registry;
+    struct slowlog slowlog;
+    struct missing_commands missing;
+};
+
+static inline struct call call_for(struct session *session, struct command_entry *command,
+                                   const struct slice *argv, size_t argc) {
+    return (struct call){.executor = session->executor,
+                         .session = session,
+                         .command = command,
+                         .argv = argv,
+                         .argc = argc,
+                         .reply = session->reply,
+                         .keys = session->keys,
+                         .db = session->db};
+}
+
+static inline void executor_restart_clock(struct executor *executor) {
+    executor->clock = stopwatch_cycles();
+}
+
+/* executor.c: for a script that has overrun. The first may be called many times; it is true if a signal has
+ * asked for a shutdown. The second is harmless if the first was not called. */
+bool executor_serve_while_busy(struct executor *executor);
+void executor_end_busy(struct executor *executor);
+
+/* session.c */
+
+/* A session with no connection is in no list. */
+void session_init(struct session *session, struct executor *executor, struct connection *connection,
+                  struct reply *reply);
+void session_deinit(struct session *session);
+
+/* As request_handler's. */
+void *session_open(void *executor, struct connection *connection);
+void session_close(void *session);
+void session_destroy(void *session);
+
+static inline bool session_is_open(const struct session *session) {
+    return list_is_linked(&session->link);
+}
+
+/* Makes it use the keys and the database of another's call. */
+void session_follow(struct session *session, const struct call *call);
+
+/* At the end of loading, when none can have a view. */
+void sessions_use_live_keys(struct executor *executor);
+
+/* Whether it gets output that it did not ask for. */
+bool session_is_pushed_to(const struct session *session);
+
+/* After a change to anything in connection_terms. */
+void session_update_terms(struct session *session);
+
+/* transaction.c */
+
+/* Keeps a copy of the command for EXEC, and replies. */
+void transaction_queue(struct call *call);
+
+/* Harmless if none is open. */
+void transaction_note_refusal(struct session *session);
+
+/* For a session that has closed. */
+void transaction_release_queue(struct session *session);

@@ -1,0 +1,9 @@
+/* The error replies for requests that admission refuses. Clients match on these texts, which are Redis's. */
+#pragma once
+
+#include "server/execute/admission.h"
+
+/* Replies to a client's request, and marks its transaction as refused. */
+void refuse_request(struct call *call, enum verdict verdict);
+
+void refuse_in_script(struct call *call, enum verdict verdict);

@@ -1,0 +1,155 @@
+#include <stdlib.h>
+
+#include "server/execute/internal.h"
+#include "server/execute/monitor.h"
+
+void session_init(struct session *session, struct executor *executor, struct connection *connection,
+                  struct reply *reply) {
+    *session = (struct session){.executor = executor,
+                                .connection = connection,
+                                .reply = reply,
+                                .keys = executor->keys,
+                                .is_authenticated = !executor->settings->requirepass[0]};
+    list_init(&session->link);
+    list_init(&session->monitor_link);
+    for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++)
+        interest_holder_init(&session->subscriptions[kind]);
+    interest_holder_init(&session->watches);
+    wait_init(&session->wait);
+    holds_init(&session->holds);
+    session_update_terms(session);
+}
+
+void session_deinit(struct session *session) {
+    assert(!session_is_open(session));
+    session_reset(session);
+    for (size_t label = 0; label < LABEL_KINDS; label++) free(session->labels[label]);
+}
+
+void *session_open(void *context, struct connection *connection) {
+    struct executor *executor = context;
+    struct session *session = malloc(sizeof *session);
+    if (!session) return NULL;
+    session_init(session, executor, connection, connection_reply(connection));
+    list_append(&executor->sessions, &session->link);
+    executor->session_count++;
+    return session;
+}
+
+/* A command may be walking its subscriptions or reading its view, so those stay until it is destroyed. */
+void session_close(void *context) {
+    struct session *session = context;
+    assert(session_is_open(session));
+    list_remove(&session->link);
+    session->executor->session_count--;
+    wait_cancel(session);
+    holds_clear(&session->holds);
+    transaction_release_queue(session);
+}
+
+void session_destroy(void *session) {
+    session_deinit(session);
+    free(session);
+}
+
+bool session_is_pushed_to(const struct session *session) {
+    return pubsub_count(session) > 0 || monitor_is_on(session);
+}
+
+void session_update_terms(struct session *session) {
+    if (!session->connection) return;
+    const struct buffer *queue = &session->transaction.queue;
+    size_t bytes = sizeof *session + buffer_resident_size(queue) + session->watches.bytes;
+    for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++) bytes += session->subscriptions[kind].bytes;
+    connection_set_terms(session->connection,
+                         (struct connection_terms){.is_authenticated = session->is_authenticated,
+                                                   .is_pushed_to = session_is_pushed_to(session),
+                                                   .queued_bytes = queue->length,
+                                                   .session_bytes = bytes});
+}
+
+uint64_t session_id(const struct session *session) {
+    return connection_id(session->connection);
+}
+
+bool session_needs_auth(const struct session *session) {
+    return UNLIKELY(!session->is_authenticated) && session->executor->settings->requirepass[0];
+}
+
+void session_authenticate(struct session *session) {
+    session->is_authenticated = true;
+    session_update_terms(session);
+}
+
+void session_select(struct session *session, unsigned db) {
+    assert(db < session->keys->database_count);
+    session->db = db;
+}
+
+void session_follow(struct session *session, const struct call *call) {
+    session->keys = call->keys;
+    session->db = call->db;
+}
+
+void sessions_use_live_keys(struct executor *executor) {
+    LIST_FOR_EACH (link, &executor->sessions) {
+        struct session *session = CONTAINER_OF(link, struct session, link);
+        assert(!session->view);
+        session->keys = executor->keys;
+    }
+}
+
+bool session_enter_view(struct session *session, struct open_snapshot *snapshot, struct error *error) {
+    if (!catalog_enter(persistence_catalog(session->executor->persistence), snapshot, error)) return false;
+    session_leave_view(session);
+    session->view = snapshot;
+    session->keys = snapshot->keys;
+    return true;
+}
+
+void session_leave_view(struct session *session) {
+    if (session->view) catalog_leave(persistence_catalog(session->executor->persistence), session->view);
+    session->view = NULL;
+    session->keys = session->executor->keys;
+}
+
+/* A script's session has the keys of its caller's view, and no view of its own. */
+bool session_has_view(const struct session *session) {
+    return session->keys != session->executor->keys;
+}
+
+const char *session_label(const struct session *session, enum label label) {
+    return session->labels[label] ? session->labels[label] : "";
+}
+
+bool session_set_label(struct session *session, enum label label, struct slice text) {
+    char *copy = NULL;
+    if (text.length > 0 && !(copy = strndup(text.data, text.length))) return false;
+    free(session->labels[label]);
+    session->labels[label] = copy;
+    return true;
+}
+
+void session_set_wants_rdb_only(struct session *session, bool wants) {
+    session->wants_rdb_only = wants;
+}
+
+bool session_wants_rdb_only(const struct session *session) {
+    return session->wants_rdb_only;
+}
+
+void session_reset(struct session *session) {
+    transaction_end(session);
+    pubsub_clear(session);
+    monitor_stop(session);
+    session_leave_view(session);
+    session_set_label(session, LABEL_NAME, SLICE(""));
+    session->db = 0;
+    session->reply->resp3 = false;
+    session->is_authenticated = !session->executor->settings->requirepass[0];
+    session_update_terms(session);
+}
+
+void session_quit(struct session *session) {
+    connection_close_when_sent(session->connection);
+}

@@ -1,0 +1,31 @@
+#include "server/execute/upkeep.h"
+
+#include "common/clock.h"
+#include "server/execute/internal.h"
+
+bool upkeep_is_wanted(const struct executor *executor) {
+    return keyspace_wants_upkeep(executor->keys);
+}
+
+bool upkeep_prepare(struct executor *executor) {
+    if (!upkeep_is_wanted(executor)) return false;
+    keyspace_set_time(executor->keys, wall_ms());
+    return true;
+}
+
+/* Eviction comes first, so that the thaw never runs ahead of the room that is made for it. */
+bool upkeep_step(struct executor *executor) {
+    bool worked = !persistence_holds_writes(executor->persistence) && memory_evict_step(&executor->memory);
+    if (!worked) {
+        keyspace_set_thaw_room(executor->keys, memory_thaw_room(&executor->memory));
+        worked = keyspace_upkeep(executor->keys);
+    }
+    commit_end_unit(executor->commit);
+    return worked;
+}
+
+void upkeep_keep_pace(struct executor *executor) {
+    if (!keyspace_has_earned_upkeep(executor->keys)) return;
+    keyspace_keep_pace(executor->keys);
+    commit_end_unit(executor->commit);
+}

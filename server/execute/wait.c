@@ -1,0 +1,89 @@
+#include "server/execute/internal.h"
+
+static void on_job_end(struct waiter *waiter, const struct outcome *outcome);
+
+void wait_init(struct wait *wait) {
+    *wait = (struct wait){.reason = WAIT_FOR_NOTHING, .waiter.notify = on_job_end};
+    list_init(&wait->link);
+}
+
+void wait_cancel(struct session *session) {
+    session->wait.reason = WAIT_FOR_NOTHING;
+    list_remove(&session->wait.link);
+    waiter_detach(&session->wait.waiter);
+}
+
+void wait_begin(struct session *session, enum wait_reason reason) {
+    assert(session->connection && session->wait.reason == WAIT_FOR_NOTHING);
+    if (!session_is_open(session)) { /* it was closed while its command ran */
+        wait_cancel(session);
+        return;
+    }
+    session->wait.reason = reason;
+    list_append(&session->executor->waiting[reason], &session->wait.link);
+    connection_pause(session->connection);
+}
+
+static void wait_end(struct session *session) {
+    assert(session->wait.reason != WAIT_FOR_NOTHING);
+    wait_cancel(session);
+    connection_resume(session->connection);
+}
+
+void wait_end_all(struct executor *executor, enum wait_reason reason) {
+    LIST_FOR_EACH (link, &executor->waiting[reason]) wait_end(CONTAINER_OF(link, struct session, wait.link));
+}
+
+/* Jobs. */
+
+struct waiter *call_waiter(struct call *call) {
+    assert(!call->is_nested);
+    return &call->session->wait.waiter;
+}
+
+void call_wait_for_job(struct call *call, const char *success_status) {
+    assert(call->session->wait.waiter.slot);
+    call->session->wait.success_status = success_status;
+    wait_begin(call->session, WAIT_FOR_JOB);
+}
+
+static void reply_for_job(struct session *session, const struct outcome *outcome) {
+    if (outcome->failure) {
+        struct error line;
+        error_set(&line, 0, "ERR %s", outcome->failure->text);
+        reply_line(session->reply, '-', slice_of(line.text));
+        stats_count_error(session->executor->stats, slice_of(line.text));
+    } else if (outcome->fd >= 0) {
+        reply_header(session->reply, '$', (int64_t)outcome->size);
+        connection_send_file(session->connection, outcome->fd, outcome->size);
+    } else if (session->wait.success_status) {
+        reply_status(session->reply, session->wait.success_status);
+    }
+}
+
+static void decide_flush(struct session *session, const struct error *failure) {
+    struct error refusal;
+    if (failure)
+        error_set(&refusal, 0, "MISCONF The keys are flushed, but a restart may bring them back: %s",
+                  failure->text);
+    holds_decide(session, COMMIT_AT_CHECKPOINT, failure ? &refusal : NULL);
+}
+
+static void on_job_end(struct waiter *waiter, const struct outcome *outcome) {
+    struct session *session = CONTAINER_OF(waiter, struct session, wait.waiter);
+    enum wait_reason reason = session->wait.reason;
+    wait_end(session);
+    if (reason == WAIT_FOR_CHECKPOINT)
+        decide_flush(session, outcome->failure);
+    else
+        reply_for_job(session, outcome);
+}
+
+void wait_for_checkpoint(struct session *session) {
+    struct error error;
+    if (persistence_checkpoint(session->executor->persistence, CHECKPOINT_FOR_FLUSH, &session->wait.waiter,
+                               &error))
+        wait_begin(session, WAIT_FOR_CHECKPOINT);
+    else
+        decide_flush(session, &error);
+}

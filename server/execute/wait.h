@@ -1,0 +1,42 @@
+/* The one way for a client to wait. Its connection runs nothing more until the wait ends, and closing it
+ * cancels the wait. A command that is nested in a transaction or a script cannot wait. */
+#pragma once
+
+#include "common/list.h"
+#include "server/persist/waiter.h"
+
+struct call;
+struct executor;
+struct session;
+
+enum wait_reason {
+    WAIT_FOR_NOTHING,
+    WAIT_FOR_WRITES,     /* its next request is a write, and those are held back */
+    WAIT_FOR_JOB,        /* its last request has no reply yet */
+    WAIT_FOR_CHECKPOINT, /* its last reply is written, and held until a checkpoint makes it true */
+    WAIT_REASONS,
+};
+
+struct wait {
+    enum wait_reason reason;
+    struct list link; /* among those with the same reason */
+    struct waiter waiter;
+    const char *success_status;
+};
+
+void wait_init(struct wait *wait);
+void wait_begin(struct session *session, enum wait_reason reason);
+void wait_end_all(struct executor *executor, enum wait_reason reason);
+
+/* For a session whose connection has closed. Harmless if it is not waiting. */
+void wait_cancel(struct session *session);
+
+/* For a session whose last reply is held at COMMIT_AT_CHECKPOINT: asks for that checkpoint. */
+void wait_for_checkpoint(struct session *session);
+
+/* A command queues a job with this waiter, and if that succeeds calls call_wait_for_job in place of replying.
+ */
+struct waiter *call_waiter(struct call *call);
+
+/* The reply will be the job's error, the file that it made, or else this status line, which may be NULL. */
+void call_wait_for_job(struct call *call, const char *success_status);

@@ -1,0 +1,1 @@
+firn_library(firn_observe firn_config firn_proto)

@@ -1,0 +1,1 @@
+firn_library(firn_os firn_storage PkgConfig::LIBUV)

@@ -1,0 +1,1 @@
+firn_library(firn_persist firn_observe firn_os)
