@@ -12,7 +12,7 @@ static inline void prefetch_node(const struct table *live, uint32_t number) {
 
 static inline void prefetch_record(const struct table *live, const struct node *node) {
     const char *record = heap_address(&live->store->heap, node_block(node));
-    size_t last = MIN(heap_segment(&live->store->heap, node_block(node))->block_size, MOST_RECORD_BYTES) - 1;
+    size_t last = MIN(heap_slab(&live->store->heap, node_block(node))->block_size, MOST_RECORD_BYTES) - 1;
     prefetch(record);
     for (size_t at = LINE_BYTES; UNLIKELY(at < last); at += LINE_BYTES) prefetch(record + at);
     prefetch(record + last);

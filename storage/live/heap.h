@@ -1,19 +1,19 @@
 /* The allocator for live tables' records.
  *
- * A segment is a run of pages that holds blocks of one size, with no header on any of them. Sizes are four
+ * A slab is a run of pages that holds blocks of one size, with no header on any of them. Sizes are four
  * bytes apart up to 128, then sixteen to each doubling: little is wasted, and a value that grows by appends
- * moves only O(log n) times. A size's segments grow with its use, up to one huge page. A large block is a
- * segment to itself.
+ * moves only O(log n) times. A size's slabs grow with its use, up to one huge page. A large block is a
+ * slab to itself.
  *
- * Scattered frees leave holes. A compaction marks some segments as draining; the owner of the blocks then
- * moves each one that lies in such a segment, and the emptied segments go back to the system. */
+ * Scattered frees leave holes. A compaction marks some slabs as draining; the owner of the blocks then
+ * moves each one that lies in such a slab, and the emptied slabs go back to the system. */
 #pragma once
 
 #include <stdint.h>
 
 #include "storage/live/pool.h"
 
-/* A segment's number, then an offset in units of HEAP_GRAIN. Zero is no block. */
+/* A slab's number, then an offset in units of HEAP_GRAIN. Zero is no block. */
 typedef uint64_t heap_ref;
 
 enum {
@@ -25,32 +25,32 @@ enum {
 
 #define HEAP_LARGEST_SHARED (256 * KIB)
 
-struct segment {
+struct slab {
     struct page_run pages; /* none while the number is unused */
     uint32_t size;         /* of those that it still has */
     uint32_t block_size;
     uint32_t top;            /* no block above this offset was ever handed out */
     uint32_t live;           /* blocks in use */
     uint32_t first_hole;     /* an offset plus one, or zero; each hole holds the next in the same form */
-    uint32_t previous, next; /* among its class's segments with room; `next` also chains unused numbers */
+    uint32_t previous, next; /* among its class's slabs with room; `next` also chains unused numbers */
     bool draining, pinned;
 };
 
 /* Must not move once initialized. */
 struct heap {
-    struct segment *segments;
-    uint32_t segment_count, segment_capacity;
+    struct slab *slabs;
+    uint32_t slab_count, slab_capacity;
     uint32_t first_unused, first_dying;
     struct heap_class {
         uint32_t first_with_room;
-        uint32_t grains; /* the size of all its segments, in units of MAPPING_GRAIN */
+        uint32_t grains; /* the size of all its slabs, in units of MAPPING_GRAIN */
     } classes[HEAP_CLASSES];
     struct pool pool;
     size_t used;          /* bytes in live blocks */
     size_t touched;       /* those, and the holes between them */
     size_t grown;         /* what has been added to `touched` since the owner last zeroed this */
     size_t settled_holes; /* what the last compaction could not win back */
-    uint32_t first_empty; /* no shared segment with a lower number is empty */
+    uint32_t first_empty; /* no shared slab with a lower number is empty */
     bool frugal;          /* never make memory resident before it is needed */
 };
 
@@ -67,32 +67,32 @@ static inline size_t heap_block_size(size_t size) {
 heap_ref heap_allocate(struct heap *heap, size_t size);
 void heap_free(struct heap *heap, heap_ref block);
 
-static inline struct segment *heap_segment(const struct heap *heap, heap_ref block) {
-    return &heap->segments[block >> HEAP_OFFSET_BITS];
+static inline struct slab *heap_slab(const struct heap *heap, heap_ref block) {
+    return &heap->slabs[block >> HEAP_OFFSET_BITS];
 }
 
 static inline char *heap_address(const struct heap *heap, heap_ref block) {
-    return heap_segment(heap, block)->pages.base + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
+    return heap_slab(heap, block)->pages.base + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
 }
 
 /* Keeps a large block's bytes as they are, even once it is freed, so that another thread can read them. */
 static inline void heap_pin(struct heap *heap, heap_ref large_block) {
-    heap_segment(heap, large_block)->pinned = true;
+    heap_slab(heap, large_block)->pinned = true;
 }
 
 void heap_unpin(struct heap *heap, heap_ref large_block);
 
 /* Whether `block` can be rewritten in place to hold `size` bytes. */
 static inline bool heap_can_reuse(const struct heap *heap, heap_ref block, size_t size) {
-    const struct segment *segment = heap_segment(heap, block);
-    return segment->block_size == heap_block_size(size) && !segment->pinned;
+    const struct slab *slab = heap_slab(heap, block);
+    return slab->block_size == heap_block_size(size) && !slab->pinned;
 }
 
 /* The same for a large block alone, but more leniently, since its copy would be slow. */
 static inline bool heap_can_keep_large(const struct heap *heap, heap_ref block, size_t size) {
-    const struct segment *segment = heap_segment(heap, block);
-    return size > HEAP_LARGEST_SHARED && size <= segment->block_size &&
-           segment->block_size - size <= size / 8 && !segment->pinned;
+    const struct slab *slab = heap_slab(heap, block);
+    return size > HEAP_LARGEST_SHARED && size <= slab->block_size && slab->block_size - size <= size / 8 &&
+           !slab->pinned;
 }
 
 /* Gives a bounded amount of empty memory back to the system. False when there was none. */
@@ -107,6 +107,6 @@ static inline bool heap_wants_compaction(const struct heap *heap) {
     return heap->touched - heap->used > heap->settled_holes + heap_hole_allowance(heap->used) + 16 * KIB;
 }
 
-/* False when no segment is worth draining, in which case no compaction has begun. */
+/* False when no slab is worth draining, in which case no compaction has begun. */
 bool heap_begin_compaction(struct heap *heap);
 void heap_end_compaction(struct heap *heap);

@@ -41,8 +41,8 @@ static void compact_step(struct store *store) {
          number--, seen++) {
         struct node *node = table_node(table, number);
         heap_ref old = node_block(node);
-        if (!heap_segment(heap, old)->draining) continue;
-        size_t size = heap_segment(heap, old)->block_size;
+        if (!heap_slab(heap, old)->draining) continue;
+        size_t size = heap_slab(heap, old)->block_size;
         heap_ref new = heap_allocate(heap, size);
         if (!new) continue;
         memcpy(heap_address(heap, new), heap_address(heap, old), size);

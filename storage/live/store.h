@@ -1,6 +1,6 @@
 /* Live tables that keep their records in one heap.
  *
- * A small table then costs no segments of its own, a hole that one table leaves serves any other, and a
+ * A small table then costs no slabs of its own, a hole that one table leaves serves any other, and a
  * record can pass between tables without a copy. The store also frees discarded tables, and closes holes. */
 #pragma once
 

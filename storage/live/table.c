@@ -64,7 +64,7 @@ static void before_change(struct table *table, uint32_t number) {
 }
 
 static inline size_t block_bytes(const struct table *table, uint32_t number) {
-    return heap_segment(&table->store->heap, node_block(table_node(table, number)))->block_size;
+    return heap_slab(&table->store->heap, node_block(table_node(table, number)))->block_size;
 }
 
 static inline void forget_deadline(struct table *table, uint32_t number) {
