@@ -1,4 +1,4 @@
-/* Turns bytes into requests: RESP arrays of bulk strings, and inline commands.
+/* Parses bytes into requests: RESP arrays of bulk strings, and inline commands.
  *
  * Nothing is copied or changed, so a request can be parsed again later. The caller keeps an incomplete
  * request's bytes and offers them again with more; the parser remembers how far it has looked, so the time

@@ -18,7 +18,7 @@ struct builder_options {
     int64_t instant_ms;    /* the time that the snapshot's clock is stopped at */
     uint64_t log_sequence; /* see struct frozen_header */
     enum on_duplicate on_duplicate;
-    bool hides_keys;              /* from errors, which are bound for a server's log */
+    bool hides_keys;              /* from errors, which a server will print */
     const atomic_bool *cancelled; /* may be NULL */
 };
 

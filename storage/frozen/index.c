@@ -49,7 +49,7 @@ static void write_bucket(struct build *build, size_t width, size_t function) {
     if (++out->filled == FROZEN_BUCKETS_PER_LINE) end_line(out, build->request->salt);
 }
 
-/* Tries the second-level functions in turn. Each separates distinct hashes more often than not. */
+/* Tries the second-level functions in order. Each separates distinct hashes more often than not. */
 static bool place_shared_bucket(struct build *build, const struct placed_key *keys, size_t count) {
     uint64_t slots[LARGEST_BUCKET * LARGEST_BUCKET];
     size_t width = count * count;

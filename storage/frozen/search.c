@@ -30,9 +30,9 @@ static ALWAYS_INLINE bool read_bucket(struct frozen *file, const struct frozen_t
     const char *at = line + FROZEN_BUCKETS_AT + 2 * index;
     uint64_t word = load_le(at, 2), end = word & FROZEN_BUCKET_END_MAX;
     uint64_t start = load_le(at - 2, 2) & (index > 0 ? FROZEN_BUCKET_END_MAX : 0);
-    uint64_t base = load_le(line + FROZEN_CHECK_BYTES, FROZEN_OFFSET_BYTES);
-    *bucket = (struct bucket){base + start, end - start, word >> FROZEN_BUCKET_END_BITS};
-    return start <= end && base + end <= table->slots;
+    uint64_t line_first_slot = load_le(line + FROZEN_CHECK_BYTES, FROZEN_OFFSET_BYTES);
+    *bucket = (struct bucket){line_first_slot + start, end - start, word >> FROZEN_BUCKET_END_BITS};
+    return start <= end && line_first_slot + end <= table->slots;
 }
 
 enum status frozen_bucket_width(struct frozen *file, const struct frozen_table *table, uint64_t bucket,

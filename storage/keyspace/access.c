@@ -6,8 +6,8 @@ enum {
     MINUTE_MS = 60 * 1000,
     COARSE = 0x8000,
     STAMP_MASK = 0x7fff,
-    FINE_TICK_MS = 125,             /* wraps after 68 minutes */
-    COARSE_TICK_MS = 4 * MINUTE_MS, /* after 91 days */
+    FINE_GRAIN_MS = 125,             /* wraps after 68 minutes */
+    COARSE_GRAIN_MS = 4 * MINUTE_MS, /* after 91 days */
     OLD_AFTER_MS = 30 * MINUTE_MS,
     AGEING_INTERVAL_MS = 15 * MINUTE_MS,
     AGED_PER_STEP = 2048,
@@ -15,16 +15,16 @@ enum {
     MAX_FREQUENCY = 255,
 };
 
-#define LONGEST_IDLE_MS ((int64_t)COARSE_TICK_MS * (STAMP_MASK - 1000))
+#define LONGEST_IDLE_MS ((int64_t)COARSE_GRAIN_MS * (STAMP_MASK - 1000))
 
 uint16_t access_for_idle_time(int64_t now_ms, int64_t idle_ms) {
-    if (idle_ms < OLD_AFTER_MS) return (uint16_t)((now_ms - idle_ms) / FINE_TICK_MS & STAMP_MASK);
-    return (uint16_t)(COARSE | ((now_ms - MIN(idle_ms, LONGEST_IDLE_MS)) / COARSE_TICK_MS & STAMP_MASK));
+    if (idle_ms < OLD_AFTER_MS) return (uint16_t)((now_ms - idle_ms) / FINE_GRAIN_MS & STAMP_MASK);
+    return (uint16_t)(COARSE | ((now_ms - MIN(idle_ms, LONGEST_IDLE_MS)) / COARSE_GRAIN_MS & STAMP_MASK));
 }
 
 int64_t access_idle_ms(uint16_t access, int64_t now_ms) {
-    if (access & COARSE) return ((now_ms / COARSE_TICK_MS - access) & STAMP_MASK) * COARSE_TICK_MS;
-    return ((now_ms / FINE_TICK_MS - access) & STAMP_MASK) * FINE_TICK_MS;
+    if (access & COARSE) return ((now_ms / COARSE_GRAIN_MS - access) & STAMP_MASK) * COARSE_GRAIN_MS;
+    return ((now_ms / FINE_GRAIN_MS - access) & STAMP_MASK) * FINE_GRAIN_MS;
 }
 
 uint16_t access_for_frequency(int64_t now_ms, unsigned frequency) {

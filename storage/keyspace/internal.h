@@ -72,7 +72,7 @@ void backing_abandon_partial(struct backing *backing);
 /* Whether some key that may remain would fit. */
 bool backing_fits_room(const struct backing *backing, struct thaw_room room);
 
-/* The steps that keyspace_upkeep takes turns between. Each is false when it has nothing to do. */
+/* The steps that keyspace_upkeep rotates through. Each is false when it has nothing to do. */
 bool thaw_step(struct keyspace *keys);
 bool expiry_step(struct keyspace *keys);
 bool ageing_step(struct keyspace *keys);

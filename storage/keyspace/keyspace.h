@@ -1,7 +1,8 @@
 /* Numbered databases of string keys with deadlines.
  *
- * A database is a live table over an optional layer of a frozen file, the backing. A key is in at most one of
- * the two: writing, deleting or thawing a frozen key sets its bit in the layer, and the file never changes.
+ * The keyspace may have one frozen file under it, the backing. A database is a live table over its layer of
+ * that file, if it has one. A key is in at most one of the two: writing, deleting or thawing a frozen key
+ * sets its bit in the layer, and the file never changes.
  *
  * The keyspace reads no clock and does no work unasked. Its owner sets the time, calls keyspace_upkeep when
  * there is time to spare, and hears of every change.
@@ -123,7 +124,7 @@ void keyspace_reset_counters(struct keyspace *keys);
 void keyspace_note_checkpoint(struct keyspace *keys, int64_t instant_ms);
 
 /* Replaces all the data with the file's, in time independent of the size of either. The owner is not
- * told. In two steps, since only the first can fail; the second takes over the backing. */
+ * told. In two steps, since only the first can fail. The caller installs or destroys what that returns. */
 struct backing *keyspace_prepare_backing(const struct keyspace *keys, struct frozen *file,
                                          struct error *error);
 void keyspace_install_backing(struct keyspace *keys, struct backing *backing);
@@ -186,7 +187,7 @@ static inline bool keyspace_claim(struct keyspace *keys, struct claim claim) {
 
 enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry);
 
-/* Keys and values in turn, with no deadlines. All are stored or none. */
+/* Alternating keys and values, with no deadlines. All are stored or none. */
 enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
                                size_t pair_count);
 

@@ -1,5 +1,4 @@
-/* Background work, in steps of some microseconds each. The tasks go in rotation, so none can starve another.
- */
+/* Background work, in steps of some microseconds each. The tasks rotate, so none can starve another. */
 #include "storage/keyspace/internal.h"
 
 #define KEPT_SCRATCH_BYTES (256 * KIB)

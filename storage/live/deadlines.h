@@ -1,7 +1,7 @@
 /* Where in a table's node array the deadlines are, at a quarter of a byte per key.
  *
  * Each run of nodes has a bound that is no later than its earliest deadline, and each group of runs has
- * such a bound in turn. Setting a deadline lowers the bounds at once. Removing one leaves them early, which
+ * such a bound too. Setting a deadline lowers the bounds at once. Removing one leaves them early, which
  * costs one needless look, after which the looker corrects them. */
 #pragma once
 

@@ -81,7 +81,7 @@ static void return_number(struct heap *heap, uint32_t number) {
 
 /* Takes over the pages, which may be none. Zero when memory has run out. */
 static uint32_t add_slab(struct heap *heap, struct page_run pages, size_t size, size_t block_size) {
-    if (!pages.base) return 0;
+    if (!pages.start) return 0;
     uint32_t number = take_number(heap);
     if (number)
         heap->slabs[number] =
@@ -95,7 +95,7 @@ static void unmap_shared(struct heap *heap, uint32_t number) {
     struct slab *slab = &heap->slabs[number];
     class_of(heap, slab)->grains -= (uint32_t)(slab->size / MAPPING_GRAIN);
     heap->touched -= slab->top;
-    unpoison(slab->pages.base, slab->top);
+    unpoison(slab->pages.start, slab->top);
     pool_give_back(&heap->pool, slab->pages, 0, slab->size);
     return_number(heap, number);
 }
@@ -156,7 +156,7 @@ static uint32_t open_slab(struct heap *heap, size_t block_size) {
         size == HUGE_PAGE_BYTES ? pool_take_huge_page(&heap->pool) : pool_take(&heap->pool, size);
     uint32_t number = add_slab(heap, pages, size, block_size);
     if (!number) return 0;
-    madvise(pages.base, size, size == HUGE_PAGE_BYTES && !heap->frugal ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+    madvise(pages.start, size, size == HUGE_PAGE_BYTES && !heap->frugal ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
     class->grains += (uint32_t)(size / MAPPING_GRAIN);
     list_slab(heap, number);
     return number;
@@ -173,18 +173,18 @@ heap_ref heap_allocate(struct heap *heap, size_t size) {
     uint32_t offset;
     if (slab->first_hole) {
         offset = slab->first_hole - 1;
-        unpoison(slab->pages.base + offset, block_size);
-        memcpy(&slab->first_hole, slab->pages.base + offset, sizeof slab->first_hole);
-        prefetch(slab->pages.base + slab->first_hole);
+        unpoison(slab->pages.start + offset, block_size);
+        memcpy(&slab->first_hole, slab->pages.start + offset, sizeof slab->first_hole);
+        prefetch(slab->pages.start + slab->first_hole);
     } else {
         offset = slab->top;
-        unpoison(slab->pages.base + offset, block_size);
+        unpoison(slab->pages.start + offset, block_size);
         slab->top += (uint32_t)block_size;
         heap->touched += block_size;
         heap->grown += block_size;
         /* Now that all of it is resident, the kernel may merge it into a huge page at its leisure. */
         if (UNLIKELY(!has_room(slab)) && slab->size == HUGE_PAGE_BYTES)
-            madvise(slab->pages.base, HUGE_PAGE_BYTES, MADV_HUGEPAGE);
+            madvise(slab->pages.start, HUGE_PAGE_BYTES, MADV_HUGEPAGE);
     }
     if (!has_room(slab)) unlist_slab(heap, slab);
     slab->live++;
@@ -203,7 +203,7 @@ void heap_free(struct heap *heap, heap_ref block) {
     char *address = heap_address(heap, block);
     memcpy(address, &slab->first_hole, sizeof slab->first_hole);
     poison(address, slab->block_size);
-    slab->first_hole = (uint32_t)(address - slab->pages.base) + 1;
+    slab->first_hole = (uint32_t)(address - slab->pages.start) + 1;
     heap->used -= slab->block_size;
     if (--slab->live > 0) return;
 
@@ -223,7 +223,7 @@ bool heap_trim(struct heap *heap) {
     while (heap->first_empty < heap->slab_count) {
         uint32_t number = heap->first_empty++;
         struct slab *slab = &heap->slabs[number];
-        if (!slab->pages.base || slab->live > 0 || is_large(slab)) continue;
+        if (!slab->pages.start || slab->live > 0 || is_large(slab)) continue;
         if (!slab->draining) unlist_slab(heap, slab);
         unmap_shared(heap, number);
         return true;
@@ -233,7 +233,7 @@ bool heap_trim(struct heap *heap) {
 }
 
 static bool can_drain(const struct slab *slab) {
-    return slab->pages.base && !is_large(slab) && !slab->draining && slab->first_hole != 0;
+    return slab->pages.start && !is_large(slab) && !slab->draining && slab->first_hole != 0;
 }
 
 static void drain(struct heap *heap, struct slab *slab) {
@@ -294,8 +294,8 @@ void heap_end_compaction(struct heap *heap) {
 void heap_deinit(struct heap *heap) {
     for (uint32_t number = 1; number < heap->slab_count; number++) {
         const struct slab *slab = &heap->slabs[number];
-        if (!slab->pages.base) continue;
-        unpoison(slab->pages.base, slab->top);
+        if (!slab->pages.start) continue;
+        unpoison(slab->pages.start, slab->top);
         pool_give_back(&heap->pool, slab->pages, 0, slab->size);
     }
     free(heap->slabs);

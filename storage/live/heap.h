@@ -13,7 +13,7 @@
 
 #include "storage/live/pool.h"
 
-/* A slab's number, then an offset in units of HEAP_GRAIN. Zero is no block. */
+/* A slab's number, then an offset divided by HEAP_GRAIN. Zero is no block. */
 typedef uint64_t heap_ref;
 
 enum {
@@ -43,7 +43,7 @@ struct heap {
     uint32_t first_unused, first_dying;
     struct heap_class {
         uint32_t first_with_room;
-        uint32_t grains; /* the size of all its slabs, in units of MAPPING_GRAIN */
+        uint32_t grains; /* the size of all its slabs, divided by MAPPING_GRAIN */
     } classes[HEAP_CLASSES];
     struct pool pool;
     size_t used;          /* bytes in live blocks */
@@ -72,7 +72,7 @@ static inline struct slab *heap_slab(const struct heap *heap, heap_ref block) {
 }
 
 static inline char *heap_address(const struct heap *heap, heap_ref block) {
-    return heap_slab(heap, block)->pages.base + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
+    return heap_slab(heap, block)->pages.start + (block & ((1U << HEAP_OFFSET_BITS) - 1)) * HEAP_GRAIN;
 }
 
 /* Keeps a large block's bytes as they are, even once it is freed, so that another thread can read them. */

@@ -12,10 +12,10 @@ enum {
 
 #define NO_GRAIN SIZE_MAX
 
-/* One mapping, handed out in units of MAPPING_GRAIN. */
+/* One mapping, handed out in multiples of MAPPING_GRAIN. */
 struct arena {
     struct list link;
-    char *base;
+    char *start;
     size_t grains, taken_grains;
     size_t longest_gap; /* no gap is longer */
     uint64_t taken[MOST_GRAINS / 64];
@@ -44,13 +44,13 @@ static size_t find_gap(struct arena *arena, size_t wanted) {
 
 static struct arena *add_arena(struct pool *pool, size_t grains) {
     struct arena *arena = malloc(sizeof *arena);
-    char *base = arena ? pages_map(grains * MAPPING_GRAIN) : NULL;
-    if (!base) {
+    char *start = arena ? pages_map(grains * MAPPING_GRAIN) : NULL;
+    if (!start) {
         free(arena);
         return NULL;
     }
-    madvise(base, grains * MAPPING_GRAIN, MADV_NOHUGEPAGE);
-    *arena = (struct arena){.base = base, .grains = grains, .longest_gap = grains};
+    madvise(start, grains * MAPPING_GRAIN, MADV_NOHUGEPAGE);
+    *arena = (struct arena){.start = start, .grains = grains, .longest_gap = grains};
     list_append(&pool->arenas, &arena->link);
     pool->mapped_bytes += grains * MAPPING_GRAIN;
     return arena;
@@ -59,13 +59,13 @@ static struct arena *add_arena(struct pool *pool, size_t grains) {
 static struct page_run take_grains(struct arena *arena, size_t first, size_t count) {
     for (size_t grain = first; grain < first + count; grain++) bit_set(arena->taken, grain);
     arena->taken_grains += count;
-    return (struct page_run){arena->base + first * MAPPING_GRAIN, arena};
+    return (struct page_run){arena->start + first * MAPPING_GRAIN, arena};
 }
 
 static struct page_run map_alone(struct pool *pool, size_t size) {
-    char *base = pages_map(size);
-    if (base) pool->own_mappings++;
-    return (struct page_run){.base = base};
+    char *start = pages_map(size);
+    if (start) pool->own_mappings++;
+    return (struct page_run){.start = start};
 }
 
 struct page_run pool_take_huge_page(struct pool *pool) {
@@ -91,22 +91,22 @@ struct page_run pool_take(struct pool *pool, size_t size) {
 
 void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t size) {
     struct arena *arena = run.arena;
-    char *start = run.base + kept;
+    char *tail = run.start + kept;
     if (!arena) {
-        pages_unmap(start, size - kept);
+        pages_unmap(tail, size - kept);
         if (kept == 0) pool->own_mappings--;
         return;
     }
-    size_t first = (size_t)(start - arena->base) / MAPPING_GRAIN, count = grains_for(size - kept);
+    size_t first = (size_t)(tail - arena->start) / MAPPING_GRAIN, count = grains_for(size - kept);
     for (size_t grain = first; grain < first + count; grain++) bit_clear(arena->taken, grain);
     arena->taken_grains -= count;
     arena->longest_gap = arena->grains - arena->taken_grains;
     if (arena->taken_grains > 0) {
-        madvise(start, count * MAPPING_GRAIN, MADV_DONTNEED);
+        madvise(tail, count * MAPPING_GRAIN, MADV_DONTNEED);
         return;
     }
     pool->mapped_bytes -= arena->grains * MAPPING_GRAIN;
-    pages_unmap(arena->base, arena->grains * MAPPING_GRAIN);
+    pages_unmap(arena->start, arena->grains * MAPPING_GRAIN);
     list_remove(&arena->link);
     free(arena);
 }

@@ -15,7 +15,7 @@ struct pool {
 };
 
 struct page_run {
-    char *base;          /* NULL for none */
+    char *start;         /* NULL for none */
     struct arena *arena; /* NULL for a mapping of its own */
 };
 
@@ -27,6 +27,6 @@ struct page_run pool_take(struct pool *pool, size_t size);
 /* A run that can be one huge page. Neighbouring ones count as one mapping. */
 struct page_run pool_take_huge_page(struct pool *pool);
 
-/* Gives back a run's bytes from `kept` up to `size`. Both count from its base, and `kept` is a multiple of
+/* Gives back a run's bytes from `kept` up to `size`. Both count from its start, and `kept` is a multiple of
  * MAPPING_GRAIN. The run ends when `kept` is zero, and a pool with no runs holds nothing. */
 void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t size);

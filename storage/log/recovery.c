@@ -93,9 +93,9 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
 
 static bool install(struct keyspace *keys, struct frozen *file, struct recovery *recovery,
                     struct error *error) {
-    struct backing *base = keyspace_prepare_backing(keys, file, error);
-    if (!base) return false;
-    keyspace_install_backing(keys, base);
+    struct backing *backing = keyspace_prepare_backing(keys, file, error);
+    if (!backing) return false;
+    keyspace_install_backing(keys, backing);
     recovery->base_bytes = file->header.file_size;
     return true;
 }

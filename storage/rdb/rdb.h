@@ -24,7 +24,7 @@ enum rdb_other_type {
 enum rdb_commands {
     RDB_NO_COMMANDS,
     RDB_COMMANDS_FOLLOW,    /* in the same file, as before Redis 7 */
-    RDB_COMMANDS_ELSEWHERE, /* it is the base of a multi-part one, whose other files may hold some */
+    RDB_COMMANDS_ELSEWHERE, /* it is the RDB of a multi-part one, whose other files may hold some */
 };
 
 struct rdb_summary {

@@ -30,8 +30,8 @@ def key(number: int) -> str:
     return f"key:{number:012d}"
 
 
-def in_turn(servers: list[Contender], table: str, row: str, **plan: int) -> Samples:
-    """The servers take turns, so that a slow spell of the machine falls on all of them."""
+def interleave(servers: list[Contender], table: str, row: str, **plan: int) -> Samples:
+    """The servers' runs alternate, so that a slow spell of the machine falls on all of them."""
     for _, server in itertools.product(range(ROUNDS), servers):
         run = server.load(milliseconds=RUN_MS, **plan)
         yield table, row, server.name, run["ns"]
@@ -58,12 +58,12 @@ def frozen(servers: list[Contender]) -> Samples:
         firn.must(*words)
     firn.wait_for_quiet()
     firn.load(keys=KEYS, milliseconds=1000)
-    yield from in_turn(servers, "headline", "GET, pipeline 64, Firn frozen", keys=KEYS)
+    yield from interleave(servers, "headline", "GET, pipeline 64, Firn frozen", keys=KEYS)
     firn.kill()
     firn.drop_cached_pages()
     firn.start(flags="--thaw no")
     firn.load(keys=KEYS, requests=KEYS // 2)
-    yield from in_turn(servers, "traffic", "GET, Firn frozen and read back from the disk", keys=KEYS)
+    yield from interleave(servers, "traffic", "GET, Firn frozen and read back from the disk", keys=KEYS)
     firn.must("CONFIG", "SET", "thaw", "yes")
 
 
@@ -72,24 +72,24 @@ def serving(contenders: list[Contender]) -> Samples:
         servers = filled(stack, contenders, KEYS)
         for row, plan in [("GET, pipeline 64", GET), ("SET, pipeline 64", SET),
                           ("mixed, pipeline 16", MIXED | {"pipeline": 16}), ("mixed, no pipeline", UNPIPELINED)]:
-            yield from in_turn(servers, "headline", row, keys=KEYS, **plan)
+            yield from interleave(servers, "headline", row, keys=KEYS, **plan)
         for row, plan in [("no pipeline, 1 connection", UNPIPELINED | {"connections": 1}),
                           ("no pipeline, 1,000 connections", UNPIPELINED | {"connections": 1000}),
                           ("pipeline 64, 1 connection", MIXED | {"connections": 1}),
                           ("Zipf keys", MIXED | {"zipf": 1}), ("GET, all misses", {"absent": 1})]:
-            yield from in_turn(servers, "traffic", row, keys=KEYS, **plan)
+            yield from interleave(servers, "traffic", row, keys=KEYS, **plan)
 
         for way, contender in with_other_socket_calls().items():
             with contender as firn:
                 firn.fill(KEYS)
-                yield from in_turn([firn, *servers[1:]], "traffic", f"no pipeline, Firn {way}", keys=KEYS,
-                                   **UNPIPELINED)
+                yield from interleave([firn, *servers[1:]], "traffic", f"no pipeline, Firn {way}", keys=KEYS,
+                                      **UNPIPELINED)
         yield from frozen(servers)
         logging = [server for server in servers if server.is_like_redis]
         for server in logging:
             server.must("CONFIG", "SET", "auto-aof-rewrite-percentage", 0, "appendonly", "yes")
             server.wait_for_quiet()
-        yield from in_turn(logging, "headline", "SET, pipeline 64, log on", keys=KEYS, **SET)
+        yield from interleave(logging, "headline", "SET, pipeline 64, log on", keys=KEYS, **SET)
 
 
 def sizes(contenders: list[Contender]) -> Samples:
@@ -105,7 +105,7 @@ def sizes(contenders: list[Contender]) -> Samples:
         with ExitStack() as stack:
             servers = filled(stack, contenders, keys, **plan)
             for prefix, load in loads.items():
-                yield from in_turn(servers, "sizes", prefix + row, keys=keys, **plan, **load)
+                yield from interleave(servers, "sizes", prefix + row, keys=keys, **plan, **load)
 
 
 def restart(server: Contender, keys: int) -> float:

@@ -42,12 +42,12 @@ static void exercise(struct keyspace *keys, unsigned db) {
     struct buffer key = {0};
     struct entry entry;
     uint64_t cursor = 0;
-    for (size_t turn = 0; keyspace_scan(keys, db, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;
-         turn++) {
+    for (size_t step = 0; keyspace_scan(keys, db, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;
+         step++) {
         if (keyspace_get(keys, db, buffer_slice(&key), &entry) == STATUS_OK) touch(entry.value);
-        if (keyspace_get_part(keys, db, buffer_slice(&key), turn, 9, &entry) == STATUS_OK) touch(entry.value);
-        if (turn % 5 == 1) keyspace_delete(keys, db, buffer_slice(&key));
-        if (turn % 5 == 3) keyspace_patch(keys, db, buffer_slice(&key), 1, SLICE("x"));
+        if (keyspace_get_part(keys, db, buffer_slice(&key), step, 9, &entry) == STATUS_OK) touch(entry.value);
+        if (step % 5 == 1) keyspace_delete(keys, db, buffer_slice(&key));
+        if (step % 5 == 3) keyspace_patch(keys, db, buffer_slice(&key), 1, SLICE("x"));
     }
     if (keyspace_random_key(keys, db, &entry.key) == STATUS_OK) touch(entry.key);
     keyspace_counts(keys, db);

@@ -89,7 +89,7 @@ static bool read_text(struct build *build, struct input *input, enum format form
     return read;
 }
 
-/* The files beside a base say more than it does: they may be empty, and a replica's base may be unmarked. */
+/* The files beside an RDB say more than it does: they may be empty, and a replica's RDB may be unmarked. */
 static enum rdb_commands find_commands(const char *path, enum rdb_commands declared) {
     enum aof_parts parts = aof_parts_beside(path);
     if (declared == RDB_COMMANDS_FOLLOW || parts == AOF_PARTS_NOT_FOUND) return declared;
