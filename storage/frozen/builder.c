@@ -168,11 +168,11 @@ static bool on_twins(void *context, uint64_t earlier_offset, uint64_t later_offs
         enum status status = frozen_walk_next(&walks[i], &twins[i]);
         if (status != STATUS_OK) read = frozen_explain(status, "the new snapshot", walks[i].offset, error);
     }
-    bool settled = read && (!slice_equals(twins[0].entry.key, twins[1].entry.key) ||
+    bool handled = read && (!slice_equals(twins[0].entry.key, twins[1].entry.key) ||
                             drop_duplicate(builder, twins, error));
     frozen_walk_stop(&walks[0]);
     frozen_walk_stop(&walks[1]);
-    return settled;
+    return handled;
 }
 
 /* Pads the records to a whole line and builds every index after them. */

@@ -89,7 +89,7 @@ static uint32_t leading_check(const char *bytes, size_t size, uint64_t salt, uin
     return checksum_at(bytes + FROZEN_CHECK_BYTES, size - FROZEN_CHECK_BYTES, salt, offset);
 }
 
-void frozen_line_seal(char *line, uint64_t salt, uint64_t offset) {
+void frozen_line_set_check(char *line, uint64_t salt, uint64_t offset) {
     store_le(line, leading_check(line, FROZEN_LINE_BYTES, salt, offset), FROZEN_CHECK_BYTES);
 }
 

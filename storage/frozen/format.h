@@ -104,7 +104,7 @@ bool frozen_header_decode(const char *bytes, struct frozen_header *header, struc
 void frozen_table_encode(char *bytes, const struct frozen_table *table, uint64_t salt);
 bool frozen_table_decode(const char *bytes, struct frozen_table *table, const struct frozen_header *header);
 
-void frozen_line_seal(char *line, uint64_t salt, uint64_t offset);
+void frozen_line_set_check(char *line, uint64_t salt, uint64_t offset);
 bool frozen_line_is_sound(const char *line, uint64_t salt, uint64_t offset);
 
 /* Appends the head of a record, given its db, ordinal, entry and offset. */

@@ -23,7 +23,7 @@ struct build {
 
 static void end_line(struct line_writer *writer, uint64_t salt) {
     if (writer->filled == 0) return;
-    frozen_line_seal(writer->line, salt, file_writer_offset(&writer->file));
+    frozen_line_set_check(writer->line, salt, file_writer_offset(&writer->file));
     buffer_append(&writer->file.buffer, (struct slice){writer->line, sizeof writer->line});
     file_writer_spill(&writer->file);
     memset(writer->line, 0, sizeof writer->line);
@@ -124,7 +124,7 @@ static bool place_all(struct build *build, struct error *error) {
     const struct index_request *request = build->request;
     uint64_t n = build->table->keys;
     size_t groups;
-    if (!sorter_seal(request->sorter, request->spill, &groups, error)) return false;
+    if (!sorter_finish(request->sorter, request->spill, &groups, error)) return false;
     for (size_t group = 0; group < groups; group++) {
         if (request->cancelled && *request->cancelled) return fail(error, "cancelled");
         if (!sorter_read_group(request->sorter, request->spill, group, &build->group, error) ||

@@ -47,7 +47,7 @@ bool sorter_add(struct sorter *sorter, struct spill *spill, struct placed_key ke
     return LIKELY(sorter->gathered.length < RUN_BYTES - sizeof key) || spill_run(sorter, spill, error);
 }
 
-bool sorter_seal(struct sorter *sorter, struct spill *spill, size_t *groups, struct error *error) {
+bool sorter_finish(struct sorter *sorter, struct spill *spill, size_t *groups, struct error *error) {
     *groups = sorter->runs.length == 0 ? 1 : SORTER_GROUPS;
     return *groups == 1 || spill_run(sorter, spill, error);
 }

@@ -32,7 +32,7 @@ void spill_close(struct spill *spill);
 bool sorter_add(struct sorter *sorter, struct spill *spill, struct placed_key key, struct error *error);
 
 /* Ends the adding. *groups is 1 if everything is still in memory, and otherwise SORTER_GROUPS. */
-bool sorter_seal(struct sorter *sorter, struct spill *spill, size_t *groups, struct error *error);
+bool sorter_finish(struct sorter *sorter, struct spill *spill, size_t *groups, struct error *error);
 
 /* Appends a group's pairs to `out`. */
 bool sorter_read_group(const struct sorter *sorter, const struct spill *spill, size_t group,

@@ -31,7 +31,7 @@ struct source {
     struct freeze *freeze;
     unsigned db;
     struct table *table;
-    struct region settled;
+    struct region saved;
 };
 
 /* One layer of the backing at the instant. */
@@ -189,7 +189,7 @@ bool freeze_step(struct freeze *freeze) {
          capture->pending > 0 && nodes < NODES_PER_STEP && bytes < BYTES_PER_STEP; nodes++) {
         uint32_t node = capture->pending--;
         if (node > 16) prefetch(table_record(source->table, node - 16));
-        if (!bit_is_set(capture->settled, node)) bytes += save(source, node, false);
+        if (!bit_is_set(capture->saved, node)) bytes += save(source, node, false);
     }
     if (capture->pending == 0) freeze->walking++;
     return true;
@@ -207,8 +207,8 @@ static bool capture_live_tables(struct freeze *freeze, struct keyspace *keys) {
         if (!table) continue;
         struct source *source = &freeze->sources[freeze->source_count];
         *source = (struct source){.freeze = freeze, .db = db, .table = table};
-        if (!region_resize(&source->settled, bitset_bytes(table->count + 1))) return false;
-        source->capture = (struct capture){table->count, source->settled.data, save_before_change};
+        if (!region_resize(&source->saved, bitset_bytes(table->count + 1))) return false;
+        source->capture = (struct capture){table->count, source->saved.data, save_before_change};
         table->capture = &source->capture;
         freeze->source_count++;
     }
@@ -258,7 +258,7 @@ void freeze_end(struct freeze *freeze) {
     recycle(freeze, &freeze->spare, 0);
     free(freeze->filling);
     store_end_capture(&freeze->keys->store);
-    for (size_t i = 0; i < freeze->source_count; i++) region_release(&freeze->sources[i].settled);
+    for (size_t i = 0; i < freeze->source_count; i++) region_release(&freeze->sources[i].saved);
     for (size_t i = 0; freeze->backing_file && i < freeze->backing_file->header.table_count; i++)
         region_release(&freeze->frozen_sources[i].gone);
     frozen_release(freeze->backing_file);

@@ -101,21 +101,21 @@ static void unmap_shared(struct heap *heap, uint32_t number) {
 }
 
 /* Gives back the tail of the large block that was freed last. */
-static void bury_step(struct heap *heap) {
-    uint32_t number = heap->first_dying;
+static void unmap_large_step(struct heap *heap) {
+    uint32_t number = heap->first_to_unmap;
     struct slab *slab = &heap->slabs[number];
     size_t kept = (slab->size - 1) / UNMAPPED_PER_STEP * UNMAPPED_PER_STEP;
     pool_give_back(&heap->pool, slab->pages, kept, slab->size);
     slab->size = (uint32_t)kept;
     if (kept > 0) return;
-    heap->first_dying = slab->next;
+    heap->first_to_unmap = slab->next;
     return_number(heap, number);
 }
 
 static heap_ref allocate_large(struct heap *heap, size_t block_size) {
     /* Frees must keep pace with allocations even when the server never has a moment to spare. */
-    for (size_t freed = 0; heap->first_dying && freed < 2 * block_size; freed += UNMAPPED_PER_STEP)
-        bury_step(heap);
+    for (size_t freed = 0; heap->first_to_unmap && freed < 2 * block_size; freed += UNMAPPED_PER_STEP)
+        unmap_large_step(heap);
     uint32_t number = add_slab(heap, pool_take(&heap->pool, block_size), block_size, block_size);
     if (!number) return 0;
     heap->slabs[number].live = 1;
@@ -125,12 +125,12 @@ static heap_ref allocate_large(struct heap *heap, size_t block_size) {
     return (heap_ref)number << HEAP_OFFSET_BITS;
 }
 
-static void bury_if_unused(struct heap *heap, uint32_t number) {
+static void unmap_large_if_unused(struct heap *heap, uint32_t number) {
     struct slab *slab = &heap->slabs[number];
     if (slab->live || slab->pinned) return;
-    slab->next = heap->first_dying;
-    heap->first_dying = number;
-    bury_step(heap);
+    slab->next = heap->first_to_unmap;
+    heap->first_to_unmap = number;
+    unmap_large_step(heap);
 }
 
 static void free_large(struct heap *heap, uint32_t number) {
@@ -138,12 +138,12 @@ static void free_large(struct heap *heap, uint32_t number) {
     slab->live = 0;
     heap->used -= slab->block_size;
     heap->touched -= slab->block_size;
-    bury_if_unused(heap, number);
+    unmap_large_if_unused(heap, number);
 }
 
 void heap_unpin(struct heap *heap, heap_ref large_block) {
     heap_slab(heap, large_block)->pinned = false;
-    bury_if_unused(heap, (uint32_t)(large_block >> HEAP_OFFSET_BITS));
+    unmap_large_if_unused(heap, (uint32_t)(large_block >> HEAP_OFFSET_BITS));
 }
 
 /* A class grows by a quarter at a time. So a rare size takes little address space, and a huge page, which is
@@ -215,9 +215,9 @@ void heap_free(struct heap *heap, heap_ref block) {
 }
 
 bool heap_trim(struct heap *heap) {
-    heap->settled_holes = MIN(heap->settled_holes, heap->touched - heap->used);
-    if (heap->first_dying) {
-        bury_step(heap);
+    heap->irreducible_holes = MIN(heap->irreducible_holes, heap->touched - heap->used);
+    if (heap->first_to_unmap) {
+        unmap_large_step(heap);
         return true;
     }
     while (heap->first_empty < heap->slab_count) {
@@ -276,7 +276,7 @@ static size_t drain_into_fresh_slabs(struct heap *heap) {
 
 bool heap_begin_compaction(struct heap *heap) {
     if (drain_into_holes(heap) > 0 || drain_into_fresh_slabs(heap) > 0) return true;
-    heap->settled_holes = heap->touched - heap->used;
+    heap->irreducible_holes = heap->touched - heap->used;
     return false;
 }
 
@@ -287,7 +287,7 @@ void heap_end_compaction(struct heap *heap) {
         slab->draining = false;
         list_slab(heap, number);
         /* Blocks stayed behind for want of memory. Trying again at once would fail the same way. */
-        if (slab->live > 0) heap->settled_holes = heap->touched - heap->used;
+        if (slab->live > 0) heap->irreducible_holes = heap->touched - heap->used;
     }
 }
 

@@ -32,7 +32,7 @@ struct slab {
     uint32_t top;            /* no block above this offset was ever handed out */
     uint32_t live;           /* blocks in use */
     uint32_t first_hole;     /* an offset plus one, or zero; each hole holds the next in the same form */
-    uint32_t previous, next; /* among its class's slabs with room; `next` also chains unused numbers */
+    uint32_t previous, next; /* among its class's slabs with room; `next` also makes the heap's two chains */
     bool draining, pinned;
 };
 
@@ -40,18 +40,19 @@ struct slab {
 struct heap {
     struct slab *slabs;
     uint32_t slab_count, slab_capacity;
-    uint32_t first_unused, first_dying;
+    uint32_t first_unused;
+    uint32_t first_to_unmap; /* large slabs that are freed, and go back to the system in steps */
     struct heap_class {
         uint32_t first_with_room;
         uint32_t grains; /* the size of all its slabs, divided by MAPPING_GRAIN */
     } classes[HEAP_CLASSES];
     struct pool pool;
-    size_t used;          /* bytes in live blocks */
-    size_t touched;       /* those, and the holes between them */
-    size_t grown;         /* what has been added to `touched` since the owner last zeroed this */
-    size_t settled_holes; /* what the last compaction could not win back */
-    uint32_t first_empty; /* no shared slab with a lower number is empty */
-    bool frugal;          /* never make memory resident before it is needed */
+    size_t used;              /* bytes in live blocks */
+    size_t touched;           /* those, and the holes between them */
+    size_t grown;             /* what has been added to `touched` since the owner last zeroed this */
+    size_t irreducible_holes; /* what the last compaction could not win back */
+    uint32_t first_empty;     /* no shared slab with a lower number is empty */
+    bool frugal;              /* never make memory resident before it is needed */
 };
 
 void heap_init(struct heap *heap);
@@ -104,7 +105,7 @@ static inline size_t heap_hole_allowance(size_t used) {
 }
 
 static inline bool heap_wants_compaction(const struct heap *heap) {
-    return heap->touched - heap->used > heap->settled_holes + heap_hole_allowance(heap->used) + 16 * KIB;
+    return heap->touched - heap->used > heap->irreducible_holes + heap_hole_allowance(heap->used) + 16 * KIB;
 }
 
 /* False when no slab is worth draining, in which case no compaction has begun. */

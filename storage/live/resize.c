@@ -115,12 +115,12 @@ void resize_after_change(struct table *table, unsigned chain_length) {
     if (LIKELY(!table_is_resizing(table))) {
         start_if_due(table, chain_length);
         if (LIKELY(!table_is_resizing(table))) return;
-        table->slots_owed = TABLE_SLOTS_PER_STEP; /* a small table is done at once */
+        table->slots_due = TABLE_SLOTS_PER_STEP; /* a small table is done at once */
     }
     bool growing = table->next_slots.count > table->slots.count;
-    table->slots_owed += growing ? SLOTS_PER_CHANGE_GROWING : SLOTS_PER_CHANGE_SHRINKING;
-    if (table->slots_owed < TABLE_SLOTS_PER_STEP) return;
-    table->slots_owed = 0;
+    table->slots_due += growing ? SLOTS_PER_CHANGE_GROWING : SLOTS_PER_CHANGE_SHRINKING;
+    if (table->slots_due < TABLE_SLOTS_PER_STEP) return;
+    table->slots_due = 0;
     resize_step(table);
 }
 

@@ -66,7 +66,8 @@ static void free_step(struct store *store, struct table *table) {
     store->discarded_records -= before - store->heap.used;
     if (table->count > 0 || table_dismantle_step(table)) return;
     table_destroy(table);
-    store->heap.settled_holes = 0; /* its records may be what kept the last compaction from winning more */
+    store->heap.irreducible_holes =
+        0; /* its records may be what kept the last compaction from winning more */
 }
 
 void store_discard(struct table *table) {
@@ -108,5 +109,5 @@ size_t store_memory(const struct store *store) {
 
 size_t store_memory_reserved(const struct store *store) {
     size_t records = store->heap.used - store->discarded_records;
-    return records + heap_hole_allowance(records) + MIN(store->heap.settled_holes, records / 8);
+    return records + heap_hole_allowance(records) + MIN(store->heap.irreducible_holes, records / 8);
 }

@@ -52,14 +52,14 @@ bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines) {
     return !with_deadlines || deadlines_reserve(&table->deadlines, count + 1);
 }
 
-static bool is_owed(const struct capture *capture, uint32_t number) {
-    return number <= capture->pending && !bit_is_set(capture->settled, number);
+static bool is_unsaved(const struct capture *capture, uint32_t number) {
+    return number <= capture->pending && !bit_is_set(capture->saved, number);
 }
 
 static void before_change(struct table *table, uint32_t number) {
     struct capture *capture = table->capture;
-    if (LIKELY(!capture) || !is_owed(capture, number)) return;
-    bit_set(capture->settled, number);
+    if (LIKELY(!capture) || !is_unsaved(capture, number)) return;
+    bit_set(capture->saved, number);
     capture->save(capture, number);
 }
 
@@ -192,8 +192,8 @@ static void move_node_down(struct table *table, uint32_t from, uint32_t to) {
     *link_to(table, table_locate(table, entry.key).head, from) = to;
     *table_node(table, to) = *table_node(table, from);
     if (entry.deadline != NO_DEADLINE) deadlines_note(&table->deadlines, to, entry.deadline);
-    /* The removal has just settled `to`, if it was pending. */
-    if (table->capture && is_owed(table->capture, from)) bit_clear(table->capture->settled, to);
+    /* The removal has just marked `to` as saved, but the node that takes its number may not be. */
+    if (table->capture && is_unsaved(table->capture, from)) bit_clear(table->capture->saved, to);
 }
 
 /* Removals come in crowds, and each will have to find the last node in its chain. */

@@ -37,11 +37,11 @@ struct slots {
     struct hash_function hash;
 };
 
-/* Lets a snapshot see the table as it was at one instant. Nodes 1 to `pending` are still owed, except those
- * marked in `settled`. Before the table changes an owed node, it hands it to `save`. */
+/* Lets a snapshot see the table as it was at one instant. Nodes 1 to `pending` have yet to be saved, except
+ * those marked in `saved`. Before the table changes an unsaved node, it hands it to `save`. */
 struct capture {
     uint32_t pending;
-    uint64_t *settled;
+    uint64_t *saved;
     void (*save)(struct capture *capture, uint32_t node);
 };
 
@@ -57,7 +57,7 @@ struct table {
     size_t emptied;
     struct slots slots, next_slots;
     size_t warmed_bytes; /* of next_slots */
-    unsigned slots_owed; /* resize work that changes have earned and not yet done */
+    unsigned slots_due;  /* resize work that changes have earned, and that is not yet done */
 
     size_t record_bytes, record_bytes_with_deadline;
 

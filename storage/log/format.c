@@ -38,7 +38,7 @@ static uint32_t frame_check(const char *bytes, uint64_t salt, uint64_t offset) {
     return checksum_at(bytes + FRAME_CHECK_BYTES, LOG_FRAME_HEADER_BYTES - FRAME_CHECK_BYTES, salt, offset);
 }
 
-void log_frame_seal(char *bytes, enum log_frame_kind kind, size_t length, uint64_t salt, uint64_t offset) {
+void log_frame_encode(char *bytes, enum log_frame_kind kind, size_t length, uint64_t salt, uint64_t offset) {
     char *at = store_le(bytes + FRAME_CHECK_BYTES, kind, 4);
     at = store_le(at, length, 8);
     store_le(at, checksum(bytes + LOG_FRAME_HEADER_BYTES, length, salt), 8);

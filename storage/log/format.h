@@ -46,7 +46,7 @@ void log_header_encode(char *bytes, const struct log_header *header);
 bool log_header_decode(const char *bytes, struct log_header *header, struct error *error);
 
 /* Fills in the header of the frame at `bytes`, whose payload follows it. */
-void log_frame_seal(char *bytes, enum log_frame_kind kind, size_t length, uint64_t salt, uint64_t offset);
+void log_frame_encode(char *bytes, enum log_frame_kind kind, size_t length, uint64_t salt, uint64_t offset);
 
 /* Fills *frame even when the header is not sound. */
 bool log_frame_decode(const char *bytes, struct log_frame *frame, uint64_t salt, uint64_t offset);

@@ -143,20 +143,20 @@ static bool replay_segment(struct segment_file *segment, struct keyspace *keys, 
 }
 
 /* The last segment to be replayed has no end mark. Any after it began with a switch that a crash undid, and
- * held nothing durable, unless they vouch for this one being whole. */
-static bool settle_last(int directory, struct segment_file *last, const uint64_t *later, size_t later_count,
-                        struct recovery *recovery, struct error *error) {
+ * held nothing durable, unless one has a sealed frame, which says that this one was whole on the disk. */
+static bool resume_last_segment(int directory, struct segment_file *last, const uint64_t *later,
+                                size_t later_count, struct recovery *recovery, struct error *error) {
     const char *name = last->name.text;
     struct error note;
-    uint64_t voucher, dropped, whole = last->reader.offset, torn = last->reader.window.end - whole;
-    if (!find_frame(directory, later, later_count, LOG_FRAME_SEALED, &voucher, error) ||
+    uint64_t with_sealed_frame, dropped, whole = last->reader.offset, torn = last->reader.window.end - whole;
+    if (!find_frame(directory, later, later_count, LOG_FRAME_SEALED, &with_sealed_frame, error) ||
         !find_frame(directory, later, later_count, LOG_FRAME_EFFECTS, &dropped, error))
         return false;
-    if (voucher)
+    if (with_sealed_frame)
         return fail(error,
                     "%s has lost its end, though %s follows it. To keep what is intact, run 'firn-snapshot "
                     "repair %s -o repaired.log' in the data directory, then move repaired.log over it",
-                    name, segment_name(voucher).text, name);
+                    name, segment_name(with_sealed_frame).text, name);
     if (dropped) {
         error_set(&note, 0, "Dropping %s: it follows a state that a crash kept from reaching the disk",
                   segment_name(dropped).text);
@@ -184,7 +184,8 @@ static bool replay(int directory, const uint64_t *sequences, size_t count, struc
             return false;
         bool sound = replay_segment(&segment, keys, recovery, &carries_on, error);
         if (sound && !carries_on)
-            sound = settle_last(directory, &segment, sequences + i + 1, count - i - 1, recovery, error);
+            sound =
+                resume_last_segment(directory, &segment, sequences + i + 1, count - i - 1, recovery, error);
         /* What is appended from now on must not be durable before what it follows. */
         if (sound && carries_on && may_write(recovery) && fsync(segment.fd) != 0)
             sound = fail_errno(error, "cannot sync %s", segment.name.text);

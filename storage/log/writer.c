@@ -78,8 +78,8 @@ static void open_frame(struct log_writer *log) {
 static void close_frame(struct log_writer *log, enum log_frame_kind kind) {
     if (!frame_is_open(log) || log->pending.failed) return;
     size_t length = log->pending.length - log->frame_start - LOG_FRAME_HEADER_BYTES;
-    log_frame_seal(log->pending.data + log->frame_start, kind, length, log->header.salt,
-                   log->size + log->frame_start);
+    log_frame_encode(log->pending.data + log->frame_start, kind, length, log->header.salt,
+                     log->size + log->frame_start);
     log->frame_start = log->pending.length;
 }
 

@@ -3,23 +3,23 @@
 #include "storage/keyspace/keyspace.h"
 #include "tests/fuzz/fuzz.h"
 
-static void seal_tables(char *file, size_t size, const struct frozen_header *header) {
+static void fix_table_checksums(char *file, size_t size, const struct frozen_header *header) {
     for (size_t at = round_up(header->records_end, FROZEN_LINE_BYTES);
          at + FROZEN_LINE_BYTES <= MIN(size, header->descriptors_offset); at += FROZEN_LINE_BYTES)
-        frozen_line_seal(file + at, header->salt, at);
+        frozen_line_set_check(file + at, header->salt, at);
     for (size_t at = header->descriptors_offset; at + FROZEN_DESCRIPTOR_BYTES <= size;
          at += FROZEN_DESCRIPTOR_BYTES)
         store_le(file + at + sizeof(struct frozen_table),
                  checksum(file + at, sizeof(struct frozen_table), header->salt), 8);
 }
 
-static void seal(char *file, size_t size) {
+static void fix_checksums(char *file, size_t size) {
     struct frozen_header header;
     struct error error;
     if (size < FROZEN_HEADER_BYTES) return;
     store_le(file + FROZEN_HEADER_BYTES - 8, checksum(file, FROZEN_HEADER_BYTES - 8, 0), 8);
     if (!frozen_header_decode(file, &header, &error)) return;
-    seal_tables(file, size, &header);
+    fix_table_checksums(file, size, &header);
     struct frozen_record record = {.offset = FROZEN_HEADER_BYTES};
     for (; record.offset < MIN(size, header.records_end); record.offset = record.end) {
         char *head = file + record.offset;
@@ -58,7 +58,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     struct buffer bytes = {0};
     struct error error;
     buffer_append(&bytes, (struct slice){(const char *)data, size});
-    seal(bytes.data, size);
+    fix_checksums(bytes.data, size);
     struct frozen *file = frozen_open(memory_file(buffer_slice(&bytes)), "fuzz", &error);
     struct keyspace *live = keyspace_create(16, random_from_seed(1));
     struct keyspace *keys = file ? keyspace_create_view(live, file, &error) : NULL;

@@ -225,7 +225,7 @@ static void a_key_that_a_snapshot_left_out_is_logged_whole_when_the_clock_revive
     expect_keys(*state, 4, 0);
 }
 
-static void a_segment_after_a_short_one_counts_only_if_it_vouches_for_it(void **state) {
+static void a_segment_after_a_short_one_is_dropped_unless_it_is_sealed(void **state) {
     uint64_t ends[UNITS];
     struct log_writer first = write_units(*state, 1, ends), second = write_units(*state, 2, ends);
     log_close(&second);
@@ -260,7 +260,7 @@ int run_log_tests(void) {
         TEST_WITH_SCRATCH(a_unit_in_parts_is_replayed_whole_or_not_at_all),
         TEST_WITH_SCRATCH(damage_to_one_part_takes_its_whole_unit_and_no_other),
         TEST_WITH_SCRATCH(a_key_that_a_snapshot_left_out_is_logged_whole_when_the_clock_revives_it),
-        TEST_WITH_SCRATCH(a_segment_after_a_short_one_counts_only_if_it_vouches_for_it),
+        TEST_WITH_SCRATCH(a_segment_after_a_short_one_is_dropped_unless_it_is_sealed),
         TEST_WITH_SCRATCH(writes_that_follow_a_missing_snapshot_are_not_dropped),
     };
     return cmocka_run_group_tests(log, NULL, NULL);

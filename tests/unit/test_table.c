@@ -48,7 +48,7 @@ static void resize_to(struct fixture *f, uint32_t count) {
     while (f->table->count > count) erase(f, f->table->count - 1);
 }
 
-static void settle(struct fixture *f) {
+static void finish_table_upkeep(struct fixture *f) {
     while (table_upkeep(f->table) || store_reclaim_step(&f->store)) {
     }
 }
@@ -62,7 +62,7 @@ static void thresholds_are_exact(void **state) {
         resize_to(f, steps[i][0]);
         assert_int_equal(table_slot_count(f->table), steps[i][1]);
         assert_int_equal(f->table->hash_draws, f->table->resizes + 1);
-        settle(f);
+        finish_table_upkeep(f);
     }
     assert_int_equal(f->table->resizes, 7 + 4);
 }
@@ -104,7 +104,7 @@ static void oscillating_at_a_threshold_does_not_thrash(void **state) {
 static void a_long_chain_forces_a_redraw(void **state) {
     struct fixture *f = *state;
     resize_to(f, 600);
-    settle(f);
+    finish_table_upkeep(f);
     uint64_t draws = f->table->hash_draws, resizes = f->table->resizes, last = 0;
     const uint32_t *head = find(f, 0).head;
     for (uint64_t number = 1000, added = 0; added <= TABLE_CHAIN_LIMIT && f->table->hash_draws == draws;
@@ -113,7 +113,7 @@ static void a_long_chain_forces_a_redraw(void **state) {
         put(f, last = number, SLICE("v"));
         added++;
     }
-    settle(f);
+    finish_table_upkeep(f);
     assert_int_equal(f->table->hash_draws, draws + 1);
     assert_int_equal(f->table->resizes, resizes);
     assert_true(find(f, last).node);
@@ -148,7 +148,7 @@ static void scattered_deletes_give_memory_back(void **state) {
     size_t full = f->store.heap.touched + f->table->nodes.size;
     for (uint64_t i = 0; i < KEYS; i++)
         if (i % 10) erase(f, i);
-    settle(f);
+    finish_table_upkeep(f);
     assert_in_range(f->store.heap.touched + f->table->nodes.size, 1, full / 7);
     for (uint64_t i = 0; i < KEYS; i += 10)
         ASSERT_SLICE(table_entry(f->table, find(f, i).node).value, SLICE("0123456789abcdef0123456789abcdef"));

@@ -131,7 +131,7 @@ static void copy_frame(struct file_writer *out, enum log_frame_kind kind, struct
     if (!buffer_reserve(&out->buffer, LOG_FRAME_HEADER_BYTES + payload.length)) return;
     char *frame = buffer_end(&out->buffer);
     buffer_extend_to(&out->buffer, store_bytes(frame + LOG_FRAME_HEADER_BYTES, payload.data, payload.length));
-    log_frame_seal(frame, kind, payload.length, salt, offset);
+    log_frame_encode(frame, kind, payload.length, salt, offset);
     file_writer_spill(out);
 }
 

@@ -74,7 +74,7 @@ static char take_declared_delimiter(struct text *text) {
     return delimiter;
 }
 
-bool delimiter_settle(struct csv *csv, char likely, struct error *error) {
+bool delimiter_choose(struct csv *csv, char likely, struct error *error) {
     input_need(csv->text->input, SAMPLE_BYTES);
     char declared = take_declared_delimiter(csv->text);
     if (!csv->delimiter) csv->delimiter = declared;

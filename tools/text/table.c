@@ -1,5 +1,5 @@
 /* Makes sense of a CSV or TSV file: its header and its columns. It guesses only where the
- * file leaves one reading, and otherwise names the flag that settles the matter. */
+ * file leaves one reading, and otherwise names the flag that decides the matter. */
 #include <inttypes.h>
 
 #include "common/number.h"
@@ -181,7 +181,7 @@ bool read_table(struct rows *rows, char likely_delimiter, struct error *error) {
     struct csv csv = {
         .text = rows->text, .delimiter = rows->options->delimiter, .has_quoting = !rows->options->no_quotes};
     struct layout layout = {0};
-    bool read = delimiter_settle(&csv, likely_delimiter, error) && read_rows(rows, &csv, &layout, error);
+    bool read = delimiter_choose(&csv, likely_delimiter, error) && read_rows(rows, &csv, &layout, error);
     if (layout.width == 0)
         error_set(&rows->reading, 0, "text with no rows");
     else
