@@ -1,5 +1,7 @@
 #include "storage/live/deadlines.h"
 
+#include <assert.h>
+
 #include "storage/entry.h"
 
 enum { NODES_PER_GROUP = NODES_PER_RUN * RUNS_PER_GROUP, GROUP_BYTES = RUNS_PER_GROUP * sizeof(uint64_t) };
@@ -21,6 +23,10 @@ static bool resize(struct deadlines *index, size_t groups) {
 bool deadlines_reserve(struct deadlines *index, size_t nodes) {
     size_t groups = nodes / NODES_PER_GROUP + 1;
     return groups <= group_count(index) || resize(index, groups + groups / 8);
+}
+
+bool deadlines_has_room(const struct deadlines *index, uint32_t node) {
+    return node / NODES_PER_GROUP < group_count(index);
 }
 
 void deadlines_shrink(struct deadlines *index, size_t nodes) {
@@ -45,6 +51,7 @@ void deadlines_correct(struct deadlines *index, size_t run, int64_t earliest) {
 }
 
 size_t deadlines_next_run(struct deadlines *index, size_t from, int64_t limit) {
+    assert(limit >= 0); /* inverted, a negative one would match runs that have no deadline */
     uint64_t *runs = index->runs.data, *groups = index->groups.data, wanted = ~(uint64_t)limit;
     for (size_t group = from / RUNS_PER_GROUP; group < group_count(index); group++) {
         if (groups[group] < wanted) continue;

@@ -25,6 +25,9 @@ void deadlines_deinit(struct deadlines *index);
 /* Gives up most of the room past `nodes`. */
 void deadlines_shrink(struct deadlines *index, size_t nodes);
 
+bool deadlines_has_room(const struct deadlines *index, uint32_t node);
+
+/* There must be room for the node. */
 void deadlines_note(struct deadlines *index, uint32_t node, int64_t deadline);
 
 /* Replaces a run's bound with its true earliest deadline, which may be NO_DEADLINE. */

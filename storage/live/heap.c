@@ -1,5 +1,6 @@
 #include "storage/live/heap.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -35,7 +36,9 @@ static bool has_room(const struct slab *slab) {
 }
 
 static size_t live_bytes(const struct slab *slab) {
-    return (size_t)slab->live * slab->block_size;
+    size_t bytes = (size_t)slab->live * slab->block_size;
+    assert(bytes <= slab->top); /* checked here and not in heap_free, which an overwrite may call */
+    return bytes;
 }
 
 /* A shared slab is listed exactly when it has room and is not draining. Slab 0 is never used, and
@@ -93,6 +96,8 @@ static uint32_t add_slab(struct heap *heap, struct page_run pages, size_t size, 
 
 static void unmap_shared(struct heap *heap, uint32_t number) {
     struct slab *slab = &heap->slabs[number];
+    assert(slab->live == 0);
+    assert(slab->top <= heap->touched && slab->size / MAPPING_GRAIN <= class_of(heap, slab)->grains);
     class_of(heap, slab)->grains -= (uint32_t)(slab->size / MAPPING_GRAIN);
     heap->touched -= slab->top;
     unpoison(slab->pages.start, slab->top);
@@ -104,6 +109,7 @@ static void unmap_shared(struct heap *heap, uint32_t number) {
 static void unmap_large_step(struct heap *heap) {
     uint32_t number = heap->first_to_unmap;
     struct slab *slab = &heap->slabs[number];
+    assert(is_large(slab) && slab->live == 0 && !slab->pinned);
     size_t kept = (slab->size - 1) / UNMAPPED_PER_STEP * UNMAPPED_PER_STEP;
     pool_give_back(&heap->pool, slab->pages, kept, slab->size);
     slab->size = (uint32_t)kept;
@@ -113,6 +119,7 @@ static void unmap_large_step(struct heap *heap) {
 }
 
 static heap_ref allocate_large(struct heap *heap, size_t block_size) {
+    assert(block_size <= UINT32_MAX);
     /* Frees must keep pace with allocations even when the server never has a moment to spare. */
     for (size_t freed = 0; heap->first_to_unmap && freed < 2 * block_size; freed += UNMAPPED_PER_STEP)
         unmap_large_step(heap);
@@ -135,14 +142,25 @@ static void unmap_large_if_unused(struct heap *heap, uint32_t number) {
 
 static void free_large(struct heap *heap, uint32_t number) {
     struct slab *slab = &heap->slabs[number];
+    assert(slab->live == 1);
+    assert(slab->block_size <= heap->used);
     slab->live = 0;
     heap->used -= slab->block_size;
     heap->touched -= slab->block_size;
     unmap_large_if_unused(heap, number);
 }
 
+void heap_pin(struct heap *heap, heap_ref large_block) {
+    struct slab *slab = heap_slab(heap, large_block);
+    assert(is_large(slab) && slab->live == 1);
+    assert(!slab->pinned); /* pins are not counted */
+    slab->pinned = true;
+}
+
 void heap_unpin(struct heap *heap, heap_ref large_block) {
-    heap_slab(heap, large_block)->pinned = false;
+    struct slab *slab = heap_slab(heap, large_block);
+    assert(slab->pinned);
+    slab->pinned = false;
     unmap_large_if_unused(heap, (uint32_t)(large_block >> HEAP_OFFSET_BITS));
 }
 
@@ -215,6 +233,7 @@ void heap_free(struct heap *heap, heap_ref block) {
 }
 
 bool heap_trim(struct heap *heap) {
+    assert(heap->used <= heap->touched);
     heap->irreducible_holes = MIN(heap->irreducible_holes, heap->touched - heap->used);
     if (heap->first_to_unmap) {
         unmap_large_step(heap);
@@ -284,6 +303,7 @@ void heap_end_compaction(struct heap *heap) {
     for (uint32_t number = 1; number < heap->slab_count; number++) {
         struct slab *slab = &heap->slabs[number];
         if (!slab->draining) continue;
+        assert(has_room(slab)); /* it had holes, and nothing is allocated from a draining slab */
         slab->draining = false;
         list_slab(heap, number);
         /* Blocks stayed behind for want of memory. Trying again at once would fail the same way. */
@@ -295,8 +315,10 @@ void heap_deinit(struct heap *heap) {
     for (uint32_t number = 1; number < heap->slab_count; number++) {
         const struct slab *slab = &heap->slabs[number];
         if (!slab->pages.start) continue;
+        assert(!slab->pinned);
         unpoison(slab->pages.start, slab->top);
         pool_give_back(&heap->pool, slab->pages, 0, slab->size);
     }
+    assert(heap->pool.own_mappings == 0 && list_is_empty(&heap->pool.arenas));
     free(heap->slabs);
 }

@@ -77,10 +77,7 @@ static inline char *heap_address(const struct heap *heap, heap_ref block) {
 }
 
 /* Keeps a large block's bytes as they are, even once it is freed, so that another thread can read them. */
-static inline void heap_pin(struct heap *heap, heap_ref large_block) {
-    heap_slab(heap, large_block)->pinned = true;
-}
-
+void heap_pin(struct heap *heap, heap_ref large_block);
 void heap_unpin(struct heap *heap, heap_ref large_block);
 
 /* Whether `block` can be rewritten in place to hold `size` bytes. */

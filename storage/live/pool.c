@@ -1,5 +1,6 @@
 #include "storage/live/pool.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 
@@ -43,6 +44,7 @@ static size_t find_gap(struct arena *arena, size_t wanted) {
 }
 
 static struct arena *add_arena(struct pool *pool, size_t grains) {
+    assert(grains <= MOST_GRAINS);
     struct arena *arena = malloc(sizeof *arena);
     char *start = arena ? pages_map(grains * MAPPING_GRAIN) : NULL;
     if (!start) {
@@ -57,7 +59,11 @@ static struct arena *add_arena(struct pool *pool, size_t grains) {
 }
 
 static struct page_run take_grains(struct arena *arena, size_t first, size_t count) {
-    for (size_t grain = first; grain < first + count; grain++) bit_set(arena->taken, grain);
+    assert(first + count <= arena->grains);
+    for (size_t grain = first; grain < first + count; grain++) {
+        assert(!bit_is_set(arena->taken, grain));
+        bit_set(arena->taken, grain);
+    }
     arena->taken_grains += count;
     return (struct page_run){arena->start + first * MAPPING_GRAIN, arena};
 }
@@ -90,15 +96,21 @@ struct page_run pool_take(struct pool *pool, size_t size) {
 }
 
 void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t size) {
+    assert(kept < size && kept % MAPPING_GRAIN == 0);
     struct arena *arena = run.arena;
     char *tail = run.start + kept;
     if (!arena) {
+        assert(pool->own_mappings > 0);
         pages_unmap(tail, size - kept);
         if (kept == 0) pool->own_mappings--;
         return;
     }
     size_t first = (size_t)(tail - arena->start) / MAPPING_GRAIN, count = grains_for(size - kept);
-    for (size_t grain = first; grain < first + count; grain++) bit_clear(arena->taken, grain);
+    assert(first + count <= arena->grains);
+    for (size_t grain = first; grain < first + count; grain++) {
+        assert(bit_is_set(arena->taken, grain));
+        bit_clear(arena->taken, grain);
+    }
     arena->taken_grains -= count;
     arena->longest_gap = arena->grains - arena->taken_grains;
     if (arena->taken_grains > 0) {

@@ -6,6 +6,8 @@
  * carries on as it is, and the next change tries again. */
 #include "storage/live/resize.h"
 
+#include <assert.h>
+
 enum {
     /* Enough to finish before the next resize in the same direction can fall due. */
     SLOTS_PER_CHANGE_GROWING = 4,
@@ -14,6 +16,7 @@ enum {
 };
 
 static bool slots_init(struct table *table, struct slots *slots, size_t count) {
+    assert(count >= TABLE_MIN_SLOTS && (count & (count - 1)) == 0); /* a hash is masked to find its slot */
     if (!region_resize(&slots->heads, count * sizeof(uint32_t))) return false;
     /* A huge page can take milliseconds to arrive. A table that is shrinking gets them later, as the kernel
      * merges small ones. */
@@ -33,6 +36,7 @@ struct place table_locate_in_next_slots(const struct table *table, struct slice 
 }
 
 static void start(struct table *table, size_t count) {
+    assert(!table_is_resizing(table) && table->emptied == 0);
     if (!slots_init(table, &table->next_slots, count)) return;
     table->resizes += count != table->slots.count;
     table->warmed_bytes = table->next_slots.heads.size <= WARMED_AT_ONCE ? table->next_slots.heads.size : 0;
@@ -93,6 +97,7 @@ static size_t move_firsts(struct table *table, uint32_t *firsts, size_t count) {
 }
 
 void resize_step(struct table *table) {
+    assert(table_is_resizing(table) && table->emptied < table->slots.count);
     if (table->warmed_bytes < table->next_slots.heads.size) {
         warm_step(table);
         return;

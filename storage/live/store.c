@@ -1,5 +1,7 @@
 #include "storage/live/store.h"
 
+#include <assert.h>
+
 #include "storage/live/table.h"
 
 enum { NODES_PER_STEP = 512, MOVED_BYTES_PER_STEP = 64 * KIB, FREED_BYTES_PER_STEP = 256 * KIB };
@@ -17,6 +19,7 @@ void store_init(struct store *store, struct random *random) {
 }
 
 void store_deinit(struct store *store) {
+    assert(list_is_empty(&store->captured));
     LIST_FOR_EACH (link, &store->tables) table_destroy(table_at(link));
     LIST_FOR_EACH (link, &store->discarded) table_destroy(table_at(link));
     heap_deinit(&store->heap);
@@ -56,6 +59,7 @@ static void compact_step(struct store *store) {
 
 /* Frees some of a discarded table's records, then its arrays, and at last the table. */
 static void free_step(struct store *store, struct table *table) {
+    assert(!table->capture && table != store->compacting);
     size_t before = store->heap.used;
     for (size_t seen = 0;
          table->count > 0 && seen < NODES_PER_STEP && before - store->heap.used < FREED_BYTES_PER_STEP;
@@ -63,7 +67,9 @@ static void free_step(struct store *store, struct table *table) {
         if (table->count > 8) prefetch(table_record(table, table->count - 8));
         heap_free(&store->heap, node_block(table_node(table, table->count--)));
     }
-    store->discarded_records -= before - store->heap.used;
+    size_t freed = before - store->heap.used;
+    assert(freed <= store->discarded_records);
+    store->discarded_records -= freed;
     if (table->count > 0 || table_dismantle_step(table)) return;
     table_destroy(table);
     store->heap.irreducible_holes =
@@ -82,6 +88,7 @@ void store_discard(struct table *table) {
 
 void store_end_capture(struct store *store) {
     LIST_FOR_EACH (link, &store->tables) table_at(link)->capture = NULL;
+    LIST_FOR_EACH (link, &store->captured) table_at(link)->capture = NULL;
     while (!list_is_empty(&store->captured)) list_append(&store->discarded, list_pop(&store->captured));
 }
 

@@ -1,5 +1,6 @@
 #include "storage/live/table.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "storage/live/resize.h"
@@ -25,6 +26,7 @@ struct table *table_create(struct store *store) {
 }
 
 void table_destroy(struct table *table) {
+    assert(!table->capture);
     list_remove(&table->link);
     deadlines_deinit(&table->deadlines);
     region_release(&table->nodes);
@@ -119,12 +121,15 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
         return place.node;
     }
     uint32_t number = ++table->count;
+    assert(((size_t)number + 1) * sizeof(struct node) <= table->nodes.size); /* table_reserve came first */
     struct node node = {.next = *place.head, .tag = place.tag};
     node_set_block(&node, staged);
     *table_node(table, number) = node;
     *place.head = number;
     table->record_bytes += block_bytes(table, number);
-    note_deadline(table, number, table_entry(table, number).deadline);
+    int64_t deadline = table_entry(table, number).deadline;
+    assert(deadline == NO_DEADLINE || deadlines_has_room(&table->deadlines, number));
+    note_deadline(table, number, deadline);
     resize_after_change(table, place.chain_length + 1U);
     return number;
 }
@@ -152,9 +157,11 @@ uint32_t table_put(struct table *table, struct place place, const struct entry *
 /* Gives an entry a new deadline and a value length no shorter than before, keeping its bytes. Returns the
  * value, or NULL when memory has run out. */
 static char *reshape(struct table *table, uint32_t number, size_t length, int64_t deadline) {
+    assert(number >= 1 && number <= table->count);
     if (!table_reserve(table, 0, deadline != NO_DEADLINE)) return NULL;
     before_change(table, number);
     struct entry old = table_entry(table, number), new = {old.key, {NULL, length}, deadline};
+    assert(length >= old.value.length);
 
     if (record_header_size(&new) == record_header_size(&old) &&
         heap_can_reuse(&table->store->heap, node_block(table_node(table, number)), record_size(&new))) {
@@ -183,7 +190,10 @@ bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline) {
 }
 
 static uint32_t *link_to(const struct table *table, uint32_t *head, uint32_t number) {
-    while (*head != number) head = &table_node(table, *head)->next;
+    while (*head != number) {
+        assert(*head != 0); /* the node is in this chain */
+        head = &table_node(table, *head)->next;
+    }
     return head;
 }
 
@@ -205,8 +215,11 @@ static void prefetch_last_nodes(const struct table *table) {
 
 /* Returns the node's record, which the caller now owns. */
 static heap_ref remove_node(struct table *table, struct place place) {
+    assert(place.node >= 1 && place.node <= table->count);
     struct node *node = table_node(table, place.node);
     heap_ref block = node_block(node);
+    assert(heap_slab(&table->store->heap, block)->live > 0);
+    assert(block_bytes(table, place.node) <= table->record_bytes);
     before_change(table, place.node);
     forget_deadline(table, place.node);
     table->record_bytes -= block_bytes(table, place.node);
