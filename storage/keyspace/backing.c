@@ -1,4 +1,5 @@
 /* Putting a frozen file under the live tables, and keeping count of what is left in it. */
+#include <assert.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
@@ -67,9 +68,11 @@ void keyspace_install_backing(struct keyspace *keys, struct backing *backing) {
         keyspace_discard(keys, db);
         keys->databases[db].generation++;
     }
+    assert(!keys->backing || keys->backing->remaining == 0); /* each of its layers was in some database */
     backing_destroy(keys->backing);
     keys->backing = backing;
     for (size_t i = 0; i < backing->file->header.table_count; i++) {
+        assert(backing->layers[i].db < keys->database_count);
         keys->databases[backing->layers[i].db].layer = &backing->layers[i];
         keys->used_databases = MAX(keys->used_databases, backing->layers[i].db + 1);
     }
@@ -106,13 +109,19 @@ struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys, struct 
 }
 
 void backing_remove_layer(struct keyspace *keys, struct layer *layer) {
+    assert(keys->databases[layer->db].layer == layer);
+    assert(layer->remaining <= keys->backing->remaining);
     keys->backing->remaining -= layer->remaining;
     layer->remaining = 0;
     keys->databases[layer->db].layer = NULL;
     keys->epoch++;
 }
 
+/* A forged file can repeat an ordinal, so the caller has checked that the layer still has this one. The
+ * file's count of deadlines can be false too, which is why that is tested and not asserted. */
 void backing_remove_key(struct keyspace *keys, struct layer *layer, const struct frozen_record *record) {
+    assert(record->ordinal < layer->table->keys);
+    assert(layer->remaining > 0 && layer_has(layer, record->ordinal));
     bit_set(layer->gone.data, record->ordinal);
     if (record->entry.deadline != NO_DEADLINE && layer->with_deadline > 0) {
         layer->with_deadline--;

@@ -1,5 +1,7 @@
 /* Changes that start from what a key holds. Their effects name the key and leave its value out, so they cost
  * the log little, though they may cost much memory. */
+#include <assert.h>
+
 #include "storage/keyspace/lookup.h"
 
 /* A record with a found key's value and deadline, under `key`. An outlying value is read straight into it. */
@@ -40,6 +42,7 @@ static bool is_left_out_of_snapshot(const struct keyspace *keys, const struct fo
 /* Makes a key live and finds it, for a change that makes its value at least `least_length` bytes long. */
 static enum status find_for_change(struct keyspace *keys, unsigned db, struct slice key, size_t least_length,
                                    struct found *found) {
+    assert(db < keys->database_count);
     enum status status = find_unexpired(keys, db, key, &keys->write_head, found);
     if (status != STATUS_OK) return status;
     size_t length = found->record.entry.value.length;
@@ -116,6 +119,7 @@ static bool claim_for_new_name(struct keyspace *keys, const struct transfer *tra
 }
 
 enum status keyspace_rename(struct keyspace *keys, const struct transfer *transfer) {
+    assert(transfer->to_db < keys->database_count);
     struct found source;
     struct target target;
     if (!claim_for_new_name(keys, transfer)) return STATUS_NO_ROOM;
@@ -134,6 +138,8 @@ enum status keyspace_rename(struct keyspace *keys, const struct transfer *transf
 }
 
 enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer) {
+    assert(transfer->db < keys->database_count && transfer->to_db < keys->database_count);
+    assert(transfer->db != transfer->to_db || !slice_equals(transfer->key, transfer->to_key));
     struct found source;
     struct target target;
     heap_ref staged;

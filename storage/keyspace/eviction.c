@@ -1,5 +1,7 @@
 /* Choosing a key to evict: the worst of some samples. A key's history is in its node, so a sample takes in
  * a few neighbouring nodes for the price of one cache miss, and no record is read. */
+#include <assert.h>
+
 #include "storage/keyspace/internal.h"
 
 enum { NODES_PER_SAMPLE = 5, SWEEPS_BEFORE_EVICTING = 8 };
@@ -59,6 +61,7 @@ static bool consider(struct keyspace *keys, unsigned db, size_t first, size_t co
  * runs that have some: the one nearest the sample would be the same again and again. */
 static void sample(struct keyspace *keys, unsigned db, struct victim *victim) {
     struct table *live = keys->databases[db].live;
+    assert(live && live->count > 0); /* or the census is wrong */
     if (consider(keys, db, 1 + random_below(&keys->random, live->count), NODES_PER_SAMPLE, victim)) return;
     for (bool found = false; !found;) {
         size_t run = deadlines_next_run(&live->deadlines, keys->upkeep.eviction_run, INT64_MAX);

@@ -1,5 +1,7 @@
 /* Finding the live keys whose deadlines have passed. A cursor goes round the databases, and in each visits
  * only the runs of nodes that are due. */
+#include <assert.h>
+
 #include "storage/keyspace/internal.h"
 
 /* A lap looks at every database, so with many of them it rests for longer before the next. */
@@ -19,6 +21,7 @@ static bool sweep_run(struct keyspace *keys, unsigned db, size_t run) {
     for (uint32_t node = (uint32_t)last; node >= first; node--) {
         if (!table_node(live, node)->has_deadline) continue;
         int64_t deadline = table_entry(live, node).deadline;
+        assert(deadline != NO_DEADLINE); /* the node and its record agree */
         if (is_allowed && deadline_has_passed(deadline, keys->now_ms)) {
             is_allowed = keyspace_drop_node(keys, db, node, EFFECT_EXPIRED);
             if (is_allowed) continue;

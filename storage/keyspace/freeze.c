@@ -1,5 +1,6 @@
 #include "storage/keyspace/freeze.h"
 
+#include <assert.h>
 #include <pthread.h>
 #include <stdlib.h>
 
@@ -41,6 +42,8 @@ struct frozen_source {
     struct region gone; /* empty if no key had gone */
 };
 
+enum reader_state { READER_NOT_STARTED, READER_READING, READER_DONE };
+
 struct freeze {
     int64_t instant_ms;
     void (*wake)(void *context);
@@ -61,6 +64,7 @@ struct freeze {
 
     atomic_size_t queued_bytes, queued_cost;
     atomic_bool cancelled, out_of_memory;
+    _Atomic enum reader_state reader;
 
     pthread_mutex_t lock; /* guards the rest */
     pthread_cond_t changed;
@@ -72,6 +76,7 @@ static void enqueue(struct freeze *freeze, struct chunk *chunk) {
     freeze->queued_bytes += chunk->length;
     freeze->queued_cost += chunk->extra_cost;
     pthread_mutex_lock(&freeze->lock);
+    assert(!freeze->walk_is_over); /* the reader may have left */
     list_append(&freeze->queued, &chunk->link);
     pthread_mutex_unlock(&freeze->lock);
     pthread_cond_signal(&freeze->changed);
@@ -106,6 +111,7 @@ const atomic_bool *freeze_cancelled_flag(const struct freeze *freeze) {
 static struct chunk *new_chunk(struct freeze *freeze, bool for_copies) {
     struct chunk *chunk;
     if (for_copies && freeze->spare_count > 0) {
+        assert(!list_is_empty(&freeze->spare));
         freeze->spare_count--;
         chunk = CONTAINER_OF(list_pop(&freeze->spare), struct chunk, link);
     } else {
@@ -185,6 +191,7 @@ bool freeze_step(struct freeze *freeze) {
 
     struct source *source = &freeze->sources[freeze->walking];
     struct capture *capture = &source->capture;
+    assert(source->table->capture == capture && capture->pending <= source->table->count);
     for (size_t nodes = 0, bytes = 0;
          capture->pending > 0 && nodes < NODES_PER_STEP && bytes < BYTES_PER_STEP; nodes++) {
         uint32_t node = capture->pending--;
@@ -205,6 +212,7 @@ static bool capture_live_tables(struct freeze *freeze, struct keyspace *keys) {
     for (unsigned db = 0; db < keys->used_databases; db++) {
         struct table *table = keys->databases[db].live;
         if (!table) continue;
+        assert(!table->capture);
         struct source *source = &freeze->sources[freeze->source_count];
         *source = (struct source){.freeze = freeze, .db = db, .table = table};
         if (!region_resize(&source->saved, bitset_bytes(table->count + 1))) return false;
@@ -232,9 +240,11 @@ static bool capture_backing(struct freeze *freeze, const struct backing *backing
 }
 
 struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), void *context) {
+    assert(!keys->is_freezing);
     struct freeze *freeze = calloc(1, sizeof *freeze);
     if (!freeze) return NULL;
     freeze->keys = keys;
+    keys->is_freezing = true;
     freeze->began_ms = keys->steady_ms;
     freeze->instant_ms = keys->now_ms;
     keys->saved_instant_ms = MAX(keys->saved_instant_ms, keys->now_ms);
@@ -253,11 +263,13 @@ struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), 
 
 void freeze_end(struct freeze *freeze) {
     if (!freeze) return;
+    assert(freeze->reader != READER_READING);
     recycle(freeze, &freeze->queued, 0);
     recycle(freeze, &freeze->spent, 0);
     recycle(freeze, &freeze->spare, 0);
     free(freeze->filling);
     store_end_capture(&freeze->keys->store);
+    freeze->keys->is_freezing = false;
     for (size_t i = 0; i < freeze->source_count; i++) region_release(&freeze->sources[i].saved);
     for (size_t i = 0; freeze->backing_file && i < freeze->backing_file->header.table_count; i++)
         region_release(&freeze->frozen_sources[i].gone);
@@ -286,8 +298,10 @@ static struct chunk *wait_for_chunk(struct freeze *freeze) {
 }
 
 static void return_chunk(struct freeze *freeze, struct chunk *chunk) {
-    size_t still_queued = atomic_fetch_sub(&freeze->queued_bytes, chunk->length) - chunk->length;
+    size_t bytes_before = atomic_fetch_sub(&freeze->queued_bytes, chunk->length);
     size_t cost_before = atomic_fetch_sub(&freeze->queued_cost, chunk->extra_cost);
+    assert(bytes_before >= chunk->length && cost_before >= chunk->extra_cost);
+    size_t still_queued = bytes_before - chunk->length;
     pthread_mutex_lock(&freeze->lock);
     list_append(&freeze->spent, &chunk->link);
     pthread_mutex_unlock(&freeze->lock);
@@ -329,7 +343,7 @@ static bool add_from_backing(void *context, unsigned db, const struct entry *ent
     return is_going_on(freeze, error) && freeze->sink.add(freeze->sink.context, db, entry, error);
 }
 
-bool freeze_read(struct freeze *freeze, struct entry_sink sink, struct error *error) {
+static bool read_entries(struct freeze *freeze, struct entry_sink sink, struct error *error) {
     struct chunk *chunk;
     while (!freeze->cancelled && (chunk = wait_for_chunk(freeze))) {
         bool accepted = read_chunk(chunk, sink, error);
@@ -338,8 +352,17 @@ bool freeze_read(struct freeze *freeze, struct entry_sink sink, struct error *er
         if (!accepted) return false;
     }
     if (!is_going_on(freeze, error)) return false;
+    assert(freeze->queued_bytes == 0 && freeze->queued_cost == 0);
     const struct frozen *file = freeze->backing_file;
     freeze->sink = sink;
     return !file || frozen_stream(file->fd, &file->header, file->name, was_in_backing,
                                   (struct entry_sink){add_from_backing, freeze}, error);
+}
+
+bool freeze_read(struct freeze *freeze, struct entry_sink sink, struct error *error) {
+    assert(freeze->reader == READER_NOT_STARTED);
+    freeze->reader = READER_READING;
+    bool read = read_entries(freeze, sink, error);
+    freeze->reader = READER_DONE;
+    return read;
 }

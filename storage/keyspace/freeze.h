@@ -27,7 +27,7 @@ bool freeze_is_congested(const struct freeze *freeze);
 void freeze_cancel(struct freeze *freeze);
 const atomic_bool *freeze_cancelled_flag(const struct freeze *freeze);
 
-/* For the reader's thread: blocks until every entry that had not expired has gone to `sink`. */
+/* For the reader's thread, once: blocks until every entry that had not expired has gone to `sink`. */
 bool freeze_read(struct freeze *freeze, struct entry_sink sink, struct error *error);
 
 /* Only after freeze_read has returned, or if it was never called. */

@@ -1,4 +1,5 @@
 /* Reading keys, and storing or deleting them whole. */
+#include <assert.h>
 #include <stdlib.h>
 
 #include "storage/keyspace/lookup.h"
@@ -156,8 +157,10 @@ static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *
         .record = {.ordinal = staged->frozen_ordinal,
                    .entry = {.deadline = staged->frozen_deadline, .use = staged->frozen_use}},
     };
-    /* A key that came twice has left the layer already. */
-    if (staged->was_frozen && !found.place.node) found.layer = database->layer;
+    /* An earlier pair may have taken this ordinal from the layer: if the key came twice, or if a forged file
+     * gives two keys the same one. */
+    if (staged->was_frozen && database->layer && layer_has(database->layer, staged->frozen_ordinal))
+        found.layer = database->layer;
     after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry);
 }
 
@@ -173,6 +176,8 @@ static bool claim_for_pairs(struct keyspace *keys, unsigned db, const struct sli
 
 enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
                                size_t pair_count) {
+    assert(db < keys->database_count);
+    assert(pair_count > 0);
     if (!claim_for_pairs(keys, db, pairs, pair_count)) return STATUS_NO_ROOM;
     struct table *live = keyspace_live_table(keys, db);
     if (!live || !table_reserve(live, pair_count, false)) return STATUS_NO_MEMORY;
@@ -198,6 +203,7 @@ enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct 
 }
 
 enum status keyspace_delete(struct keyspace *keys, unsigned db, struct slice key) {
+    assert(db < keys->database_count);
     struct found found;
     enum status status = find_unexpired(keys, db, key, &keys->write_head, &found);
     if (status != STATUS_OK) return status;

@@ -1,9 +1,11 @@
 /* The keyspace's life, and what happens to whole databases. */
+#include <assert.h>
 #include <stdlib.h>
 
 #include "storage/keyspace/internal.h"
 
 struct keyspace *keyspace_create(unsigned databases, struct random random) {
+    assert(databases >= 1 && databases <= MAX_DATABASES);
     struct keyspace *keys = calloc(1, sizeof *keys);
     if (!keys) return NULL;
     keys->databases = calloc(databases, sizeof *keys->databases);
@@ -23,6 +25,7 @@ struct keyspace *keyspace_create(unsigned databases, struct random random) {
 
 void keyspace_destroy(struct keyspace *keys) {
     if (!keys) return;
+    assert(!keys->is_freezing);
     backing_destroy(keys->backing);
     store_deinit(&keys->store);
     frozen_scratch_trim(&keys->own_reading, 0);
@@ -79,6 +82,7 @@ void keyspace_discard(struct keyspace *keys, unsigned db) {
 
 /* The owner hears of a flush or a swap beforehand, while it can still see what it will change. */
 void keyspace_flush(struct keyspace *keys, unsigned db) {
+    assert(db < keys->database_count);
     if (!keys->databases[db].live && !keys->databases[db].layer) return;
     keyspace_notify(keys, &(struct effect){.kind = EFFECT_FLUSH, .db = db});
     keyspace_discard(keys, db);
@@ -95,6 +99,7 @@ static void give_tables(struct keyspace *keys, unsigned db, struct table *live, 
 }
 
 void keyspace_swap(struct keyspace *keys, unsigned db, unsigned other_db) {
+    assert(db < keys->database_count && other_db < keys->database_count);
     if (db == other_db) return;
     keyspace_notify(keys, &(struct effect){.kind = EFFECT_SWAP, .db = db, .other_db = other_db});
     const struct database was = keys->databases[db], *other = &keys->databases[other_db];
@@ -105,6 +110,7 @@ void keyspace_swap(struct keyspace *keys, unsigned db, unsigned other_db) {
 }
 
 struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db) {
+    assert(db < keys->database_count);
     const struct database *database = &keys->databases[db];
     struct database_counts counts = {0};
     int128 deadline_sum = 0;

@@ -106,6 +106,7 @@ struct keyspace {
     uint64_t expired_keys, evicted_keys;
     uint64_t implied_bytes; /* ever written by effects that do not carry them, and so again by their replay */
     struct census census;
+    bool is_freezing; /* from freeze_begin to freeze_end */
 };
 
 struct keyspace *keyspace_create(unsigned databases, struct random random);

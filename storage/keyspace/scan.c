@@ -1,6 +1,8 @@
 /* A scan takes the frozen layer first, slot by slot, then the live nodes from the top down. Keys only ever
  * move from the layer to the live table and down within it, so none can slip behind the cursor. A cursor
  * from before the database was swapped or restored starts over. */
+#include <assert.h>
+
 #include "storage/keyspace/internal.h"
 
 enum { POSITION_BITS = 36, GENERATION_SHIFT = POSITION_BITS + 1, RANDOM_KEY_TRIES = 200 };
@@ -34,6 +36,7 @@ static enum status live_key_at(struct keyspace *keys, unsigned db, uint32_t node
 
 enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, uint64_t effort,
                           void (*visit)(void *context, struct slice key), void *context) {
+    assert(db < keys->database_count);
     const struct database *database = &keys->databases[db];
     uint64_t generation = (uint64_t)database->generation << GENERATION_SHIFT;
     if (*cursor == 0 || *cursor >> GENERATION_SHIFT != database->generation) *cursor = IN_LAYER;
@@ -106,6 +109,7 @@ static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, 
 }
 
 enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct slice *key) {
+    assert(db < keys->database_count);
     const struct database *database = &keys->databases[db];
     enum status status = STATUS_MISSING;
     for (size_t tries = 0; tries < RANDOM_KEY_TRIES && status == STATUS_MISSING; tries++) {

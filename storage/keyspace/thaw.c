@@ -3,6 +3,8 @@
  *
  * Damage stops the walk for good, since the next record cannot be found. The keys past it are still served
  * through the index. */
+#include <assert.h>
+
 #include "storage/keyspace/internal.h"
 
 enum {
@@ -10,6 +12,10 @@ enum {
     RETRY_MS = 1000,
     REST_PER_SWEEP = 9, /* with no room to thaw, sweeps take at most a tenth of the time */
 };
+
+/* NOLINTNEXTLINE(misc-redundant-expression): the two happen to be equal */
+_Static_assert(FROZEN_VALUE_STEP >= HEAP_LARGEST_SHARED,
+               "a value that takes several steps must be in a block that compaction cannot move");
 
 /* A record copied into a table's heap, whose slot is on its way into the cache. */
 struct arrival {
@@ -45,6 +51,7 @@ static void admit(struct table *table, struct place place, heap_ref staged, uint
 
 static enum status stage(struct keyspace *keys, struct layer *layer, const struct frozen_record *record,
                          struct step *step) {
+    assert(!keys->backing->partial.table && step->count < RECORDS_PER_STEP);
     struct table *table = keyspace_live_table(keys, layer->db);
     if (!table || !table_reserve(table, RECORDS_PER_STEP, record->entry.deadline != NO_DEADLINE))
         return STATUS_NO_MEMORY;
