@@ -1,5 +1,6 @@
 #include "common/buffer.h"
 
+#include <assert.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -40,6 +41,7 @@ void buffer_reset(struct buffer *buffer, size_t kept_capacity) {
 }
 
 void buffer_shrink(struct buffer *buffer, size_t kept_capacity) {
+    assert(kept_capacity >= buffer->length);
     char *data = buffer->capacity > kept_capacity + 1 ? realloc(buffer->data, kept_capacity + 1) : NULL;
     if (!data) return;
     buffer->data = data;
@@ -48,6 +50,7 @@ void buffer_shrink(struct buffer *buffer, size_t kept_capacity) {
 
 void buffer_drop_front(struct buffer *buffer, size_t count) {
     if (count == 0) return;
+    assert(count <= buffer->length);
     buffer->length -= count;
     memmove(buffer->data, buffer->data + count, buffer->length);
 }

@@ -1,5 +1,6 @@
 #include "storage/file.h"
 
+#include <assert.h>
 #include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -109,6 +110,8 @@ bool draft_open_scratch(struct draft *draft, int directory, struct error *error)
 }
 
 bool draft_publish(struct draft *draft, const char *name, struct error *error) {
+    assert(draft->fd >= 0);
+    assert(draft->name[0] != '\0'); /* it is neither scratch space nor already published */
     if (fsync(draft->fd) != 0) return fail_errno(error, "cannot sync %s", name);
     if (renameat(draft->directory, draft->name, draft->directory, name) != 0)
         return fail_errno(error, "cannot replace %s", name);

@@ -3,6 +3,7 @@
  * is safe in place, since the writer never passes the reader. */
 #include "storage/frozen/builder.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -18,7 +19,10 @@ struct part {
     uint64_t *dropped; /* duplicates, by ordinal; NULL while there are none */
 };
 
+enum builder_state { BUILDER_OPEN, BUILDER_FINISHED, BUILDER_FAILED };
+
 struct builder {
+    enum builder_state state;
     struct builder_options options;
     struct builder_summary summary;
     struct frozen_header header;
@@ -97,7 +101,7 @@ static void append_outlying(struct builder *builder, struct slice value) {
     }
 }
 
-bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error) {
+static bool add_record(struct builder *builder, unsigned db, const struct entry *entry, struct error *error) {
     if (db >= MAX_DATABASES)
         return fail(error, "database %u is past the last one, %d", db, MAX_DATABASES - 1);
     if (entry->key.length > MAX_STRING_BYTES || entry->value.length > MAX_STRING_BYTES)
@@ -123,6 +127,13 @@ bool builder_add(struct builder *builder, unsigned db, const struct entry *entry
     struct placed_key placed = {hash_key(&table->first, entry->key), record.offset};
     return file_writer_check(&builder->out, error) &&
            sorter_add(&part->sorter, &builder->spill, placed, error);
+}
+
+bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error) {
+    assert(builder->state == BUILDER_OPEN);
+    bool added = add_record(builder, db, entry, error);
+    if (!added) builder->state = BUILDER_FAILED;
+    return added;
 }
 
 static bool add_from_stream(void *builder, unsigned db, const struct entry *entry, struct error *error) {
@@ -254,11 +265,18 @@ static bool write_descriptors_and_headers(struct builder *builder, struct error 
            fail_errno(error, "cannot write");
 }
 
-bool builder_finish(struct builder *builder, const char *name, struct error *error) {
+static bool index_and_publish(struct builder *builder, const char *name, struct error *error) {
     enum index_result result;
     while ((result = build_indexes(builder, error)) == INDEX_REDRAW)
         if (!add_again(builder, error)) return false;
     spill_close(&builder->spill); /* before the kernel takes the trouble to write it to the disk */
     return result == INDEX_BUILT && write_descriptors_and_headers(builder, error) &&
            draft_publish(&builder->draft, name, error);
+}
+
+bool builder_finish(struct builder *builder, const char *name, struct error *error) {
+    assert(builder->state == BUILDER_OPEN);
+    bool finished = index_and_publish(builder, name, error);
+    builder->state = finished ? BUILDER_FINISHED : BUILDER_FAILED;
+    return finished;
 }

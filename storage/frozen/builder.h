@@ -32,7 +32,7 @@ struct builder;
 struct builder *builder_create(const struct builder_options *options, struct error *error);
 void builder_destroy(struct builder *builder);
 
-/* After a failure of either of these, the builder can only be destroyed. */
+/* Neither of these may be called once one has failed, or the builder has finished. */
 bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error);
 bool builder_finish(struct builder *builder, const char *name, struct error *error);
 

@@ -1,5 +1,6 @@
 #include "storage/frozen/frozen.h"
 
+#include <assert.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -81,12 +82,15 @@ bool frozen_switch_to_copy(struct frozen *file, int fd) {
 }
 
 struct frozen *frozen_retain(struct frozen *file) {
+    assert(file->references > 0);
     file->references++;
     return file;
 }
 
 void frozen_release(struct frozen *file) {
-    if (!file || --file->references > 0) return;
+    if (!file) return;
+    assert(file->references > 0);
+    if (--file->references > 0) return;
     if (file->dispose)
         file->dispose(file, file->dispose_context);
     else

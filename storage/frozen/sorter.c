@@ -1,5 +1,7 @@
 #include "storage/frozen/sorter.h"
 
+#include <assert.h>
+
 #include "storage/hash.h"
 
 #define RUN_BYTES (2 * MIB)
@@ -54,6 +56,8 @@ bool sorter_finish(struct sorter *sorter, struct spill *spill, size_t *groups, s
 
 bool sorter_read_group(const struct sorter *sorter, const struct spill *spill, size_t group,
                        struct buffer *out, struct error *error) {
+    assert(group < SORTER_GROUPS);
+    assert(sorter->runs.length == 0 || sorter->gathered.length == 0); /* sorter_finish came first */
     buffer_append(out, buffer_slice(&sorter->gathered));
     const struct run *runs = (void *)sorter->runs.data;
     for (size_t i = 0; i < sorter->runs.length / sizeof *runs; i++) {

@@ -1,5 +1,7 @@
 #include "storage/log/replay.h"
 
+#include <assert.h>
+
 #include "storage/log/format.h"
 
 enum { EFFECTS_AT_ONCE = 32 };
@@ -37,6 +39,7 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
 }
 
 bool replay_payload(struct keyspace *keys, struct slice payload, uint64_t *applied, struct error *error) {
+    assert(keys->now_ms == 0);
     struct effect effects[EFFECTS_AT_ONCE];
     struct key_hint hints[EFFECTS_AT_ONCE];
     bool going = true;

@@ -1,5 +1,6 @@
 #include "storage/log/writer.h"
 
+#include <assert.h>
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -33,6 +34,7 @@ bool log_create(struct log_writer *log, int directory, struct log_header header,
 }
 
 bool log_is_intact(const struct log_writer *log) {
+    assert(log->fd >= 0);
     char expected[LOG_HEADER_BYTES], found[LOG_HEADER_BYTES];
     struct stat status;
     log_header_encode(expected, &log->header);
@@ -47,6 +49,7 @@ void log_close(struct log_writer *log) {
 }
 
 static bool allocate_to(struct log_writer *log, uint64_t end) {
+    assert(log->fd >= 0);
     /* A file system that cannot promise space is still written to; a full disk then shows at the write. */
     if (fallocate(log->fd, FALLOC_FL_KEEP_SIZE, (off_t)log->size, (off_t)(end - log->size)) != 0 &&
         errno != EOPNOTSUPP && errno != ENOSYS)
@@ -90,6 +93,8 @@ static void close_effects(struct log_writer *log) {
 
 /* Once effects have been lost, the rest are only thrown away. */
 static void write_pending(struct log_writer *log) {
+    assert(log->fd >= 0);
+    assert(log->pending.failed || !frame_is_open(log)); /* an open frame has no header yet */
     if (log->pending.failed && !log->failure) log->failure = ENOMEM;
     if (!log->failure && !file_write_at(log->fd, log->pending.data, log->pending.length, log->size))
         log->failure = errno;
@@ -117,6 +122,8 @@ void log_end_unit(struct log_writer *log) {
 }
 
 void log_mark(struct log_writer *log, enum log_frame_kind kind) {
+    assert(log->fd >= 0);
+    assert(kind == LOG_FRAME_END || kind == LOG_FRAME_SEALED);
     close_effects(log);
     open_frame(log);
     close_frame(log, kind);
