@@ -38,8 +38,19 @@ static void keep_key(void *last, struct slice key) {
     buffer_append(last, key);
 }
 
+/* These find two frozen keys before they remove either, and a forged file can give both the same ordinal. */
+static void change_two_keys(struct keyspace *keys, unsigned db, size_t step, struct slice one,
+                            struct slice other) {
+    if (slice_equals(one, other)) return;
+    const struct slice pairs[] = {one, SLICE("x"), other, SLICE("y")};
+    const struct transfer transfer = {db, db, one, other};
+    if (step % 20 == 0) keyspace_put_pairs(keys, db, pairs, 2);
+    if (step % 20 == 5) keyspace_rename(keys, &transfer);
+    if (step % 20 == 10) keyspace_copy(keys, &transfer);
+}
+
 static void exercise(struct keyspace *keys, unsigned db) {
-    struct buffer key = {0};
+    struct buffer key = {0}, previous = {0};
     struct entry entry;
     uint64_t cursor = 0;
     for (size_t step = 0; keyspace_scan(keys, db, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;
@@ -48,10 +59,13 @@ static void exercise(struct keyspace *keys, unsigned db) {
         if (keyspace_get_part(keys, db, buffer_slice(&key), step, 9, &entry) == STATUS_OK) touch(entry.value);
         if (step % 5 == 1) keyspace_delete(keys, db, buffer_slice(&key));
         if (step % 5 == 3) keyspace_patch(keys, db, buffer_slice(&key), 1, SLICE("x"));
+        change_two_keys(keys, db, step, buffer_slice(&previous), buffer_slice(&key));
+        keep_key(&previous, buffer_slice(&key));
     }
     if (keyspace_random_key(keys, db, &entry.key) == STATUS_OK) touch(entry.key);
     keyspace_counts(keys, db);
     buffer_release(&key);
+    buffer_release(&previous);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {

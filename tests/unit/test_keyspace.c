@@ -1,3 +1,6 @@
+#include <fcntl.h>
+#include <unistd.h>
+
 #include "storage/keyspace/freeze.h"
 #include "tests/unit/model.h"
 
@@ -168,6 +171,49 @@ static void a_stalled_reader_stops_the_walk_and_then_the_writers(void **state) {
     keyspace_destroy(keys);
 }
 
+/* Rewrites a key's record in database 0, with a checksum that is right. */
+static void forge_ordinal(const struct scratch *scratch, const char *name, struct slice key,
+                          uint32_t ordinal) {
+    struct frozen *file = open_snapshot(scratch, name);
+    struct buffer found = {0}, forged = {0};
+    struct frozen_record record;
+    REQUIRE(file && frozen_find(file, &file->tables[0], key, &found, &record) == STATUS_OK);
+    record.ordinal = ordinal;
+    frozen_head_append(&forged, &record, file->header.salt);
+    int fd = openat(scratch->fd, name, O_WRONLY);
+    REQUIRE(fd >= 0 && file_write_at(fd, forged.data, forged.length, record.offset));
+    close(fd);
+    buffer_release(&found);
+    buffer_release(&forged);
+    frozen_release(file);
+}
+
+static void an_ordinal_that_two_keys_share_leaves_the_layer_once(void **state) {
+    const struct scratch *scratch = *state;
+    const struct slice names[] = {SLICE("a"), SLICE("b"), SLICE("c")};
+    struct random random = random_from_seed(19);
+    struct error error;
+    struct builder *builder =
+        builder_create(&(struct builder_options){.directory = scratch->fd, .random = &random}, &error);
+    REQUIRE(builder);
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        REQUIRE(builder_add(builder, 0, &(struct entry){.key = names[i], .value = SLICE("old")}, &error));
+    REQUIRE(builder_finish(builder, "s.fks", &error));
+    builder_destroy(builder);
+    forge_ordinal(scratch, "s.fks", SLICE("b"), 0);
+
+    struct keyspace *keys = keyspace_create(1, random);
+    REQUIRE(keys);
+    restore(keys, scratch, "s.fks");
+    const struct slice pairs[] = {SLICE("a"), SLICE("new"), SLICE("b"), SLICE("new")};
+    assert_int_equal(keyspace_put_pairs(keys, 0, pairs, 2), STATUS_OK);
+    assert_int_equal(keyspace_counts(keys, 0).frozen_keys, 2);
+    keyspace_set_thaw_room(keys, THAW_ALL);
+    finish_upkeep(keys);
+    assert_true(keyspace_thaw_progress(keys, THAW_ALL).damaged);
+    keyspace_destroy(keys);
+}
+
 int run_keyspace_tests(void) {
     const struct CMUnitTest keyspace[] = {
         TEST_WITH_SCRATCH(snapshots_are_exact_and_thaws_are_invisible),
@@ -176,6 +222,7 @@ int run_keyspace_tests(void) {
         TEST_WITH_SCRATCH(expired_keys_leave_a_file_that_is_not_thawed),
         TEST_WITH_SCRATCH(a_random_key_reclaims_the_expired_ones_that_it_passes),
         cmocka_unit_test(a_stalled_reader_stops_the_walk_and_then_the_writers),
+        TEST_WITH_SCRATCH(an_ordinal_that_two_keys_share_leaves_the_layer_once),
     };
     return cmocka_run_group_tests(keyspace, NULL, NULL);
 }
