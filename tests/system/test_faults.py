@@ -3,97 +3,55 @@
 import errno
 import itertools
 import resource
-import shutil
+import signal
 import threading
 from pathlib import Path
 
 import pytest
-from harness import SANITIZED, Error, wait_until
+from durability_oracle import Oracle, cut_power, latest_names, play, read_data, synced_names
+from harness import SANITIZED, wait_until
 
-SCENARIO = [
-    ("SET", "a", "1"), ("CONFIG", "SET", "appendonly", "yes"), ("MSET", "b", "1", "c", "1"),
-    ("SNAPSHOT", "CREATE", "s"), ("APPEND", "a", "2"), ("SAVE",), ("DEL", "b"), ("SNAPSHOT", "RESTORE", "s"),
-    ("APPEND", "c", "3"), ("SNAPSHOT", "DROP", "s"), ("CONFIG", "SET", "appendonly", "no"), ("SET", "d", "1"),
-    ("CONFIG", "SET", "appendonly", "yes"), ("APPEND", "a", "4"),
-]
-
-
-def after(state, command):
-    state, (name, key, *rest) = dict(state), command
-    if name == "DEL":
-        state.pop(key, None)
-    elif name == "APPEND":
-        state[key] = state.get(key, "") + rest[0]
-    else:
-        state.update(zip(command[1::2], command[2::2]))
-    return frozenset(state.items())
-
-
-def read_state(client):
-    return frozenset((key.decode(), value.decode()) for (_, key), (value, _) in client.contents(1).items())
-
-
-def play(client):
-    """Runs the scenario as far as it goes, and returns the states that a restart may then show."""
-    allowed, frozen = {frozenset()}, None
-    try:
-        for command in SCENARIO:
-            live = read_state(client)
-            is_logging = client("CONFIG", "GET", "appendonly")[1] == b"yes"
-            if command[0] in ("SET", "MSET", "APPEND", "DEL"):
-                outcome, is_promise = after(live, command), is_logging
-            elif "RESTORE" in command:
-                outcome, is_promise = frozen, True
-            else:
-                outcome, is_promise = live, command[-1] in ("SAVE", "yes")
-                frozen = live if "CREATE" in command else frozen
-            allowed |= {outcome, live}
-            if not isinstance(client(*command), Error) and is_promise:
-                allowed = {outcome}
-    except ConnectionError:
-        pass
-    return allowed
-
-
-def cut_power(folder, shadow, keep_names):
-    """Leaves the bytes that were synced, under the names that were synced or under the latest ones."""
-    if keep_names:
-        names = [(str(path.stat().st_ino), path.name) for path in folder.iterdir()]
-    else:
-        listing = shadow / "names"
-        names = [line.split() for line in listing.read_text().splitlines()] if listing.exists() else []
-    shutil.rmtree(folder)
-    folder.mkdir()
-    for inode, name in names:
-        (folder / name).write_bytes((shadow / inode).read_bytes() if (shadow / inode).exists() else b"")
+# Exit statuses.
+KILLED = -signal.SIGKILL
+REFUSED_TO_START = 1
 
 
 @pytest.mark.parametrize("fault, ending", [("kill", "crash"), ("kill", "power"), ("kill", "names"),
                                            ("fail", "crash"), ("fail", "power")])
 def test_a_fault_at_each_file_operation(faulty, tmp_path, fault, ending):
-    flags = ("--save", "", "--appendfsync", "everysec" if ending == "crash" else "always")
+    """The nth file operation fails, or the server is killed in it, for each n until the scenario has no nth.
+
+    A "crash" then leaves the files as they are. "power" leaves only the bytes and the names that were synced, and
+    "names" leaves those bytes under the latest names.
+    """
+    appendfsync = "everysec" if ending == "crash" else "always"
     for nth in itertools.count(1, 5 if SANITIZED else 1):
         shadow = tmp_path / f"shadow{nth}"
         shadow.mkdir()
-        server = faulty(*flags, env={"FAULT": fault, "FAULT_AT": str(nth), "FAULT_SHADOW": str(shadow)})
-        try:
-            allowed = play(server.client()) if server.try_start() else {frozenset()}
-        except ConnectionError:
-            allowed = {frozenset()}
+        server = faulty("--save", "", "--appendfsync", appendfsync,
+                        env={"FAULT": fault, "FAULT_AT": str(nth), "FAULT_SHADOW": str(shadow)})
+        oracle = Oracle()
+        if server.try_start():
+            play(server, oracle)
         server.process.kill()
-        assert server.process.wait() in (-9, 1), server.log
-        history = server.log
-        if ending != "crash":
-            cut_power(server.dir, shadow, ending == "names")
+        assert server.process.wait() in (KILLED, REFUSED_TO_START), server.log
+        first_run = server.log
+        if ending == "power":
+            cut_power(server.dir, shadow, synced_names(shadow))
+        elif ending == "names":
+            cut_power(server.dir, shadow, latest_names(server.dir))
+        drafts = {name for name in server.files() if name.startswith(".")}
 
-        server.env, leftovers = {}, {name for name in server.files() if name.startswith(".")}
-        assert server.try_start(), history + server.log
-        assert read_state(server.client()) in allowed, f"operation {nth}\n{history}{server.log}"
+        server.env = {}  # a sound disk
+        assert server.try_start(), first_run + server.log
+        data = read_data(server.client())
+        assert oracle.allows_after_restart(data), \
+            f"operation {nth} left {data}, and not one of {oracle.after_restart}\n{first_run}{server.log}"
         server.kill()
-        assert leftovers.isdisjoint(server.files())
-        if "fault injected" not in history:
+        assert drafts.isdisjoint(server.files()), "a start removes the drafts that a crash has left"
+        if "fault injected" not in first_run:
             break
-    assert nth > 60
+    assert nth > 60, "the faults have stopped reaching the server's file operations"
 
 
 def test_a_full_disk_refuses_writes_serves_reads_and_recovers(faulty):
