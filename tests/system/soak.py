@@ -20,11 +20,23 @@ from statistics import median
 
 from harness import MB, Error, Server, encode, wait_until
 
-CLIENTS, LASTING, CACHED = 4, 6000, 60000
+CLIENTS = 4
+LASTING = 6000  # keys of each client that have no deadline
+CACHED = 60000  # and that have one
+
+# A client's batch. Its reads are two MGETs, of so many keys.
+LASTING_WRITES = 100
+CACHED_WRITES = 50
+LASTING_READS = 50
+CACHED_READS = 100
+COMMANDS_PER_BATCH = LASTING_WRITES + CACHED_WRITES + 2
+BATCHES_PER_PHASE = 300  # the lasting keys grow for one phase and shrink for the next, so that tables resize
+
 LIMIT = 32 * MB
 MOST_RESIDENT = LIMIT + 24 * MB  # a snapshot's queue takes 8 MB and its builder 6, and a script may go 4 past
 MOST_BRIEF_KEYS = 100000  # a few milliseconds' worth are alive
-FLOOD_DB, BRIEF_DB = CLIENTS, CLIENTS + 1
+FLOOD_DB = CLIENTS
+BRIEF_DB = CLIENTS + 1
 FLOOD = """for i = 1, ARGV[1] do redis.call('set', KEYS[1] .. ':' .. i, string.rep('f', 1000), 'EX', 9999) end
     redis.call('setrange', KEYS[1], ARGV[2], '!') redis.call('expire', KEYS[1], 9999)
     redis.call('copy', KEYS[1], KEYS[1] .. ':copy') redis.call('rename', KEYS[1], KEYS[1] .. ':renamed')"""
@@ -68,51 +80,88 @@ def watch_memory(server, stop):
     return most
 
 
-class Tenant:
-    def __init__(self, server, number, seed):
-        self.server, self.db, self.rng = server, number, random.Random(seed * 100 + number)
-        self.model, self.unsure, self.batches = {}, [], 0
+def lasting_key(number):
+    return b"l%d" % number
 
-    def next_write(self, growing):
-        """A command, and the keys that it gives new values."""
-        key, other = (b"l%d" % self.rng.randrange(LASTING) for _ in range(2))
-        value = self.rng.randbytes(self.rng.choice([0, 8, 40, 40, 300, 2000]) if self.rng.random() < 0.9999 else 300000)
+
+def cached_value(key):
+    return key * 100
+
+
+class Tenant:
+    """One client, with a database to itself.
+
+    Its lasting keys have no deadline, so nothing evicts them, and the model says exactly what each holds. Its cached
+    keys have deadlines and need no model: each is missing, or holds the one value that is ever written to it.
+    """
+
+    def __init__(self, db, seed):
+        self.db = db
+        self.rng = random.Random(seed * 100 + db)
+        self.model = {}  # the lasting keys, once every write that was sent has run; None for a deleted one
+        self.undo = []  # for each write that awaits its reply, in order, what its keys held before it
+        self.batches = 0
+
+    def random_lasting_key(self):
+        return lasting_key(self.rng.randrange(LASTING))
+
+    def random_value(self):
+        if self.rng.random() < 0.0001:
+            return self.rng.randbytes(300000)  # a slab to itself, which a snapshot pins
+        return self.rng.randbytes(self.rng.choice([0, 8, 40, 40, 300, 2000]))
+
+    def next_write(self):
+        """A command, and what the keys that it changes then hold."""
+        key = self.random_lasting_key()
+        value = self.random_value()
+        old_value = self.model.get(key) or b""
+        is_growing = self.batches // BATCHES_PER_PHASE % 2 == 0
+        share_of_deletes = 0.1 if is_growing else 0.9
         choice = self.rng.random()
-        if choice > (0.9 if growing else 0.1):
+        if choice > 1 - share_of_deletes:
             return ("DEL", key), {key: None}
         if choice < 0.02:
             return ("EVAL", "redis.call('set',KEYS[1],ARGV[1])", 1, key, value), {key: value}
-        if choice < 0.08 and len(self.model.get(key) or b"") < 5000:
-            return ("APPEND", key, value), {key: (self.model.get(key) or b"") + value}
-        return ("MSET", key, value, other, value), {key: value, other: value}
+        if choice < 0.08 and len(old_value) < 5000:
+            return ("APPEND", key, value), {key: old_value + value}
+        other_key = self.random_lasting_key()
+        return ("MSET", key, value, other_key, value), {key: value, other_key: value}
 
-    def settle(self, client):
-        """After a crash, some first part of the batch in flight has happened, and all that came before."""
+    def expected_values(self, keys):
+        return [self.model.get(key) for key in keys]
+
+    def check_after_restart(self, client):
+        """Every acknowledged write must be there. Of the batch that was in flight, the log may hold any number of
+        writes from its start, each of them whole. So those are undone in the model, last first, until it matches."""
         client("SELECT", self.db)
-        keys = [b"l%d" % i for i in range(LASTING)]
-        actual = dict(zip(keys, client("MGET", *keys)))
-        for changes in reversed([{}] + self.unsure):  # each holds the values to go back to
-            if all(self.model.get(key) == actual[key] for key in keys):
-                self.unsure = []
-                return
-            self.model.update(changes)
-        raise AssertionError(f"database {self.db} is in no state that the acknowledged writes allow")
+        keys = [lasting_key(number) for number in range(LASTING)]
+        actual = client("MGET", *keys)
+        while actual != self.expected_values(keys):
+            assert self.undo, f"database {self.db} is in no state that the acknowledged writes allow"
+            self.model.update(self.undo.pop())
+        self.undo = []
 
-    def batch(self, client):
+    def run_batch(self, client):
         commands = []
-        for _ in range(100):
-            command, changes = self.next_write(self.batches // 300 % 2 == 0)
-            self.unsure.append({key: self.model.get(key) for key in changes})
+        for _ in range(LASTING_WRITES):
+            command, changes = self.next_write()
+            self.undo.append({key: self.model.get(key) for key in changes})
             self.model.update(changes)
             commands.append(command)
-        cached = [b"c%d" % self.rng.randrange(CACHED) for _ in range(100)]
-        commands += [("SET", key, key * 100, "PX", self.rng.choice([50, 2000, 10**6])) for key in cached[:50]]
-        lasting = [b"l%d" % self.rng.randrange(LASTING) for _ in range(50)]
-        *replies, from_cache, from_lasting = client.pipeline(commands + [("MGET", *cached), ("MGET", *lasting)])
-        assert not [reply for reply in replies if isinstance(reply, Error)], replies
-        assert all(value in (None, key * 100) for key, value in zip(cached, from_cache))
-        assert from_lasting == [self.model.get(key) for key in lasting]
-        self.unsure, self.batches = [], self.batches + 1
+        cached = [b"c%d" % self.rng.randrange(CACHED) for _ in range(CACHED_READS)]
+        for key in cached[:CACHED_WRITES]:
+            commands.append(("SET", key, cached_value(key), "PX", self.rng.choice([50, 2000, 10**6])))
+        lasting = [self.random_lasting_key() for _ in range(LASTING_READS)]
+        commands += [("MGET", *cached), ("MGET", *lasting)]
+
+        *write_replies, from_cache, from_lasting = client.pipeline(commands)
+        errors = [reply for reply in write_replies if isinstance(reply, Error)]
+        assert not errors, errors
+        for key, value in zip(cached, from_cache):
+            assert value in (None, cached_value(key)), f"{key} holds a value that was never written to it"
+        assert from_lasting == self.expected_values(lasting), f"database {self.db} differs from its model"
+        self.undo = []  # the whole batch is acknowledged
+        self.batches += 1
 
 
 def check_size_of_data(client):
@@ -122,12 +171,15 @@ def check_size_of_data(client):
 
 
 def main(seconds, seed=1):
-    rng, stop, samples, restarts, totals = random.Random(seed), threading.Event(), [], 0, {}
+    rng = random.Random(seed)
+    stop = threading.Event()
+    samples = []  # of resident memory, in the last third
+    restarts = 0
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(CLIENTS + 2) as pool:
         server = Server(Path(folder) / "data", "--maxmemory", LIMIT, "--maxmemory-policy", "volatile-lru",
                         "--auto-aof-rewrite-min-size", "8mb", "--loglevel", "notice").start()
-        tenants = [Tenant(server, number, seed) for number in range(CLIENTS)]
-        futures = [pool.submit(keep_connected, server, stop, t.settle, t.batch) for t in tenants]
+        tenants = [Tenant(db, seed) for db in range(CLIENTS)]
+        futures = [pool.submit(keep_connected, server, stop, t.check_after_restart, t.run_batch) for t in tenants]
         futures += [pool.submit(flood, server, stop, seed), pool.submit(watch_memory, server, stop)]
         began = time.monotonic()
         try:
@@ -150,13 +202,14 @@ def main(seconds, seed=1):
         for future in futures:
             future.result()
     quarter = len(samples) // 4
-    middle, end = median(samples[quarter:2 * quarter]), median(samples[-quarter:])
-    print(f"{sum(t.batches for t in tenants) * 152:,} commands, {restarts} restarts; since the last, "
+    middle = median(samples[quarter:2 * quarter])
+    end = median(samples[-quarter:])
+    print(f"{sum(t.batches for t in tenants) * COMMANDS_PER_BATCH:,} commands, {restarts} restarts; since the last, "
           f"{totals['evicted_keys']} keys evicted, {totals['expired_keys']} expired, {totals['rdb_saves']} saves; "
           f"resident memory {middle / 1e6:.1f} MB, then {end / 1e6:.1f} MB, "
           f"and at most {futures[-1].result() / 1e6:.1f} MB")
-    has_settled = len(samples) >= 100  # memory takes some seconds to fill again after the last restart
-    assert has_settled and restarts, "run it for longer"
+    has_refilled = len(samples) >= 100  # memory takes some seconds to fill again after the last restart
+    assert has_refilled and restarts, "run it for longer"
     assert int(totals["evicted_keys"]) and int(totals["expired_keys"])
     assert end < middle * 1.1, "resident memory is still growing"
 
