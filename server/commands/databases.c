@@ -12,7 +12,7 @@ static void run_select(struct call *call) {
 }
 
 static void run_dbsize(struct call *call) {
-    reply_integer(call->reply, (int64_t)keyspace_counts(call->keys, call->db).keys);
+    reply_integer(call->reply, (int64_t)keyspace_count_keys(call->keys, call->db));
 }
 
 static void run_swapdb(struct call *call) {

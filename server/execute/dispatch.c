@@ -143,20 +143,19 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
 
 /* A batch. */
 
-size_t dispatch_identify(void *context, struct batch *batch, size_t first) {
+INLINE_CALLEES size_t dispatch_identify(void *context, struct batch *batch, size_t first) {
     const struct executor *executor = context;
-    size_t long_one = batch->count;
-    for (size_t at = first; at < batch->count; at++) {
-        struct batched *batched = &batch->requests[at];
+    const struct batched *end = batch->requests + batch->count, *long_one = NULL;
+    for (struct batched *batched = batch->requests + first; batched < end; batched++) {
         struct command_entry *command = NULL;
         if (LIKELY(batched->request.count > 0))
             command = registry_find(&executor->registry, batch->arguments.items + batched->request.first,
                                     batched->request.count);
         batched->command = command;
-        if (UNLIKELY(command && (command->spec->flags & COMMAND_MAY_RUN_SCRIPT)))
-            long_one = MIN(long_one, at);
+        if (UNLIKELY(command && (command->spec->flags & COMMAND_MAY_RUN_SCRIPT)) && !long_one)
+            long_one = batched;
     }
-    return long_one;
+    return long_one ? (size_t)(long_one - batch->requests) : batch->count;
 }
 
 /* Names the request's first key. False if it has none. */

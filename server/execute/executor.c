@@ -95,10 +95,18 @@ struct request_handler executor_handler(struct executor *executor) {
                                     .run = dispatch_batch};
 }
 
+/* Out of line, so that an effect which nobody watches is passed straight on. */
+static NEVER_INLINE void notice_and_record(struct executor *executor, const struct effect *effect) {
+    watch_notice(executor, effect);
+    persistence_record(executor->persistence, effect);
+}
+
 static void on_effect(void *context, const struct effect *effect) {
     struct executor *executor = context;
-    if (UNLIKELY(executor->watches.topic_count > 0)) watch_notice(executor, effect);
-    persistence_record(executor->persistence, effect);
+    if (UNLIKELY(executor->watches.topic_count > 0))
+        notice_and_record(executor, effect);
+    else
+        persistence_record(executor->persistence, effect);
 }
 
 static bool may_drop(void *executor, const struct effect *effect) {

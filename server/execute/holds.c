@@ -13,6 +13,10 @@ void holds_clear(struct holds *holds) {
 static NEVER_INLINE void begin_hold(struct session *session, size_t mark, uint64_t offset) {
     struct holds *holds = &session->holds;
     if (!session_is_open(session)) return;
+    if (holds->count == MOST_HOLDS) {
+        holds->items[MOST_HOLDS - 1].offset = offset;
+        return;
+    }
     struct hold *hold = &holds->items[holds->count++];
     *hold = (struct hold){.offset = offset,
                           .position = connection_position_of(session->connection, mark),
@@ -27,16 +31,12 @@ static NEVER_INLINE void begin_hold(struct session *session, size_t mark, uint64
 
 void holds_add(struct session *session, size_t mark, uint64_t offset) {
     struct holds *holds = &session->holds;
-    if (holds->count > 0) {
-        struct hold *last = &holds->items[holds->count - 1];
-        /* Writes that one flush will carry are decided together, and need only one hold. */
-        bool is_in_same_flush = last->offset > commit_written_offset(session->executor->commit);
-        if (LIKELY(is_in_same_flush) || last->offset == offset || holds->count == MOST_HOLDS) {
-            last->offset = offset;
-            return;
-        }
-    }
-    begin_hold(session, mark, offset);
+    struct hold *last = holds->count > 0 ? &holds->items[holds->count - 1] : NULL;
+    /* Writes that one flush will carry are decided together, and need only one hold. */
+    if (LIKELY(last && last->offset > commit_written_offset(session->executor->commit)))
+        last->offset = offset;
+    else
+        begin_hold(session, mark, offset);
 }
 
 bool holds_wait_for_disk(const struct session *session) {

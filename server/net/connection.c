@@ -116,7 +116,7 @@ void connection_close_when_sent(struct connection *connection) {
 
 /* Running. */
 
-static bool output_is_full(const struct connection *connection) {
+static ALWAYS_INLINE bool output_is_full(const struct connection *connection) {
     size_t unsent = output_unsent_bytes(&connection->output);
     if (LIKELY(unsent < OUTPUT_PAUSE_BYTES_BEFORE_AUTH)) return false;
     if (connection_needs_auth(connection)) return true;

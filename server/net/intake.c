@@ -13,7 +13,7 @@
 
 enum {
     GROUP_CONNECTIONS = 32,    /* whose small reads are made in one system call */
-    REQUESTS_PER_VISIT = 1024, /* so that an endless pipeline starves no one */
+    REQUESTS_PER_VISIT = 1024, /* to the end of a batch; so that an endless pipeline starves no one */
     REQUESTS_PER_FLUSH = 512,  /* replies leave during a long turn, and their clients work while we do */
 };
 
@@ -72,16 +72,16 @@ static void run_batch(struct network *network, struct intake *intake) {
 }
 
 enum stop {
-    STOP_AT_END, /* of the whole requests, or of the visit */
+    STOP_AT_END, /* of the whole requests */
     STOP_TO_RUN, /* the batch must run before more is added */
 };
 
-/* Adds at most `most` requests to a batch that holds none of this connection's. */
-static enum stop parse_requests(struct connection *connection, struct batch *batch, size_t most) {
+/* Adds requests to a batch that holds none of this connection's. */
+static enum stop parse_requests(struct connection *connection, struct batch *batch) {
     struct inflow *input = &connection->input;
     struct request_limits limits = {connection->network->settings->proto_max_bulk_len,
                                     connection_needs_auth(connection)};
-    for (struct slice rest = input->unread; rest.length > 0 && most > 0; most--) {
+    for (struct slice rest = input->unread; rest.length > 0;) {
         if (UNLIKELY(batch->count == BATCH_REQUESTS || arguments_are_full(&batch->arguments)))
             return STOP_TO_RUN;
         struct batched *added = &batch->requests[batch->count];
@@ -110,10 +110,9 @@ static enum stop parse_requests(struct connection *connection, struct batch *bat
  * in its batch. So it never shares one. */
 static bool take_requests(struct network *network, struct intake *intake, struct connection *connection) {
     struct batch *batch = &intake->batch;
-    size_t requests_left = REQUESTS_PER_VISIT;
-    while (connection_can_run(connection)) {
+    for (size_t taken = 0; taken < REQUESTS_PER_VISIT && connection_can_run(connection);) {
         size_t first = batch->count;
-        enum stop stop = parse_requests(connection, batch, requests_left);
+        enum stop stop = parse_requests(connection, batch);
         size_t long_one = network->handler.identify(network->handler.context, batch, first);
         bool has_long_one = long_one < batch->count;
         if (has_long_one && intake->member_count > 0) {
@@ -121,7 +120,7 @@ static bool take_requests(struct network *network, struct intake *intake, struct
             stop = STOP_TO_RUN;
         }
         if (stop == STOP_AT_END) return has_long_one;
-        requests_left -= batch->count - first;
+        taken += batch->count - first;
         run_batch(network, intake);
     }
     return false;

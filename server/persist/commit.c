@@ -102,7 +102,7 @@ static NEVER_INLINE enum log_room extend_segment(struct commit *commit, size_t b
     return LOG_REFUSES;
 }
 
-enum log_room commit_reserve(struct commit *commit, size_t request_bytes) {
+ALWAYS_INLINE enum log_room commit_reserve(struct commit *commit, size_t request_bytes) {
     size_t bytes = request_bytes + FRAMING_BYTES;
     if (commit->state == LOG_OFF) return LOG_HAS_ROOM;
     if (UNLIKELY(commit_log_has_failed(commit))) return LOG_REFUSES;
@@ -118,11 +118,15 @@ bool commit_reserve_quietly(struct commit *commit, size_t bytes) {
            log_reserve(&commit->segment, bytes + FRAMING_BYTES, &ignored);
 }
 
-void commit_append(struct commit *commit, const struct effect *effect) {
-    if (segment_is_open(commit)) commit->offset += log_append(&commit->segment, effect);
+static NEVER_INLINE INLINE_CALLEES void append_to_log(struct commit *commit, const struct effect *effect) {
+    commit->offset += log_append(&commit->segment, effect);
 }
 
-void commit_end_unit(struct commit *commit) {
+void commit_append(struct commit *commit, const struct effect *effect) {
+    if (segment_is_open(commit)) append_to_log(commit, effect);
+}
+
+ALWAYS_INLINE void commit_end_unit(struct commit *commit) {
     assert(!commit->unit_is_suspended);
     if (commit_has_unwritten(commit)) log_end_unit(&commit->segment);
 }

@@ -32,7 +32,7 @@ static void warn(void *settings, const char *text) {
 
 static uint64_t count_keys(const struct keyspace *keys) {
     uint64_t count = 0;
-    for (unsigned db = 0; db < keys->used_databases; db++) count += keyspace_counts(keys, db).keys;
+    for (unsigned db = 0; db < keys->used_databases; db++) count += keyspace_count_keys(keys, db);
     return count;
 }
 

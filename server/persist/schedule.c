@@ -8,6 +8,15 @@ struct schedule schedule_start(int64_t now_us) {
     return (struct schedule){.last_success_us = now_us, .last_success_ms = wall_ms(), .last_duration_us = -1};
 }
 
+void schedule_count(struct schedule *schedule, const struct keyspace *keys, const struct effect *effect) {
+    if (UNLIKELY(effect->kind == EFFECT_FLUSH))
+        schedule->counts.changes += MAX(keyspace_count_keys(keys, effect->db), 1);
+    else if (UNLIKELY(effect->kind == EFFECT_EXPIRED))
+        schedule->counts.expiries++;
+    else
+        schedule->counts.changes++;
+}
+
 void schedule_count_replayed(struct schedule *schedule, uint64_t effects) {
     schedule->counts.changes += effects;
 }

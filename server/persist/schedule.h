@@ -36,15 +36,7 @@ struct schedule {
 struct schedule schedule_start(int64_t now_us);
 
 /* Before the effect takes place. */
-static inline void schedule_count(struct schedule *schedule, const struct keyspace *keys,
-                                  const struct effect *effect) {
-    if (UNLIKELY(effect->kind == EFFECT_FLUSH))
-        schedule->counts.changes += MAX(keyspace_counts(keys, effect->db).keys, 1);
-    else if (UNLIKELY(effect->kind == EFFECT_EXPIRED))
-        schedule->counts.expiries++;
-    else
-        schedule->counts.changes++;
-}
+void schedule_count(struct schedule *schedule, const struct keyspace *keys, const struct effect *effect);
 
 /* Changes that recovery made. */
 void schedule_count_replayed(struct schedule *schedule, uint64_t effects);

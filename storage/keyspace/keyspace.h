@@ -171,6 +171,12 @@ struct database_counts {
 };
 struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db);
 
+/* The first of those alone. */
+static inline uint64_t keyspace_count_keys(const struct keyspace *keys, unsigned db) {
+    const struct database *database = &keys->databases[db];
+    return (database->live ? database->live->count : 0) + (database->layer ? database->layer->remaining : 0);
+}
+
 /* Writing. An entry must not borrow from the key that it replaces. */
 
 /* The most bytes that any one change may add, until this is called again. It starts as SIZE_MAX. */
