@@ -1,5 +1,5 @@
-# The layers, from the bottom up. Each is a library that uses only those before it. scripts/lint reads this list,
-# and fails on an include that points the other way.
+# The layers, from the bottom up. Each is a library that uses only those before it. scripts/check_layers.py reads
+# this list, and fails on an include that points the other way.
 set(layers config os observe net persist execute script commands)
 
 pkg_check_modules(LIBUV REQUIRED IMPORTED_TARGET libuv>=1.40)

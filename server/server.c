@@ -14,6 +14,7 @@
 #include "server/os/threads.h"
 #include "server/os/tick.h"
 #include "server/persist/loading.h"
+#include "server/persist/persistence.h"
 #include "server/persist/shutdown.h"
 #include "server/script/scripts.h"
 #include "server/turn.h"

@@ -1,6 +1,8 @@
 #include "server/turn.h"
 
+#include "server/execute/executor.h"
 #include "server/execute/upkeep.h"
+#include "server/persist/persistence.h"
 
 enum {
     /* Background work gets a third of the time that clients took, within these bounds. */

@@ -4,7 +4,11 @@
 
 #include <uv.h>
 
-#include "server/execute/executor.h"
+#include "server/net/network.h"
+
+struct commit;
+struct executor;
+struct persistence;
 
 struct turn {
     struct turn_parts {

@@ -8,7 +8,9 @@
 #include "server/execute/call.h"
 #include "server/execute/executor.h"
 #include "server/execute/wait.h"
+#include "server/net/network.h"
 #include "server/net/tls.h"
+#include "server/persist/persistence.h"
 
 struct answer {
     struct call *call;

@@ -12,9 +12,11 @@
 #include "server/execute/executor.h"
 #include "server/execute/memory.h"
 #include "server/execute/pubsub.h"
+#include "server/net/network.h"
 #include "server/os/process.h"
 #include "server/os/tick.h"
 #include "server/persist/loading.h"
+#include "server/persist/persistence.h"
 #include "server/script/scripts.h"
 
 static void number(struct buffer *out, const char *name, uint64_t value) {

@@ -4,6 +4,7 @@
 #include "server/execute/call.h"
 #include "server/execute/executor.h"
 #include "server/execute/wait.h"
+#include "server/persist/persistence.h"
 #include "server/persist/shutdown.h"
 
 /* False after an error reply. */

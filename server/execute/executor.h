@@ -3,14 +3,19 @@
 #pragma once
 
 #include "server/execute/registry.h"
-#include "server/net/network.h"
 #include "server/observe/missing.h"
 #include "server/observe/slowlog.h"
-#include "server/persist/persistence.h"
 
+struct commit;
 struct executor;
+struct keyspace;
 struct memory;
+struct network;
+struct persistence;
+struct request_handler;
 struct services;
+struct stats;
+struct stopwatch;
 
 /* All of these outlive it. */
 struct executor_parts {

@@ -11,6 +11,9 @@
 #include "server/execute/session.h"
 #include "server/execute/transaction.h"
 #include "server/execute/wait.h"
+#include "server/net/connection.h"
+#include "server/net/network.h"
+#include "server/persist/persistence.h"
 
 /* NONE -> OPEN; OPEN -> REFUSED or RUNNING; and from any back to NONE. */
 struct transaction {

@@ -1,6 +1,7 @@
 /* What the files of this layer share. */
 #pragma once
 
+#include "server/net/connection.h"
 #include "server/net/listeners.h"
 #include "server/net/network.h"
 #include "server/net/outbox.h"

@@ -9,12 +9,12 @@
 
 #include "proto/request.h"
 #include "server/config/settings.h"
-#include "server/net/connection.h"
 #include "server/observe/stats.h"
 #include "server/os/closer.h"
 #include "server/os/descriptors.h"
 #include "server/os/stopwatch.h"
 
+struct connection;
 struct network;
 struct ssl_ctx_st;
 

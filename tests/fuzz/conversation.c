@@ -8,6 +8,8 @@
 #include "server/execute/clients.h"
 #include "server/execute/executor.h"
 #include "server/execute/pubsub.h"
+#include "server/net/network.h"
+#include "server/persist/persistence.h"
 #include "server/script/scripts.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/support/scratch.h"
