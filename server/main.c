@@ -83,6 +83,14 @@ static bool serve(struct loader *loader, const char *config_path, struct error *
     return true;
 }
 
+static bool start_and_serve(struct loader *loader, char **words, size_t count, struct error *error) {
+    char config_path[PATH_MAX];
+    if (!load_settings(loader, words, count, config_path, error)) return false;
+    if (!enter_data_directory(loader->settings, error)) return false;
+    if (!report_check_file(loader->settings, error)) return false; /* whose path may be relative to that */
+    return serve(loader, config_path, error);
+}
+
 /* The short form counts only as the first word, since elsewhere it may be a value. */
 static bool asks_for(char **words, size_t count, const char *short_form, const char *long_form) {
     for (size_t i = 0; i < count; i++) {
@@ -106,11 +114,8 @@ static bool run(char **words, size_t count, struct error *error) {
                           : fail(error, "--ping takes the path of a Unix socket");
 
     struct settings settings;
-    char config_path[PATH_MAX];
     struct loader loader = loader_start(&settings);
-    bool served = load_settings(&loader, words, count, config_path, error) &&
-                  enter_data_directory(&settings, error) && report_check_file(&settings, error) &&
-                  serve(&loader, config_path, error);
+    bool served = start_and_serve(&loader, words, count, error);
     print_problems(&loader);
     loader_deinit(&loader);
     return served;

@@ -9,9 +9,10 @@ bool call_parse_deadline(struct call *call, struct slice text, const struct time
                          bool must_be_positive, int64_t *deadline) {
     int64_t time;
     if (!call_parse_integer(call, text, &time)) return false;
-    if (!(must_be_positive && time <= 0) && !__builtin_mul_overflow(time, form->unit_ms, &time) &&
-        !__builtin_add_overflow(time, form->is_absolute ? 0 : call->keys->now_ms, deadline))
-        return true;
+    int64_t from_ms = form->is_absolute ? 0 : call->keys->now_ms, ms;
+    bool overflows =
+        __builtin_mul_overflow(time, form->unit_ms, &ms) || __builtin_add_overflow(from_ms, ms, deadline);
+    if (!overflows && (time > 0 || !must_be_positive)) return true;
     call_error(call, "ERR invalid expire time in '%s' command", call->command->name);
     return false;
 }
@@ -23,15 +24,19 @@ enum status expire_at(struct call *call, struct slice key, int64_t deadline) {
 
 enum condition { IF_NONE = 1 << 0, IF_ANY = 1 << 1, IF_LATER = 1 << 2, IF_SOONER = 1 << 3 };
 
+/* 0 if there is none of that name. */
+static unsigned condition_named(struct slice word) {
+    if (slice_is(word, "nx")) return IF_NONE;
+    if (slice_is(word, "xx")) return IF_ANY;
+    if (slice_is(word, "gt")) return IF_LATER;
+    return slice_is(word, "lt") ? IF_SOONER : 0;
+}
+
 static bool parse_conditions(struct call *call, unsigned *conditions) {
     *conditions = 0;
     for (size_t i = 3; i < call->argc; i++) {
         struct slice word = call->argv[i];
-        unsigned condition = slice_is(word, "nx")   ? IF_NONE
-                             : slice_is(word, "xx") ? IF_ANY
-                             : slice_is(word, "gt") ? IF_LATER
-                             : slice_is(word, "lt") ? IF_SOONER
-                                                    : 0;
+        unsigned condition = condition_named(word);
         if (!condition) {
             call_error(call, "ERR Unsupported option %.*s", SLICE_ARGS(word, 512));
             return false;
@@ -47,9 +52,11 @@ static bool parse_conditions(struct call *call, unsigned *conditions) {
 
 /* No deadline counts as the latest possible one. */
 static bool conditions_hold(unsigned conditions, int64_t old, int64_t new) {
-    unsigned holding = old == NO_DEADLINE ? IF_NONE | IF_SOONER
-                                          : IF_ANY | (new > old ? IF_LATER : 0) | (new < old ? IF_SOONER : 0);
-    return (conditions & ~holding) == 0;
+    if (old == NO_DEADLINE) return !(conditions & (IF_ANY | IF_LATER));
+    if (conditions & IF_NONE) return false;
+    if (conditions & IF_LATER) return new > old;
+    if (conditions & IF_SOONER) return new < old;
+    return true;
 }
 
 static void expire(struct call *call, const struct time_form *form) {
@@ -73,7 +80,9 @@ static void report_deadline(struct call *call, const struct time_form *form) {
         return;
     }
     int64_t ms = entry.deadline - (form->is_absolute ? 0 : call->keys->now_ms);
-    reply_integer(call->reply, ms / form->unit_ms + (2 * (ms % form->unit_ms) >= form->unit_ms));
+    int64_t rounded = ms / form->unit_ms;
+    if (2 * (ms % form->unit_ms) >= form->unit_ms) rounded++; /* adding half first could overflow */
+    reply_integer(call->reply, rounded);
 }
 
 static void run_persist(struct call *call) {

@@ -16,9 +16,10 @@ static void run_object_encoding(struct call *call) {
     struct entry entry;
     int64_t number;
     if (!inspect(call, &entry, NULL)) return;
-    reply_text(call->reply, entry.value.length > LONGEST_EMBEDDED ? "raw"
-                            : parse_int64(entry.value, &number)   ? "int"
-                                                                  : "embstr");
+    if (entry.value.length > LONGEST_EMBEDDED)
+        reply_text(call->reply, "raw");
+    else
+        reply_text(call->reply, parse_int64(entry.value, &number) ? "int" : "embstr");
 }
 
 static void run_object_refcount(struct call *call) {

@@ -96,8 +96,9 @@ static void reply_key_rule(struct reply *reply, const char *name, const char *ty
 
 static void reply_key_specs(struct reply *reply, const struct command *spec) {
     bool counted = spec->flags & COMMAND_COUNTS_ITS_KEYS;
-    reply_set(reply, counted || spec->keys.first);
-    if (!counted && !spec->keys.first) return;
+    bool has_keys = counted || spec->keys.first;
+    reply_set(reply, has_keys ? 1 : 0);
+    if (!has_keys) return;
     reply_map(reply, 3);
     reply_text(reply, "flags");
     reply_words(reply, (struct words){{spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE) ? "RW" : "RO"}, 1});
@@ -135,8 +136,10 @@ static void reply_info(struct reply *reply, const struct command_entry *command)
 /* Takes a word, or a whole group in brackets, off the front of a syntax. */
 static struct slice take_argument(struct slice *syntax) {
     size_t length = 0;
-    for (int depth = 0; length < syntax->length && (depth > 0 || syntax->data[length] != ' '); length++)
-        depth += (syntax->data[length] == '[') - (syntax->data[length] == ']');
+    for (int depth = 0; length < syntax->length && (depth > 0 || syntax->data[length] != ' '); length++) {
+        if (syntax->data[length] == '[') depth++;
+        if (syntax->data[length] == ']') depth--;
+    }
     struct slice argument = {syntax->data, length};
     *syntax = slice_after(*syntax, MIN(length + 1, syntax->length));
     return argument;
@@ -150,7 +153,7 @@ static void reply_arguments(struct reply *reply, const char *syntax) {
     for (struct slice rest = slice_of(syntax); rest.length > 0;) {
         struct slice argument = take_argument(&rest);
         bool optional = argument.data[0] == '[';
-        reply_map(reply, 2 + (size_t)optional);
+        reply_map(reply, optional ? 3 : 2);
         reply_text(reply, "name");
         reply_bulk(reply, optional ? (struct slice){argument.data + 1, argument.length - 2} : argument);
         reply_text_field(reply, "type", "string");
@@ -163,7 +166,10 @@ static void reply_arguments(struct reply *reply, const char *syntax) {
 static void reply_docs(struct reply *reply, const struct command_entry *command) {
     bool has_arguments = command->spec->syntax[0], has_subcommands = command->subcommand_count > 0;
     reply_text(reply, command->name);
-    reply_map(reply, 3 + (size_t)has_arguments + (size_t)has_subcommands);
+    size_t fields = 3;
+    if (has_arguments) fields++;
+    if (has_subcommands) fields++;
+    reply_map(reply, fields);
     reply_text_field(reply, "summary", command->spec->summary);
     reply_text_field(reply, "since", "1.0.0");
     reply_text_field(reply, "group", command->group);
@@ -203,7 +209,7 @@ static void run_docs(struct call *call) {
     const struct registry *registry = executor_registry(call->executor);
     size_t count = call->argc == 2 ? registry->top_level_count : 0;
     for (size_t i = 2; i < call->argc; i++)
-        count += registry_find_by_full_name(registry, call->argv[i]) != NULL;
+        if (registry_find_by_full_name(registry, call->argv[i])) count++;
     reply_map(call->reply, count);
     if (call->argc == 2) describe_all(call, reply_docs);
     for (size_t i = 2; i < call->argc; i++) {
@@ -224,12 +230,16 @@ static bool passes_filter(const struct command_entry *command, struct slice kind
     return false;
 }
 
+static bool has_filter(const struct call *call) {
+    if (call->argc != 5 || !slice_is(call->argv[2], "filterby")) return false;
+    struct slice kind = call->argv[3];
+    return slice_is(kind, "pattern") || slice_is(kind, "aclcat") || slice_is(kind, "module");
+}
+
 static void run_list(struct call *call) {
     const struct slice *argv = call->argv;
     const struct registry *registry = executor_registry(call->executor);
-    if (call->argc != 2 &&
-        !(call->argc == 5 && slice_is(argv[2], "filterby") &&
-          (slice_is(argv[3], "pattern") || slice_is(argv[3], "aclcat") || slice_is(argv[3], "module")))) {
+    if (call->argc != 2 && !has_filter(call)) {
         call_error(call, SYNTAX_ERROR);
         return;
     }

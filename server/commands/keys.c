@@ -2,17 +2,23 @@
 #include "server/commands/families.h"
 #include "server/execute/call.h"
 
-static void run_del(struct call *call) {
+/* Damage in a frozen file must stop a command with many keys before it has changed any. */
+static bool check_all_keys(struct call *call) {
     struct entry entry;
-    /* Damage must stop the command before it has deleted anything. */
-    for (size_t i = 1; call->argc > 2 && call->keys->databases[call->db].layer && i < call->argc; i++)
-        if (!call_peek(call, call->argv[i], &entry)) return;
+    if (call->argc == 2 || !call->keys->databases[call->db].layer) return true;
+    for (size_t i = 1; i < call->argc; i++)
+        if (!call_peek(call, call->argv[i], &entry)) return false;
+    return true;
+}
+
+static void run_del(struct call *call) {
+    if (!check_all_keys(call)) return;
     int64_t deleted = 0;
     for (size_t i = 1; i < call->argc; i++) {
         call_prefetch_keys(call, i, 1);
         enum status status = keyspace_delete(call->keys, call->db, call->argv[i]);
         if (!call_check(call, status)) return;
-        deleted += status == STATUS_OK;
+        if (status == STATUS_OK) deleted++;
     }
     reply_integer(call->reply, deleted);
 }
@@ -24,7 +30,7 @@ static void count_present(struct call *call,
         struct entry entry;
         call_prefetch_keys(call, i, 1);
         if (!look_up(call, call->argv[i], &entry)) return;
-        present += entry_exists(&entry);
+        if (entry_exists(&entry)) present++;
     }
     reply_integer(call->reply, present);
 }
@@ -35,8 +41,9 @@ static void run_exists(struct call *call) {
 
 /* A value that a peek does not give is a large frozen one: slow to load, and with no uses to count. */
 static bool touch(struct call *call, struct slice key, struct entry *entry) {
-    return call_read_peek(call, key, entry) &&
-           (!entry_exists(entry) || !entry->value.data || call_get(call, key, entry));
+    if (!call_read_peek(call, key, entry)) return false;
+    if (!entry_exists(entry) || !entry->value.data) return true;
+    return call_get(call, key, entry);
 }
 
 static void run_touch(struct call *call) {
@@ -71,11 +78,16 @@ static enum transfer_result transfer(struct call *call, struct destination to, b
     return call_check(call, status) ? TRANSFER_DONE : TRANSFER_FAILED;
 }
 
+static enum transfer_result rename_to_itself(struct call *call) {
+    struct entry entry;
+    if (!call_peek(call, call->argv[1], &entry)) return TRANSFER_FAILED;
+    return entry_exists(&entry) ? TRANSFER_OCCUPIED : TRANSFER_NO_SOURCE;
+}
+
 static void rename_key(struct call *call, bool may_replace) {
-    /* A key renamed to itself is found occupied, and nothing happens. */
-    bool to_itself = slice_equals(call->argv[1], call->argv[2]);
+    struct destination to = {call->db, call->argv[2], may_replace};
     enum transfer_result result =
-        transfer(call, (struct destination){call->db, call->argv[2], may_replace && !to_itself}, true);
+        slice_equals(call->argv[1], to.key) ? rename_to_itself(call) : transfer(call, to, true);
     if (result == TRANSFER_FAILED) return;
     if (result == TRANSFER_NO_SOURCE)
         call_error(call, "ERR no such key");

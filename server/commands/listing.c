@@ -32,40 +32,51 @@ static void run_keys(struct call *call) {
 
 /* What strtoul takes, as in Redis: an optional sign, leading zeros, or nothing at all. */
 static bool parse_cursor(struct slice text, uint64_t *cursor) {
-    bool negative = slice_starts_with(text, SLICE("-")),
-         has_sign = negative || slice_starts_with(text, SLICE("+"));
+    bool negative = slice_starts_with(text, SLICE("-"));
+    if (negative || slice_starts_with(text, SLICE("+"))) {
+        text = slice_after(text, 1);
+        if (text.length == 0) return false;
+    }
     *cursor = 0;
-    for (size_t i = has_sign; i < text.length; i++) {
+    for (size_t i = 0; i < text.length; i++) {
         unsigned digit = (unsigned char)text.data[i] - (unsigned)'0';
         if (digit > 9 || __builtin_mul_overflow(*cursor, 10, cursor) ||
             __builtin_add_overflow(*cursor, digit, cursor))
             return false;
     }
     if (negative) *cursor = -*cursor;
-    return !has_sign || text.length > 1;
+    return true;
+}
+
+static void parse_scan_option(struct call *call, struct slice name, struct slice value,
+                              struct listing *listing, int64_t *effort) {
+    if (slice_is(name, "match")) {
+        listing->pattern = value;
+    } else if (slice_is(name, "type")) {
+        listing->wants_strings = slice_is(value, "string");
+    } else if (slice_is(name, "count")) {
+        if (call_parse_integer(call, value, effort) && *effort < 1) call_error(call, SYNTAX_ERROR);
+    } else {
+        call_error(call, SYNTAX_ERROR);
+    }
 }
 
 static void run_scan(struct call *call) {
     struct listing listing = {call->reply, SLICE("*"), true, 0};
-    uint64_t cursor;
+    uint64_t cursor = 0;
     int64_t effort = 10;
     if (!parse_cursor(call->argv[1], &cursor)) call_error(call, "ERR invalid cursor");
     for (size_t i = 2; i < call->argc && !call->failed; i += 2) {
-        bool has_value = i + 1 < call->argc;
-        if (has_value && slice_is(call->argv[i], "match")) {
-            listing.pattern = call->argv[i + 1];
-        } else if (has_value && slice_is(call->argv[i], "type")) {
-            listing.wants_strings = slice_is(call->argv[i + 1], "string");
-        } else if (!has_value || !slice_is(call->argv[i], "count") ||
-                   (call_parse_integer(call, call->argv[i + 1], &effort) && effort < 1)) {
+        if (i + 1 < call->argc)
+            parse_scan_option(call, call->argv[i], call->argv[i + 1], &listing, &effort);
+        else
             call_error(call, SYNTAX_ERROR);
-        }
     }
+    if (call->failed) return;
     size_t mark = call_mark(call);
-    if (call->failed || !call_check_from(call, mark,
-                                         keyspace_scan(call->keys, call->db, &cursor, (uint64_t)effort,
-                                                       list_if_wanted, &listing)))
-        return;
+    enum status status =
+        keyspace_scan(call->keys, call->db, &cursor, (uint64_t)effort, list_if_wanted, &listing);
+    if (!call_check_from(call, mark, status)) return;
     size_t header = call_mark(call);
     reply_array(call->reply, 2);
     reply_integer_as_text(call->reply, (int64_t)cursor);

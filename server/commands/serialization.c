@@ -55,9 +55,9 @@ static void store_restored(struct call *call, struct slice value, int64_t deadli
     struct keyspace *keys = call->keys;
     struct slice key = call->argv[1];
     bool is_over = deadline != NO_DEADLINE && deadline <= keys->now_ms;
-    if (!(is_over ? call_check(call, keyspace_delete(keys, call->db, key))
-                  : call_put(call, key, value, deadline)))
-        return;
+    enum status status = is_over ? keyspace_delete(keys, call->db, key)
+                                 : keyspace_put(keys, call->db, &(struct entry){key, value, deadline});
+    if (!call_check(call, status)) return;
     bool counts_uses = eviction_counts_uses(&keys->eviction);
     if (counts_uses && options->frequency >= 0)
         keyspace_set_access(keys, call->db, key,

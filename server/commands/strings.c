@@ -17,39 +17,49 @@ struct options {
     struct slice time;
 };
 
+/* 0 if there is none of that name. */
 static unsigned flag_named(struct slice word, bool for_set) {
     if (!for_set) return slice_is(word, "persist") ? DROP_DEADLINE : 0;
-    return slice_is(word, "nx")        ? IF_ABSENT
-           : slice_is(word, "xx")      ? IF_PRESENT
-           : slice_is(word, "get")     ? RETURN_OLD
-           : slice_is(word, "keepttl") ? KEEP_DEADLINE
-                                       : 0;
+    if (slice_is(word, "nx")) return IF_ABSENT;
+    if (slice_is(word, "xx")) return IF_PRESENT;
+    if (slice_is(word, "get")) return RETURN_OLD;
+    return slice_is(word, "keepttl") ? KEEP_DEADLINE : 0;
 }
 
 static const struct time_form *time_form_named(struct slice word) {
-    return slice_is(word, "ex")     ? &in_seconds
-           : slice_is(word, "px")   ? &in_milliseconds
-           : slice_is(word, "exat") ? &at_second
-           : slice_is(word, "pxat") ? &at_millisecond
-                                    : NULL;
+    if (slice_is(word, "ex")) return &in_seconds;
+    if (slice_is(word, "px")) return &in_milliseconds;
+    if (slice_is(word, "exat")) return &at_second;
+    return slice_is(word, "pxat") ? &at_millisecond : NULL;
+}
+
+/* As in Redis, an option may be repeated, and the last time that is given counts. */
+static bool collect_options(const struct call *call, size_t at, bool for_set, struct options *options) {
+    for (; at < call->argc; at++) {
+        const struct time_form *form = time_form_named(call->argv[at]);
+        if (form) {
+            if (at + 1 == call->argc || (options->form && options->form != form)) return false;
+            options->form = form;
+            options->time = call->argv[++at];
+        } else {
+            unsigned flag = flag_named(call->argv[at], for_set);
+            if (!flag) return false;
+            options->flags |= flag;
+        }
+    }
+    return true;
+}
+
+static bool options_conflict(const struct options *options) {
+    if ((options->flags & IF_ABSENT) && (options->flags & IF_PRESENT)) return true;
+    return options->form && (options->flags & (KEEP_DEADLINE | DROP_DEADLINE));
 }
 
 static bool parse_options(struct call *call, size_t at, bool for_set, struct options *options) {
     *options = (struct options){0};
-    bool sound = true;
-    for (; sound && at < call->argc; at++) {
-        const struct time_form *form = time_form_named(call->argv[at]);
-        unsigned flag = form ? 0 : flag_named(call->argv[at], for_set);
-        options->flags |= flag;
-        sound = form ? at + 1 < call->argc && (!options->form || options->form == form) : flag != 0;
-        if (!form || !sound) continue;
-        options->form = form;
-        options->time = call->argv[++at];
-    }
-    sound = sound && !((options->flags & IF_ABSENT) && (options->flags & IF_PRESENT)) &&
-            !(options->form && (options->flags & (KEEP_DEADLINE | DROP_DEADLINE)));
-    if (!sound) call_error(call, SYNTAX_ERROR);
-    return sound;
+    if (collect_options(call, at, for_set, options) && !options_conflict(options)) return true;
+    call_error(call, SYNTAX_ERROR);
+    return false;
 }
 
 enum set_result { SET_DONE, SET_SKIPPED, SET_REPLIED };
@@ -72,7 +82,8 @@ static enum set_result set(struct call *call, struct slice value, const struct o
     if (flags & KEEP_DEADLINE) new.deadline = old.deadline;
     if (!skipped && !call_check_from(call, mark, keyspace_put(call->keys, call->db, &new)))
         return SET_REPLIED;
-    return flags & RETURN_OLD ? SET_REPLIED : skipped ? SET_SKIPPED : SET_DONE;
+    if (flags & RETURN_OLD) return SET_REPLIED;
+    return skipped ? SET_SKIPPED : SET_DONE;
 }
 
 static void set_and_reply(struct call *call, struct slice value, const struct options *options) {
@@ -196,6 +207,16 @@ static void run_getrange(struct call *call) {
     if (call_check_lookup(call, status, &entry)) call_reply_value(call, entry.value);
 }
 
+/* Padding is not logged: the key is made empty, and then patched. */
+static enum status create_at(struct call *call, struct slice key, uint64_t offset, struct slice bytes) {
+    if (offset == 0) return keyspace_put(call->keys, call->db, &(struct entry){.key = key, .value = bytes});
+    enum status status = keyspace_put(call->keys, call->db, &(struct entry){.key = key, .value = SLICE("")});
+    if (status != STATUS_OK) return status;
+    status = keyspace_patch(call->keys, call->db, key, offset, bytes);
+    if (status != STATUS_OK) keyspace_delete(call->keys, call->db, key);
+    return status;
+}
+
 /* Makes the key if need be, and replies with the new length. */
 static void write_at(struct call *call, const struct entry *old, uint64_t offset, struct slice bytes) {
     struct slice key = call->argv[1];
@@ -211,13 +232,8 @@ static void write_at(struct call *call, const struct entry *old, uint64_t offset
         call_check(call, STATUS_NO_ROOM);
         return;
     }
-    enum status status =
-        is_new ? keyspace_put(call->keys, call->db,
-                              &(struct entry){.key = key, .value = offset == 0 ? bytes : SLICE("")})
-               : STATUS_OK;
-    if (status == STATUS_OK && !(is_new && offset == 0))
-        status = keyspace_patch(call->keys, call->db, key, offset, bytes);
-    if (status != STATUS_OK && is_new) keyspace_delete(call->keys, call->db, key);
+    enum status status = is_new ? create_at(call, key, offset, bytes)
+                                : keyspace_patch(call->keys, call->db, key, offset, bytes);
     if (call_check(call, status)) reply_integer(call->reply, length);
 }
 

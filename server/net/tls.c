@@ -119,11 +119,14 @@ void tls_stream_destroy(SSL *stream) {
     SSL_free(stream);
 }
 
-static ssize_t tls_setback(struct transport *transport, int result, int opposite_need) {
+enum direction { READING, WRITING };
+
+/* For a call that moved no bytes. */
+static ssize_t tls_setback(struct transport *transport, int result, enum direction direction) {
     int cause = SSL_get_error(transport->tls, result);
-    transport->is_crossed = cause == opposite_need;
+    transport->is_crossed = cause == (direction == READING ? SSL_ERROR_WANT_WRITE : SSL_ERROR_WANT_READ);
     if (cause == SSL_ERROR_WANT_READ || cause == SSL_ERROR_WANT_WRITE) return TRANSPORT_WOULD_BLOCK;
-    if (cause == SSL_ERROR_ZERO_RETURN && opposite_need == SSL_ERROR_WANT_WRITE) return 0;
+    if (cause == SSL_ERROR_ZERO_RETURN && direction == READING) return 0;
     if (cause == SSL_ERROR_SSL)
         report_verbose(transport->settings, "TLS with %s failed: %s", address_of_peer(transport->fd).text,
                        tls_reason());
@@ -139,7 +142,7 @@ ssize_t tls_read(struct transport *transport, char *to, size_t room) {
     do {
         int got = SSL_read(transport->tls, to + total, SSL3_RT_MAX_PLAIN_LENGTH);
         if (got <= 0) {
-            ssize_t setback = tls_setback(transport, got, SSL_ERROR_WANT_WRITE);
+            ssize_t setback = tls_setback(transport, got, READING);
             if (total == 0) return setback;
             transport->has_seen_end = setback != TRANSPORT_WOULD_BLOCK;
             break;
@@ -156,7 +159,7 @@ ssize_t tls_write(struct transport *transport, struct slice bytes) {
     while (total < bytes.length) {
         int put = SSL_write(transport->tls, bytes.data + total, (int)MIN(bytes.length - total, MIB));
         if (put <= 0) {
-            ssize_t setback = tls_setback(transport, put, SSL_ERROR_WANT_READ);
+            ssize_t setback = tls_setback(transport, put, WRITING);
             return total > 0 && setback == TRANSPORT_WOULD_BLOCK ? (ssize_t)total : setback;
         }
         total += (size_t)put;

@@ -94,7 +94,8 @@ void guard_table_library(lua_State *lua) {
 static int match_within_stack(lua_State *lua) {
     struct slice pattern = lua_slice(lua, 2);
     size_t items = 0;
-    for (size_t i = 0; i < pattern.length; i++) items += pattern.data[i] && strchr("?*+-(", pattern.data[i]);
+    for (size_t i = 0; i < pattern.length; i++)
+        if (pattern.data[i] && strchr("?*+-(", pattern.data[i])) items++;
     return items <= MOST_PATTERN_ITEMS ? check_in_first(lua) : luaL_error(lua, "pattern too complex");
 }
 
@@ -217,7 +218,7 @@ static int decode_within_cap(lua_State *lua) {
     size_t room = room_left(lua), values = 0;
     if (text.length > MOST_JSON_BYTES) return luaL_error(lua, "this JSON is too long for cjson");
     for (size_t i = 0; i < text.length; i++)
-        values += text.data[i] == ',' || text.data[i] == '[' || text.data[i] == '{';
+        if (text.data[i] == ',' || text.data[i] == '[' || text.data[i] == '{') values++;
     size_t most_bytes = 2 * text.length + values * DECODED_BYTES_PER_VALUE;
     charge(lua, &room, most_bytes);
     return call_past_cap(lua, most_bytes);

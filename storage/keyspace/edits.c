@@ -120,6 +120,7 @@ static bool claim_for_new_name(struct keyspace *keys, const struct transfer *tra
 
 enum status keyspace_rename(struct keyspace *keys, const struct transfer *transfer) {
     assert(transfer->to_db < keys->database_count);
+    assert(transfer->db != transfer->to_db || !slice_equals(transfer->key, transfer->to_key));
     struct found source;
     struct target target;
     if (!claim_for_new_name(keys, transfer)) return STATUS_NO_ROOM;
