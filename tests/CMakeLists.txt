@@ -19,7 +19,7 @@ endfunction()
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.c)
 add_executable(unit-tests ${unit_sources} support/scratch.c)
 target_link_libraries(unit-tests firn_server PkgConfig::CMOCKA)
-wrap_calls(unit-tests malloc calloc realloc mmap mremap)
+wrap_calls(unit-tests malloc calloc realloc mmap mremap pwrite fallocate fsync fdatasync renameat)
 add_test(NAME unit COMMAND unit-tests)
 
 add_executable(integration-tests integration/test_server.c support/scratch.c)

@@ -25,6 +25,9 @@ int run_eviction_tests(void);
 int run_log_tests(void);
 int run_allocation_tests(void);
 int run_settings_tests(void);
+int run_commit_tests(void);
+int run_checkpoint_tests(void);
+int run_admission_tests(void);
 
 /* Unlike cmocka's assertions, this one is known to the analyzer not to return. */
 #define REQUIRE(condition) \
