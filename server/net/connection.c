@@ -15,8 +15,8 @@ static void change_state(struct connection *connection, enum connection_state st
 
 static void free_connection(struct connection *connection) {
     if (connection->session) connection->network->handler.destroy(connection->session);
-    input_discard(&connection->input);
-    output_discard(connection);
+    inflow_discard(&connection->input);
+    outflow_discard(connection);
     free(connection);
 }
 
@@ -41,7 +41,7 @@ struct connection *connection_create(struct network *network, int fd, bool uses_
                                       .id = ++network->last_id,
                                       .created_ms = uv_now(network->loop),
                                       .active_ms = uv_now(network->loop)};
-    output_init(&connection->output);
+    outflow_init(&connection->output);
     list_init(&connection->ready_link);
     list_init(&connection->unsent_link);
     if (!start(connection, uses_tls)) {
@@ -88,14 +88,14 @@ void connection_close(struct connection *connection) {
     list_remove(&connection->unsent_link);
     limits_forget(connection);
     network->handler.close(connection->session);
-    output_end_download(connection);
+    outflow_end_download(connection);
     uv_close((uv_handle_t *)&connection->poll, after_close);
     transport_close(&connection->transport);
     descriptors_remove_connection(network->descriptors);
     /* A busy script can make the turn a long one, so the buffers go as soon as nothing borrows from them. */
     if (connection->visit.is_under_way) return;
-    input_discard(&connection->input);
-    output_discard(connection);
+    inflow_discard(&connection->input);
+    outflow_discard(connection);
 }
 
 void connection_close_for(struct connection *connection, const char *reason) {
@@ -117,7 +117,7 @@ void connection_close_when_sent(struct connection *connection) {
 /* Running. */
 
 static ALWAYS_INLINE bool output_is_full(const struct connection *connection) {
-    size_t unsent = output_unsent_bytes(&connection->output);
+    size_t unsent = outflow_unsent_bytes(&connection->output);
     if (LIKELY(unsent < OUTPUT_PAUSE_BYTES_BEFORE_AUTH)) return false;
     if (connection_needs_auth(connection)) return true;
     return UNLIKELY(unsent >= OUTPUT_PAUSE_BYTES) && limits_want_pause(connection);
@@ -161,11 +161,11 @@ void connection_send_later(struct connection *connection) {
 void connection_notice(struct connection *connection, int events) {
     if (UNLIKELY(connection->transport.is_crossed) && events) events = UV_READABLE | UV_WRITABLE;
     if (events & UV_READABLE) {
-        input_note_readable(&connection->input);
+        inflow_note_readable(&connection->input);
         connection_visit_later(connection);
     }
     if (events & UV_WRITABLE) {
-        output_note_writable(&connection->output);
+        outflow_note_writable(&connection->output);
         connection_flush_later(connection);
     }
 }
@@ -177,7 +177,7 @@ static void on_socket_event(uv_poll_t *handle, int status, int events) {
         return;
     }
     connection->polled = 0; /* libuv has stopped */
-    output_break(&connection->output);
+    outflow_break(&connection->output);
     connection_flush_later(connection); /* which updates it */
 }
 
@@ -199,7 +199,7 @@ static bool should_poll_for_input(const struct connection *connection) {
     /* Changing the polling costs system calls, and it does no harm while a visit is coming anyway. But if the
      * backlog is waiting for something, input that stays unread would keep the loop spinning. */
     if (!takes_input(connection) || connection->state == CONNECTION_PAUSED) return false;
-    return !(output_is_holding(&connection->output) && output_is_full(connection));
+    return !(outflow_is_holding(&connection->output) && output_is_full(connection));
 }
 
 static int events_to_poll(const struct connection *connection) {
@@ -217,7 +217,7 @@ static bool has_run_all_it_will(const struct connection *connection) {
 }
 
 static bool has_sent_all(const struct connection *connection) {
-    return output_unsent_bytes(&connection->output) == 0 && !connection_is_sending_file(connection);
+    return outflow_unsent_bytes(&connection->output) == 0 && !connection_is_sending_file(connection);
 }
 
 static bool needs_visit(const struct connection *connection) {
@@ -227,12 +227,12 @@ static bool needs_visit(const struct connection *connection) {
 
 void connection_update(struct connection *connection) {
     if (UNLIKELY(connection_has_lost_peer(connection))) {
-        output_discard(connection);
+        outflow_discard(connection);
         /* The system still hands over what arrived before the error, though it no longer says that it has
          * any. */
-        input_note_readable(&connection->input);
+        inflow_note_readable(&connection->input);
     }
-    output_split_backlog(connection);
+    outflow_split_backlog(connection);
     limits_check(connection);
     if (has_run_all_it_will(connection)) change_state(connection, CONNECTION_DRAINING);
     if (connection->state == CONNECTION_DRAINING && has_sent_all(connection)) connection_close(connection);
@@ -264,7 +264,7 @@ struct connection_status connection_status(const struct connection *connection) 
                                       .idle_ms = now_ms - connection->active_ms,
                                       .unread_bytes = input->unread.length,
                                       .input_room = input->kept.capacity - input->kept.length,
-                                      .unsent_bytes = output_unsent_bytes(&connection->output),
+                                      .unsent_bytes = outflow_unsent_bytes(&connection->output),
                                       .memory = connection->counted_bytes,
                                       .polls_for_input = connection->polled & UV_READABLE,
                                       .polls_for_output = connection->polled & UV_WRITABLE};

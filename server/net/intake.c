@@ -42,8 +42,8 @@ void connection_consume(struct connection *connection, size_t size, uint64_t cyc
 static void begin_visit(struct intake *intake, struct connection *connection) {
     connection->visit.is_under_way = true;
     if (connection->input.state == INPUT_READABLE && connection_wants_input(connection))
-        intake->shared_used += input_read(connection, intake->shared + intake->shared_used,
-                                          SHARED_BUFFER_BYTES - intake->shared_used);
+        intake->shared_used += inflow_read(connection, intake->shared + intake->shared_used,
+                                           SHARED_BUFFER_BYTES - intake->shared_used);
     connection->visit.offered_bytes = connection->input.unread.length;
 }
 
@@ -52,12 +52,12 @@ static void end_visit(struct connection *connection) {
     connection->visit =
         (struct visit){.cycles_left = stopwatch_cycles_in(connection->network->stopwatch, VISIT_US)};
     if (UNLIKELY(connection_is_closed(connection))) {
-        input_discard(&connection->input);
-        output_discard(connection);
+        inflow_discard(&connection->input);
+        outflow_discard(connection);
         return;
     }
-    input_keep_leftovers(connection);
-    if (output_unsent_bytes(&connection->output) > 0) connection_send_later(connection);
+    inflow_keep_leftovers(connection);
+    if (outflow_unsent_bytes(&connection->output) > 0) connection_send_later(connection);
     connection_update(connection);
 }
 
@@ -90,7 +90,7 @@ static enum stop parse_requests(struct connection *connection, struct batch *bat
             request_parse(&input->parser, rest, &limits, &batch->arguments, &added->request, &fault);
         if (UNLIKELY(result != REQUEST_COMPLETE)) {
             if (rest.length == input->unread.length) {
-                input_stop_parsing(connection, result, &fault);
+                inflow_stop_parsing(connection, result, &fault);
                 return STOP_AT_END;
             }
             input->parser = (struct request_parser){0};
@@ -164,7 +164,7 @@ static void read_for_group(struct network *network, struct intake *intake, struc
     if (count < ring_least_batch(network->ring)) return;
     ring_transfer_all(&network->ring, RING_RECEIVE, reads, count);
     for (size_t i = 0; i < count; i++)
-        input_take_read(readers[i], reads[i].bytes.data, transport_outcome(reads[i].result));
+        inflow_take_read(readers[i], reads[i].bytes.data, transport_outcome(reads[i].result));
 }
 
 static void serve_group(struct network *network, struct intake *intake, struct list *queue) {

@@ -26,9 +26,9 @@ enum connection_state {
     CONNECTION_CLOSED,
 };
 
-/* input.c's. */
+/* inflow.c's. */
 struct inflow {
-    enum input_state {
+    enum inflow_state {
         INPUT_DRAINED, /* until the socket says otherwise */
         INPUT_READABLE,
         INPUT_ENDED, /* for good */
@@ -41,9 +41,9 @@ struct inflow {
     bool comes_in_bulk;    /* the last read was not a small one */
 };
 
-/* output.c's. */
+/* outflow.c's. */
 struct outflow {
-    enum output_state {
+    enum outflow_state {
         OUTPUT_FLOWING,
         OUTPUT_BLOCKED, /* until the socket has room */
         OUTPUT_BROKEN,  /* for good: the peer has gone */
@@ -117,11 +117,11 @@ static inline bool connection_needs_auth(const struct connection *connection) {
     return UNLIKELY(!connection->terms.is_authenticated) && connection->network->settings->requirepass[0];
 }
 
-static inline size_t output_unsent_bytes(const struct outflow *output) {
+static inline size_t outflow_unsent_bytes(const struct outflow *output) {
     return output->reply.bytes.length - output->sent + output->outbox.unsent_bytes;
 }
 
-static inline bool output_is_holding(const struct outflow *output) {
+static inline bool outflow_is_holding(const struct outflow *output) {
     return output->held_from != NOTHING_HELD;
 }
 
@@ -146,42 +146,42 @@ bool connection_wants_input(const struct connection *connection);
 /* After a visit or a send: decides what it does next. That may be another visit, polling, or closing. */
 void connection_update(struct connection *connection);
 
-/* input.c */
+/* inflow.c */
 
-void input_note_readable(struct inflow *input);
+void inflow_note_readable(struct inflow *input);
 
 /* Reads into the connection's own buffer if it has bytes left over, and otherwise into `shared`, which it
  * then borrows. Returns how much of that it took. */
-size_t input_read(struct connection *connection, char *shared, size_t room);
+size_t inflow_read(struct connection *connection, char *shared, size_t room);
 
 /* For a read that was made for it, with the result as from transport.h. It borrows the bytes. */
-void input_take_read(struct connection *connection, const char *bytes, ssize_t result);
+void inflow_take_read(struct connection *connection, const char *bytes, ssize_t result);
 
 /* For a request that could not be parsed, though nothing unread comes before it. */
-void input_stop_parsing(struct connection *connection, enum request_result result,
-                        const struct request_fault *fault);
+void inflow_stop_parsing(struct connection *connection, enum request_result result,
+                         const struct request_fault *fault);
 
 /* Copies what it has borrowed and not used. */
-void input_keep_leftovers(struct connection *connection);
+void inflow_keep_leftovers(struct connection *connection);
 
-void input_release_if_empty(struct inflow *input);
-void input_discard(struct inflow *input);
+void inflow_release_if_empty(struct inflow *input);
+void inflow_discard(struct inflow *input);
 
-/* output.c */
+/* outflow.c */
 
-void output_init(struct outflow *output);
-void output_note_writable(struct outflow *output);
-void output_break(struct outflow *output);
-size_t output_held_bytes(const struct outflow *output);
+void outflow_init(struct outflow *output);
+void outflow_note_writable(struct outflow *output);
+void outflow_break(struct outflow *output);
+size_t outflow_held_bytes(const struct outflow *output);
 
 /* Keeps a long backlog in pieces that can be freed as they are sent. */
-void output_split_backlog(struct connection *connection);
+void outflow_split_backlog(struct connection *connection);
 
-void output_release_if_empty(struct outflow *output);
+void outflow_release_if_empty(struct outflow *output);
 
 /* With the download. */
-void output_discard(struct connection *connection);
-void output_end_download(struct connection *connection);
+void outflow_discard(struct connection *connection);
+void outflow_end_download(struct connection *connection);
 
 /* intake.c */
 

@@ -21,7 +21,7 @@ static size_t output_paid_for(const struct connection *connection) {
 }
 
 void limits_credit_output(struct connection *connection) {
-    connection->output_credit = MIN(output_paid_for(connection), output_unsent_bytes(&connection->output));
+    connection->output_credit = MIN(output_paid_for(connection), outflow_unsent_bytes(&connection->output));
 }
 
 const struct output_limit *limits_on_output(const struct connection *connection) {
@@ -42,7 +42,7 @@ static bool is_past_half_of(size_t bytes, size_t limit) {
 static bool output_nears_a_limit(const struct connection *connection) {
     const struct settings *settings = connection->network->settings;
     const struct output_limit *limit = limits_on_output(connection);
-    size_t unsent = output_unsent_bytes(&connection->output);
+    size_t unsent = outflow_unsent_bytes(&connection->output);
     return is_past_half_of(unsent, (size_t)limit->hard_bytes) ||
            is_past_half_of(unsent, (size_t)limit->soft_bytes) ||
            is_past_half_of(unsent, (size_t)settings->client_query_buffer_limit) ||
@@ -53,9 +53,9 @@ static bool output_nears_a_limit(const struct connection *connection) {
  * and no longer when the requests behind them have piled up to several times their size. It is always better
  * than being closed. */
 NEVER_INLINE bool limits_want_pause(const struct connection *connection) {
-    size_t unsent = output_unsent_bytes(&connection->output);
+    size_t unsent = outflow_unsent_bytes(&connection->output);
     /* These wait for the server and not for the peer, so TCP can be left to hold the requests back. */
-    if (output_held_bytes(&connection->output) >= OUTPUT_PAUSE_BYTES) return true;
+    if (outflow_held_bytes(&connection->output) >= OUTPUT_PAUSE_BYTES) return true;
     if (connection->terms.is_pushed_to) return false; /* or a subscriber that lags could not unsubscribe */
     if (output_nears_a_limit(connection)) return true;
     return unsent >= OUTPUT_PAUSE_BYTES + output_paid_for(connection) &&
@@ -79,7 +79,7 @@ static const char *find_breach(const struct connection *connection) {
     const struct outflow *output = &connection->output;
     size_t output_limit = (size_t)limits_on_output(connection)->hard_bytes;
     if (UNLIKELY(input_is_past_limit(connection))) return "its input has passed client-query-buffer-limit";
-    if (output_limit && (output->reply.bytes.failed || output_unsent_bytes(output) > output_limit))
+    if (output_limit && (output->reply.bytes.failed || outflow_unsent_bytes(output) > output_limit))
         return "its output has passed client-output-buffer-limit";
     return output->reply.bytes.failed ? "there is no memory for its output" : NULL;
 }
@@ -145,7 +145,7 @@ void limits_check(struct connection *connection) {
 
 static bool has_overstayed_soft_limit(struct connection *connection, uint64_t now_ms) {
     const struct output_limit *limit = limits_on_output(connection);
-    if (limit->soft_bytes == 0 || output_unsent_bytes(&connection->output) <= (size_t)limit->soft_bytes) {
+    if (limit->soft_bytes == 0 || outflow_unsent_bytes(&connection->output) <= (size_t)limit->soft_bytes) {
         connection->over_soft_limit_ms = 0;
         return false;
     }
@@ -155,7 +155,7 @@ static bool has_overstayed_soft_limit(struct connection *connection, uint64_t no
 
 static bool waits_for_server(const struct connection *connection) {
     return connection->terms.is_pushed_to || connection->state == CONNECTION_PAUSED ||
-           output_is_holding(&connection->output);
+           outflow_is_holding(&connection->output);
 }
 
 static void sweep(struct connection *connection, uint64_t now_ms) {
@@ -167,8 +167,8 @@ static void sweep(struct connection *connection, uint64_t now_ms) {
     } else if (has_overstayed_soft_limit(connection, now_ms)) {
         connection_close_for(connection, "its output has stayed past the soft client-output-buffer-limit");
     } else if (idle_ms > IDLE_BUFFER_MS) {
-        input_release_if_empty(&connection->input);
-        output_release_if_empty(&connection->output);
+        inflow_release_if_empty(&connection->input);
+        outflow_release_if_empty(&connection->output);
         limits_check(connection);
     }
 }

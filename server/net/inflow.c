@@ -6,7 +6,7 @@
 
 #define KEPT_INPUT_BYTES (1 * MIB)
 
-void input_note_readable(struct inflow *input) {
+void inflow_note_readable(struct inflow *input) {
     if (input->state != INPUT_ENDED) input->state = INPUT_READABLE;
 }
 
@@ -23,8 +23,8 @@ static void refuse_for_memory(struct connection *connection) {
     refuse(connection, "OOM ", "not enough memory to read the request");
 }
 
-void input_stop_parsing(struct connection *connection, enum request_result result,
-                        const struct request_fault *fault) {
+void inflow_stop_parsing(struct connection *connection, enum request_result result,
+                         const struct request_fault *fault) {
     connection->input.may_have_request = false;
     if (result == REQUEST_MALFORMED) refuse(connection, "ERR Protocol error: ", fault->text);
     if (result == REQUEST_NO_MEMORY) refuse_for_memory(connection);
@@ -37,7 +37,7 @@ static void drop_used(struct inflow *input) {
     input->unread = buffer_slice(&input->kept);
 }
 
-void input_keep_leftovers(struct connection *connection) {
+void inflow_keep_leftovers(struct connection *connection) {
     struct inflow *input = &connection->input;
     if (input->unread.length == 0 || connection_is_closing(connection)) {
         buffer_reset(&input->kept, KEPT_INPUT_BYTES);
@@ -67,11 +67,11 @@ static void after_read(struct connection *connection, ssize_t result) {
         input->state = INPUT_DRAINED;
     } else {
         input->state = INPUT_ENDED;
-        if (result == TRANSPORT_FAILED) output_break(&connection->output);
+        if (result == TRANSPORT_FAILED) outflow_break(&connection->output);
     }
 }
 
-void input_take_read(struct connection *connection, const char *bytes, ssize_t result) {
+void inflow_take_read(struct connection *connection, const char *bytes, ssize_t result) {
     if (result > 0) connection->input.unread = (struct slice){bytes, (size_t)result};
     after_read(connection, result);
 }
@@ -95,23 +95,23 @@ static void read_after_leftovers(struct connection *connection) {
     after_read(connection, result);
 }
 
-size_t input_read(struct connection *connection, char *shared, size_t room) {
+size_t inflow_read(struct connection *connection, char *shared, size_t room) {
     /* Unread bytes may still be where its group read them. */
-    if (connection->input.unread.length > 0) input_keep_leftovers(connection);
+    if (connection->input.unread.length > 0) inflow_keep_leftovers(connection);
     if (connection->input.unread.length > 0) {
         read_after_leftovers(connection);
         return 0;
     }
     ssize_t result = transport_read(&connection->transport, shared, room);
-    input_take_read(connection, shared, result);
+    inflow_take_read(connection, shared, result);
     return result > 0 ? (size_t)result : 0;
 }
 
-void input_release_if_empty(struct inflow *input) {
+void inflow_release_if_empty(struct inflow *input) {
     if (input->unread.length == 0) buffer_release(&input->kept);
 }
 
-void input_discard(struct inflow *input) {
+void inflow_discard(struct inflow *input) {
     buffer_release(&input->kept);
     input->unread = SLICE("");
 }

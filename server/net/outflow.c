@@ -12,7 +12,7 @@
 /* From here on, malloc gives a buffer back to the system when it is freed. */
 #define OUTBOX_PART_BYTES (4 * MIB)
 
-void output_init(struct outflow *output) {
+void outflow_init(struct outflow *output) {
     *output = (struct outflow){.state = OUTPUT_FLOWING, .held_from = NOTHING_HELD, .download.fd = -1};
     outbox_init(&output->outbox);
 }
@@ -21,11 +21,11 @@ static void set_blocked(struct outflow *output, bool is_blocked) {
     if (output->state != OUTPUT_BROKEN) output->state = is_blocked ? OUTPUT_BLOCKED : OUTPUT_FLOWING;
 }
 
-void output_note_writable(struct outflow *output) {
+void outflow_note_writable(struct outflow *output) {
     set_blocked(output, false);
 }
 
-void output_break(struct outflow *output) {
+void outflow_break(struct outflow *output) {
     output->state = OUTPUT_BROKEN;
 }
 
@@ -37,12 +37,12 @@ struct reply *connection_reply(struct connection *connection) {
 
 /* Where in the reply buffer the held bytes begin; its length if there are none. */
 static size_t held_start(const struct outflow *output) {
-    if (LIKELY(!output_is_holding(output))) return output->reply.bytes.length;
+    if (LIKELY(!outflow_is_holding(output))) return output->reply.bytes.length;
     if (output->held_from < output->reply_position) return 0; /* discarded, since the peer has gone */
     return output->held_from - output->reply_position;
 }
 
-size_t output_held_bytes(const struct outflow *output) {
+size_t outflow_held_bytes(const struct outflow *output) {
     return output->reply.bytes.length - held_start(output);
 }
 
@@ -52,7 +52,7 @@ uint64_t connection_position_of(const struct connection *connection, size_t mark
 
 void connection_hold_from(struct connection *connection, uint64_t position) {
     struct outflow *output = &connection->output;
-    bool releases_some = output_is_holding(output);
+    bool releases_some = outflow_is_holding(output);
     assert(!releases_some || position >= output->held_from);
     output->held_from = position;
     assert(output->sent <= held_start(output) && held_start(output) <= output->reply.bytes.length);
@@ -78,7 +78,7 @@ bool connection_take_back(struct connection *connection, size_t mark) {
 
 /* The buffers. */
 
-void output_split_backlog(struct connection *connection) {
+void outflow_split_backlog(struct connection *connection) {
     struct outflow *output = &connection->output;
     struct buffer *bytes = &output->reply.bytes;
     if (LIKELY(bytes->length < OUTBOX_PART_BYTES) || output->state != OUTPUT_BLOCKED) return;
@@ -88,7 +88,7 @@ void output_split_backlog(struct connection *connection) {
     /* What is held may yet be taken back, so it is copied to the new buffer; but only if it is the lesser
      * part. */
     size_t moved = held_start(output);
-    if (output->sent >= moved || output_held_bytes(output) > moved) return;
+    if (output->sent >= moved || outflow_held_bytes(output) > moved) return;
     struct buffer held = {.limit = bytes->limit};
     if (moved < bytes->length) buffer_append(&held, slice_after(buffer_slice(bytes), moved));
     if (held.failed || !outbox_add(&output->outbox, bytes, output->sent, moved)) {
@@ -102,17 +102,17 @@ void output_split_backlog(struct connection *connection) {
 
 void connection_push(struct connection *connection) {
     connection_send_later(connection);
-    output_split_backlog(connection);
+    outflow_split_backlog(connection);
     limits_check(connection);
 }
 
-void output_release_if_empty(struct outflow *output) {
+void outflow_release_if_empty(struct outflow *output) {
     if (output->reply.bytes.length == 0) buffer_release(&output->reply.bytes);
 }
 
-void output_discard(struct connection *connection) {
+void outflow_discard(struct connection *connection) {
     struct outflow *output = &connection->output;
-    output_end_download(connection);
+    outflow_end_download(connection);
     outbox_clear(&output->outbox);
     output->reply_position += output->reply.bytes.length;
     output->sent = 0;
@@ -131,7 +131,7 @@ void connection_send_file(struct connection *connection, int fd, uint64_t size) 
     connection_close_when_sent(connection);
 }
 
-void output_end_download(struct connection *connection) {
+void outflow_end_download(struct connection *connection) {
     if (!connection_is_sending_file(connection)) return;
     closer_close(connection->network->closer, connection->output.download.fd);
     descriptors_release_file(connection->network->descriptors);
@@ -149,7 +149,7 @@ static void continue_download(struct connection *connection) {
     }
     out->length += piece;
     download->offset += piece;
-    if (download->offset == download->size) output_end_download(connection);
+    if (download->offset == download->size) outflow_end_download(connection);
     connection_flush_later(connection);
 }
 
@@ -200,7 +200,7 @@ static void after_send(struct connection *connection, ssize_t result) {
     size_t sent = result > 0 ? (size_t)result : 0;
     if (sent > 0) count_sent(connection, sent);
     if (UNLIKELY(result == TRANSPORT_FAILED))
-        output_break(&connection->output);
+        outflow_break(&connection->output);
     else if (UNLIKELY(connection->output.outbox.unsent_bytes > 0))
         after_send_from_outbox(connection, sent);
     else
@@ -266,7 +266,7 @@ static bool can_send_now(const struct connection *connection) {
     const struct outflow *output = &connection->output;
     if (connection_is_closed(connection) || connection->transport.tls || output->state != OUTPUT_FLOWING)
         return false;
-    return output->outbox.unsent_bytes == 0 && !output_is_holding(output) && !output->reply.bytes.failed;
+    return output->outbox.unsent_bytes == 0 && !outflow_is_holding(output) && !output->reply.bytes.failed;
 }
 
 bool connection_send_bulk(struct connection *connection, struct slice value) {
