@@ -26,7 +26,7 @@ def server_layers() -> List[str]:
 def allowed_uses() -> Dict[str, List[str]]:
     """For each layer, the others that it may include."""
     shared = ["common", "proto", "storage"]
-    uses = {"common": [], "proto": ["common"], "storage": ["common"], "tools": shared}
+    uses: Dict[str, List[str]] = {"common": [], "proto": ["common"], "storage": ["common"], "tools": shared}
     below = list(shared)
     for layer in [*server_layers(), "server"]:
         uses[layer] = list(below)

@@ -8,7 +8,7 @@
 
 /* One command. */
 
-static void read_clocks(struct executor *executor) {
+static NEVER_INLINE void read_clocks(struct executor *executor) {
     if (LIKELY(executor->state != EXECUTOR_BUSY))
         keyspace_set_time(executor->keys, wall_ms()); /* a script sees one instant */
     executor_restart_clock(executor);
@@ -120,6 +120,7 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
 
     enum verdict verdict = admit_request(&call, size);
     if (LIKELY(verdict_is_run(verdict))) {
+        assert(call.command);
         /* Only a command with keys has a hint, and none of those changes the session's keyspace. */
         keyspace_use_hint(session->keys, hint);
         cycles = run_and_count(executor, &call);
@@ -170,7 +171,7 @@ static bool fill_hint(struct key_hint *hint, const struct batched *batched, cons
     return true;
 }
 
-void dispatch_batch(void *context, const struct batch *batch) {
+INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
     struct executor *executor = context;
     const struct slice *arguments = batch->arguments.items;
     size_t count = batch->count;

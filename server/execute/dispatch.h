@@ -4,9 +4,9 @@
 #include "server/execute/call.h"
 #include "server/net/network.h"
 
-/* As request_handler's `identify` and `run`. */
-size_t dispatch_identify(void *executor, struct batch *batch, size_t first);
-void dispatch_batch(void *executor, const struct batch *batch);
+/* As request_handler's `identify` and `run`, whose context is the executor. */
+size_t dispatch_identify(void *context, struct batch *batch, size_t first);
+void dispatch_batch(void *context, const struct batch *batch);
 
 /* Runs a command, which has been admitted, from inside a transaction or a script. */
 void dispatch_nested(struct call *call);

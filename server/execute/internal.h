@@ -116,10 +116,10 @@ void session_init(struct session *session, struct executor *executor, struct con
                   struct reply *reply);
 void session_deinit(struct session *session);
 
-/* As request_handler's. */
-void *session_open(void *executor, struct connection *connection);
-void session_close(void *session);
-void session_destroy(void *session);
+/* As request_handler's. The context is the executor, and then the session. */
+void *session_open(void *context, struct connection *connection);
+void session_close(void *context);
+void session_destroy(void *context);
 
 static inline bool session_is_open(const struct session *session) {
     return list_is_linked(&session->link);

@@ -72,7 +72,7 @@ static bool looks_like_http(const struct slice *argv, size_t argc) {
            (argc == 3 && slice_starts_with(argv[2], SLICE("HTTP/1.")));
 }
 
-void refuse_request(struct call *call, enum verdict verdict) {
+NEVER_INLINE void refuse_request(struct call *call, enum verdict verdict) {
     bool is_malformed = verdict == REFUSED_UNKNOWN || verdict == REFUSED_ARITY;
     if (is_malformed && looks_like_http(call->argv, call->argc)) {
         connection_close_for(call->session->connection,

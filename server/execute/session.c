@@ -47,7 +47,8 @@ void session_close(void *context) {
     transaction_release_queue(session);
 }
 
-void session_destroy(void *session) {
+void session_destroy(void *context) {
+    struct session *session = context;
     session_deinit(session);
     free(session);
 }

@@ -46,7 +46,7 @@ static void append_object(struct buffer *queue, const void *object, size_t size)
     buffer_append(queue, (struct slice){object, size});
 }
 
-void transaction_queue(struct call *call) {
+NEVER_INLINE void transaction_queue(struct call *call) {
     struct transaction *transaction = &call->session->transaction;
     struct buffer *queue = &transaction->queue;
     assert(transaction->state == TRANSACTION_OPEN || transaction->state == TRANSACTION_REFUSED);

@@ -13,7 +13,7 @@ void wait_cancel(struct session *session) {
     waiter_detach(&session->wait.waiter);
 }
 
-void wait_begin(struct session *session, enum wait_reason reason) {
+NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
     assert(session->connection && session->wait.reason == WAIT_FOR_NOTHING);
     if (!session_is_open(session)) { /* it was closed while its command ran */
         wait_cancel(session);
@@ -79,7 +79,7 @@ static void on_job_end(struct waiter *waiter, const struct outcome *outcome) {
         reply_for_job(session, outcome);
 }
 
-void wait_for_checkpoint(struct session *session) {
+NEVER_INLINE void wait_for_checkpoint(struct session *session) {
     struct error error;
     if (persistence_checkpoint(session->executor->persistence, CHECKPOINT_FOR_FLUSH, &session->wait.waiter,
                                &error))

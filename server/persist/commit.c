@@ -102,7 +102,7 @@ static NEVER_INLINE enum log_room extend_segment(struct commit *commit, size_t b
     return LOG_REFUSES;
 }
 
-ALWAYS_INLINE enum log_room commit_reserve(struct commit *commit, size_t request_bytes) {
+enum log_room commit_reserve(struct commit *commit, size_t request_bytes) {
     size_t bytes = request_bytes + FRAMING_BYTES;
     if (commit->state == LOG_OFF) return LOG_HAS_ROOM;
     if (UNLIKELY(commit_log_has_failed(commit))) return LOG_REFUSES;
@@ -126,7 +126,7 @@ void commit_append(struct commit *commit, const struct effect *effect) {
     if (segment_is_open(commit)) append_to_log(commit, effect);
 }
 
-ALWAYS_INLINE void commit_end_unit(struct commit *commit) {
+void commit_end_unit(struct commit *commit) {
     assert(!commit->unit_is_suspended);
     if (commit_has_unwritten(commit)) log_end_unit(&commit->segment);
 }
