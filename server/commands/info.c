@@ -120,7 +120,8 @@ static void describe_log(const struct call *call, const struct persistence_statu
     bool checkpoint_failed = persistence_checkpoint_failure(call_persistence(call)) != NULL;
     number(out, "aof_enabled", is_wanted);
     number(out, "aof_rewrite_in_progress", is_wanted && saving->has_checkpoint);
-    number(out, "aof_rewrite_scheduled", is_wanted && !saving->has_checkpoint && segment->fd < 0);
+    number(out, "aof_rewrite_scheduled",
+           is_wanted && !saving->has_checkpoint && !commit_log_is_open(services->commit));
     text(out, "aof_last_bgrewrite_status", is_wanted && checkpoint_failed ? "err" : "ok");
     text(out, "aof_last_write_status", log.refuses_writes ? "err" : "ok");
     if (!is_wanted) return;

@@ -51,7 +51,7 @@ static NEVER_INLINE enum verdict check_memory(struct executor *executor, unsigne
 static ALWAYS_INLINE enum verdict admit_write(const struct call *call, struct write write) {
     struct executor *executor = call->executor;
     bool surely_writes = write.flags & COMMAND_WRITES;
-    if (!write.script && persistence_holds_writes(executor->persistence)) return VERDICT_WAIT;
+    if (!write.script && persistence_pauses_writes(executor->persistence)) return VERDICT_WAIT;
     if (UNLIKELY(call->keys != executor->keys)) return surely_writes ? REFUSED_VIEW : VERDICT_RUN_WRITE;
     if (UNLIKELY(executor->settings->maxmemory > 0)) {
         enum verdict memory = check_memory(executor, write.flags, write.bytes, write.script);
@@ -62,7 +62,7 @@ static ALWAYS_INLINE enum verdict admit_write(const struct call *call, struct wr
 
 bool admit_removal(struct executor *executor, const struct effect *effect) {
     /* An expiry may add to a snapshot's queue, so it waits when writes do. An eviction is part of a write. */
-    if (effect->kind == EFFECT_EXPIRED && persistence_holds_writes(executor->persistence)) return false;
+    if (effect->kind == EFFECT_EXPIRED && persistence_pauses_writes(executor->persistence)) return false;
     return commit_reserve_quietly(executor->commit, effect->entry.key.length);
 }
 

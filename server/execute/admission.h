@@ -10,7 +10,7 @@ enum verdict {
     VERDICT_RUN,
     VERDICT_RUN_WRITE, /* there is room for it, in memory and in the log */
     VERDICT_QUEUE,     /* for EXEC */
-    VERDICT_WAIT,      /* it is asked about again when writes are no longer held back */
+    VERDICT_WAIT,      /* it is asked about again when writes are no longer paused */
 
     /* refusal.h words these. */
     REFUSED_UNKNOWN,

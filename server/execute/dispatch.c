@@ -55,7 +55,8 @@ static ALWAYS_INLINE void run(struct call *call) {
 
 /* A script is shown before its commands, and any other command once it has run. */
 static NEVER_INLINE void run_and_show(struct call *call) {
-    bool is_script = call->command->spec->flags & COMMAND_COUNTS_ITS_KEYS;
+    unsigned flags = call->command->spec->flags;
+    bool is_script = (flags & COMMAND_MAY_RUN_SCRIPT) && !(flags & COMMAND_RUNS_TRANSACTION);
     if (is_script) monitors_feed(call);
     run(call);
     if (!is_script) monitors_feed(call);
@@ -110,7 +111,7 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
     struct session *session = connection_session(batched->connection);
     size_t size = batched->request.size;
     if (UNLIKELY(batched->request.count == 0) || is_pointless(session, batched->command)) {
-        connection_consume(batched->connection, size, 0);
+        connection_skip(batched->connection, size);
         return;
     }
     struct call call = call_for(session, batched->command, argv, batched->request.count);
@@ -137,7 +138,6 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
 
     uint64_t offset = verdict == VERDICT_RUN_WRITE ? commit_end_request(executor->commit) : COMMIT_NOW;
     if (offset != COMMIT_NOW) holds_add(session, mark, offset);
-    session->requests++;
     connection_consume(batched->connection, size, cycles);
     if (UNLIKELY(offset == COMMIT_AT_CHECKPOINT)) wait_for_checkpoint(session);
 }

@@ -138,7 +138,7 @@ void executor_note_restore(struct executor *executor) {
 }
 
 void executor_resume_writes(struct executor *executor) {
-    if (!persistence_holds_writes(executor->persistence)) wait_end_all(executor, WAIT_FOR_WRITES);
+    if (!persistence_pauses_writes(executor->persistence)) wait_end_all(executor, WAIT_FOR_WRITES);
 }
 
 bool executor_is_busy(const struct executor *executor) {

@@ -19,14 +19,13 @@ static NEVER_INLINE void begin_hold(struct session *session, size_t mark, uint64
     }
     struct hold *hold = &holds->items[holds->count++];
     *hold = (struct hold){.offset = offset,
-                          .position = connection_position_of(session->connection, mark),
-                          .request = session->requests,
+                          .place = connection_place_of(session->connection, mark),
                           .keys = session->keys,
                           .db = session->db,
                           .resp3 = session->reply->resp3};
     if (holds->count > 1) return;
     list_append(&session->executor->holding, &holds->link);
-    connection_hold_from(session->connection, hold->position);
+    connection_hold_from(session->connection, hold->place);
 }
 
 void holds_add(struct session *session, size_t mark, uint64_t offset) {
@@ -50,12 +49,12 @@ static void release_up_to(struct session *session, uint64_t offset) {
     while (released < holds->count && holds->items[released].offset <= offset) released++;
     if (released == holds->count) {
         holds_clear(holds);
-        connection_hold_from(session->connection, NOTHING_HELD);
+        connection_release_all(session->connection);
         return;
     }
     holds->count -= released;
     memmove(holds->items, holds->items + released, holds->count * sizeof holds->items[0]);
-    connection_hold_from(session->connection, holds->items[0].position);
+    connection_hold_from(session->connection, holds->items[0].place);
 }
 
 /* An error says that its request did nothing to the session. And output that was not asked for has no request
@@ -69,15 +68,13 @@ static bool errors_would_mislead(const struct session *session, const struct hol
 
 /* The writes were applied, but are not safe. Every reply since the first of them may rest on one. */
 static void refuse_all(struct session *session, const struct error *refusal) {
-    const struct hold first = session->holds.items[0];
-    if (errors_would_mislead(session, &first)) {
+    if (errors_would_mislead(session, &session->holds.items[0])) {
         connection_close_for(session->connection, "its writes could not be stored");
         return;
     }
-    uint64_t replies = session->requests - first.request;
+    uint64_t replies = connection_discard_held(session->connection);
     if (session->wait.reason == WAIT_FOR_JOB) replies--; /* the last request has none yet */
     holds_clear(&session->holds);
-    connection_discard_held(session->connection);
     for (; replies > 0; replies--) {
         reply_line(session->reply, '-', slice_of(refusal->text));
         stats_count_error(session->executor->stats, slice_of(refusal->text));

@@ -9,6 +9,7 @@
 
 #include "common/error.h"
 #include "common/list.h"
+#include "server/net/connection.h"
 
 struct keyspace;
 struct session;
@@ -19,9 +20,8 @@ enum { MOST_HOLDS = 4 };
 struct holds {
     size_t count;
     struct hold {
-        uint64_t offset;   /* in the commit stream */
-        uint64_t position; /* in the connection's output */
-        uint64_t request;  /* how many the session had run before */
+        uint64_t offset; /* in the commit stream */
+        struct reply_place place;
         /* The session as that write left it. A later change to it cannot be taken back. */
         const struct keyspace *keys;
         unsigned db;

@@ -41,10 +41,7 @@ struct session {
     char *labels[LABEL_KINDS];  /* NULL when not set */
     struct list link;           /* among the open ones; unlinked once its connection has closed */
 
-    /* dispatch.c */
-    struct command_entry *last_command;
-    uint64_t requests; /* that have been run or refused */
-
+    struct command_entry *last_command;                       /* dispatch.c */
     struct transaction transaction;                           /* transaction.c */
     struct interest_holder subscriptions[SUBSCRIPTION_KINDS]; /* pubsub.c */
     struct interest_holder watches;                           /* watch.c */

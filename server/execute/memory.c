@@ -81,10 +81,10 @@ static bool could_fit(struct keyspace *keys, size_t added, size_t ceiling) {
 
 /* Resident memory follows the figure only if holes are closed as fast as evictions make them. */
 static bool evict_to(struct keyspace *keys, size_t target, const struct claim *claim) {
-    size_t before = keyspace_memory_reserved(keys), held = before;
-    while (held > target && keyspace_evict(keys, claim)) held = keyspace_memory_reserved(keys);
-    keyspace_reclaim_for(keys, difference(before, held));
-    return held <= target;
+    size_t before = keyspace_memory_reserved(keys), in_use = before;
+    while (in_use > target && keyspace_evict(keys, claim)) in_use = keyspace_memory_reserved(keys);
+    keyspace_reclaim_for(keys, difference(before, in_use));
+    return in_use <= target;
 }
 
 /* Evicts for the claim, and for all that earlier writes have added past the limit, but for only a little of a
@@ -104,8 +104,8 @@ static bool may_cross_limit(struct memory *memory, size_t added, size_t budget) 
     struct keyspace *keys = memory->keys;
     while (keyspace_memory_reserved(keys) > budget && keyspace_reclaim_expired(keys)) {
     }
-    size_t held = keyspace_memory_reserved(keys);
-    return held <= budget && held + added <= budget + slack(memory);
+    size_t in_use = keyspace_memory_reserved(keys);
+    return in_use <= budget && in_use + added <= budget + slack(memory);
 }
 
 /* Sets the keyspace's allowance, which covers the claim exactly when this is true. */
@@ -117,9 +117,9 @@ static bool make_room(struct memory *memory, struct claim claim) {
         has_room = evict_for(memory, &claim, budget) || may_cross_limit(memory, claim.added, budget);
     commit_end_unit(memory->commit);
 
-    size_t held = keyspace_memory_reserved(keys);
-    if (held > budget) keyspace_request_upkeep(keys);
-    keyspace_set_allowance(keys, has_room ? MAX(claim.added, difference(largest, held)) : 0);
+    size_t in_use = keyspace_memory_reserved(keys);
+    if (in_use > budget) keyspace_request_upkeep(keys);
+    keyspace_set_allowance(keys, has_room ? MAX(claim.added, difference(largest, in_use)) : 0);
     return has_room;
 }
 
@@ -138,8 +138,8 @@ bool memory_make_room(struct memory *memory, size_t request_bytes, enum growth g
 
     /* A transaction that only stores what it has prepaid must never be stopped halfway. The present size
      * counts only if there was room, or each unit on a full server would raise the ceiling for the next. */
-    size_t budget = budget_for_keys(memory), held = keyspace_memory_reserved(memory->keys);
-    size_t start = memory->is_full ? MIN(memory->tolerated, held) : held + prepaid + prepaid / 8;
+    size_t budget = budget_for_keys(memory), in_use = keyspace_memory_reserved(memory->keys);
+    size_t start = memory->is_full ? MIN(memory->tolerated, in_use) : in_use + prepaid + prepaid / 8;
     memory->unit.ceiling = MAX(budget, start) + slack(memory);
     memory->unit.largest = MAX(largest_entry(memory, budget), MOST_PREPAID);
     return !memory->is_full;
@@ -171,8 +171,8 @@ bool memory_grant_claim(struct memory *memory, bool is_nested) {
 
 bool memory_evict_step(struct memory *memory) {
     if (memory->settings->maxmemory == 0) return false;
-    size_t held = keyspace_memory_reserved(memory->keys);
-    return held > budget_for_keys(memory) && evict_to(memory->keys, held - 1, NULL);
+    size_t in_use = keyspace_memory_reserved(memory->keys);
+    return in_use > budget_for_keys(memory) && evict_to(memory->keys, in_use - 1, NULL);
 }
 
 struct thaw_room memory_thaw_room(const struct memory *memory) {
@@ -180,15 +180,15 @@ struct thaw_room memory_thaw_room(const struct memory *memory) {
     size_t limit = (size_t)memory->settings->maxmemory;
     if (!memory->settings->thaw) return THAW_NOTHING;
     if (limit == 0) return THAW_ALL;
-    size_t budget = budget_for_keys(memory), held = keyspace_memory_reserved(keys);
+    size_t budget = budget_for_keys(memory), in_use = keyspace_memory_reserved(keys);
 
     /* Near the limit this drops straight to nothing. If it shrank by degrees, the thaw would go through the
      * whole file in search of ever smaller keys. */
-    size_t free_room = held + limit / 16 < budget ? budget - held : 0;
+    size_t free_room = in_use + limit / 16 < budget ? budget - in_use : 0;
     if (keys->eviction.policy == EVICT_NOTHING) return (struct thaw_room){free_room, free_room};
 
-    size_t unevictable = difference(held, keyspace_memory_evictable(keys));
-    size_t room_by_evicting = held <= budget ? largest_entry(memory, budget - unevictable) : 0;
+    size_t unevictable = difference(in_use, keyspace_memory_evictable(keys));
+    size_t room_by_evicting = in_use <= budget ? largest_entry(memory, budget - unevictable) : 0;
     return (struct thaw_room){eviction_takes_any_key(&keys->eviction) ? room_by_evicting : free_room,
                               room_by_evicting};
 }

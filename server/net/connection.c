@@ -7,9 +7,18 @@
 #include "server/net/tls.h"
 #include "server/observe/report.h"
 
+static bool may_become(enum connection_state from, enum connection_state to) {
+    switch (to) {
+    case CONNECTION_RUNNING: return from == CONNECTION_PAUSED;
+    case CONNECTION_PAUSED: return from == CONNECTION_RUNNING;
+    case CONNECTION_DRAINING: return from == CONNECTION_RUNNING || from == CONNECTION_PAUSED;
+    case CONNECTION_CLOSED: return from != CONNECTION_CLOSED;
+    }
+    return false;
+}
+
 static void change_state(struct connection *connection, enum connection_state state) {
-    bool is_resuming = connection->state == CONNECTION_PAUSED && state == CONNECTION_RUNNING;
-    assert(state > connection->state || is_resuming);
+    assert(may_become(connection->state, state));
     connection->state = state;
 }
 
@@ -128,6 +137,10 @@ bool connection_can_run(const struct connection *connection) {
            !output_is_full(connection);
 }
 
+bool connection_can_start_batch(const struct connection *connection) {
+    return connection_can_run(connection) && !limits_want_release(connection);
+}
+
 void connection_pause(struct connection *connection) {
     if (!connection_is_closing(connection)) change_state(connection, CONNECTION_PAUSED);
 }
@@ -199,7 +212,7 @@ static bool should_poll_for_input(const struct connection *connection) {
     /* Changing the polling costs system calls, and it does no harm while a visit is coming anyway. But if the
      * backlog is waiting for something, input that stays unread would keep the loop spinning. */
     if (!takes_input(connection) || connection->state == CONNECTION_PAUSED) return false;
-    return !(outflow_is_holding(&connection->output) && output_is_full(connection));
+    return !outflow_is_holding(&connection->output) || connection_can_start_batch(connection);
 }
 
 static int events_to_poll(const struct connection *connection) {
@@ -221,7 +234,7 @@ static bool has_sent_all(const struct connection *connection) {
 }
 
 static bool needs_visit(const struct connection *connection) {
-    if (connection->input.may_have_request && connection_can_run(connection)) return true;
+    if (connection->input.may_have_request && connection_can_start_batch(connection)) return true;
     return connection->input.state == INPUT_READABLE && connection_wants_input(connection);
 }
 

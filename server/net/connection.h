@@ -30,6 +30,9 @@ bool connection_can_run(const struct connection *connection);
 /* Its next request, of this size, has been run and took this long. */
 void connection_consume(struct connection *connection, size_t size, uint64_t cycles);
 
+/* Its next request is passed over, and gets no reply. */
+void connection_skip(struct connection *connection, size_t size);
+
 /* While it is paused it runs nothing, and stays open for the reply that it awaits. */
 void connection_pause(struct connection *connection);
 void connection_resume(struct connection *connection);
@@ -52,21 +55,28 @@ bool connection_send_bulk(struct connection *connection, struct slice value);
  * limit, this closes the connection instead and is false. */
 bool connection_take_back(struct connection *connection, size_t mark);
 
-/* Sends a file after the replies, and closes. Takes over the file, and the hold on it in descriptors.h. */
+/* Sends a file after the replies, and closes. Takes over the file, which descriptors.h has counted. */
 void connection_send_file(struct connection *connection, int fd, uint64_t size);
 bool connection_is_sending_file(const struct connection *connection);
 
-/* Holding replies back. A position counts all the output that the connection has ever had. */
+/* Holding replies back. It goes on running requests meanwhile, up to a limit. */
 
-#define NOTHING_HELD UINT64_MAX
+/* Where a reply begins, counted from the connection's start. */
+struct reply_place {
+    uint64_t position; /* in bytes of output */
+    uint64_t request;  /* how many were run before */
+};
 
-uint64_t connection_position_of(const struct connection *connection, size_t mark);
+/* For the present request, whose reply begins at `mark`. */
+struct reply_place connection_place_of(const struct connection *connection, size_t mark);
 
-/* Nothing from this position on is sent. It only moves forward, to NOTHING_HELD in the end. */
-void connection_hold_from(struct connection *connection, uint64_t position);
+/* Nothing from this place on is sent. It only moves forward, until everything is released. */
+void connection_hold_from(struct connection *connection, struct reply_place place);
+void connection_release_all(struct connection *connection);
 
-/* Removes the output that is held, and holds no more. */
-void connection_discard_held(struct connection *connection);
+/* Removes the output that is held, and holds no more. Returns how many requests were run from that place on.
+ */
+uint64_t connection_discard_held(struct connection *connection);
 
 /* Closing. */
 

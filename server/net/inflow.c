@@ -1,5 +1,6 @@
 /* A connection's unread bytes. Connections share buffers to read into, and only what a visit leaves over is
  * copied to a buffer of the connection's own. */
+#include <assert.h>
 #include <stdio.h>
 
 #include "server/net/internal.h"
@@ -55,6 +56,7 @@ void inflow_keep_leftovers(struct connection *connection) {
 static void after_read(struct connection *connection, ssize_t result) {
     struct inflow *input = &connection->input;
     struct stats *stats = connection->network->stats;
+    assert(input->state == INPUT_READABLE);
     if (result > 0) {
         input->state = connection->transport.has_seen_end ? INPUT_READABLE : INPUT_DRAINED;
         input->may_have_request = true;

@@ -34,8 +34,13 @@ void intake_destroy(struct intake *intake) {
     free(intake);
 }
 
-void connection_consume(struct connection *connection, size_t size, uint64_t cycles) {
+void connection_skip(struct connection *connection, size_t size) {
     connection->input.unread = slice_after(connection->input.unread, size);
+}
+
+void connection_consume(struct connection *connection, size_t size, uint64_t cycles) {
+    connection_skip(connection, size);
+    connection->requests_run++;
     connection->visit.cycles_left -= (int64_t)cycles;
 }
 
@@ -110,7 +115,7 @@ static enum stop parse_requests(struct connection *connection, struct batch *bat
  * in its batch. So it never shares one. */
 static bool take_requests(struct network *network, struct intake *intake, struct connection *connection) {
     struct batch *batch = &intake->batch;
-    for (size_t taken = 0; taken < REQUESTS_PER_VISIT && connection_can_run(connection);) {
+    for (size_t taken = 0; taken < REQUESTS_PER_VISIT && connection_can_start_batch(connection);) {
         size_t first = batch->count;
         enum stop stop = parse_requests(connection, batch);
         size_t long_one = network->handler.identify(network->handler.context, batch, first);

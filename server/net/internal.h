@@ -12,6 +12,8 @@
 #define OUTPUT_PAUSE_BYTES (256 * KIB)
 #define OUTPUT_PAUSE_BYTES_BEFORE_AUTH (1 * KIB)
 
+#define NOTHING_HELD UINT64_MAX
+
 #define READ_BYTES (64 * KIB)
 #define SMALL_READ_BYTES (8 * KIB)
 
@@ -50,9 +52,9 @@ struct outflow {
     } state;
     struct outbox outbox; /* to be sent first */
     struct reply reply;
-    size_t sent;             /* of the reply's bytes */
-    uint64_t reply_position; /* of the first of them */
-    uint64_t held_from;
+    size_t sent;                  /* of the reply's bytes */
+    uint64_t reply_position;      /* of the first of them */
+    struct reply_place held_from; /* its position is NOTHING_HELD when nothing is */
     struct download {
         int fd; /* -1 for none */
         uint64_t offset, size;
@@ -74,6 +76,7 @@ struct connection {
         int64_t cycles_left;
         size_t offered_bytes; /* of input, of which `unread` is left */
     } visit;
+    uint64_t requests_run;
 
     /* limits.c's. */
     size_t output_credit; /* unsent output that the requests of earlier visits have paid for */
@@ -122,7 +125,7 @@ static inline size_t outflow_unsent_bytes(const struct outflow *output) {
 }
 
 static inline bool outflow_is_holding(const struct outflow *output) {
-    return output->held_from != NOTHING_HELD;
+    return output->held_from.position != NOTHING_HELD;
 }
 
 /* connection.c */
@@ -142,6 +145,9 @@ void connection_send_later(struct connection *connection);
 
 void connection_note_activity(struct connection *connection);
 bool connection_wants_input(const struct connection *connection);
+
+/* As connection_can_run, with the checks that are too slow to make for each request. */
+bool connection_can_start_batch(const struct connection *connection);
 
 /* After a visit or a send: decides what it does next. That may be another visit, polling, or closing. */
 void connection_update(struct connection *connection);
@@ -198,6 +204,9 @@ const struct output_limit *limits_on_output(const struct connection *connection)
 
 /* For one with OUTPUT_PAUSE_BYTES unsent: whether its requests should wait until that has gone. */
 bool limits_want_pause(const struct connection *connection);
+
+/* Whether so much is held back that its next batch should wait until some is released. */
+bool limits_want_release(const struct connection *connection);
 
 /* At the end of a visit, before the leftovers are moved. */
 void limits_credit_output(struct connection *connection);

@@ -9,7 +9,10 @@
 #define INPUT_LIMIT_BEFORE_AUTH (1 * MIB)
 #define LEAST_LIMIT_FOR_ALL (128 * KIB)
 
-enum { IDLE_BUFFER_MS = 500 };
+enum {
+    IDLE_BUFFER_MS = 500,
+    MOST_HELD_REQUESTS = 4096, /* each of which becomes a long error if the log fails */
+};
 
 /* Pausing. */
 
@@ -54,12 +57,21 @@ static bool output_nears_a_limit(const struct connection *connection) {
  * than being closed. */
 NEVER_INLINE bool limits_want_pause(const struct connection *connection) {
     size_t unsent = outflow_unsent_bytes(&connection->output);
-    /* These wait for the server and not for the peer, so TCP can be left to hold the requests back. */
-    if (outflow_held_bytes(&connection->output) >= OUTPUT_PAUSE_BYTES) return true;
     if (connection->terms.is_pushed_to) return false; /* or a subscriber that lags could not unsubscribe */
     if (output_nears_a_limit(connection)) return true;
     return unsent >= OUTPUT_PAUSE_BYTES + output_paid_for(connection) &&
            unsent >= connection->input.unread.length / 4;
+}
+
+/* Held replies wait for the server and not for the peer, so they must never be why a connection is closed. */
+bool limits_want_release(const struct connection *connection) {
+    const struct outflow *output = &connection->output;
+    const struct network *network = connection->network;
+    if (!outflow_is_holding(output)) return false;
+    if (connection->requests_run - output->held_from.request >= MOST_HELD_REQUESTS) return true;
+    if (outflow_held_bytes(output) >= OUTPUT_PAUSE_BYTES) return true;
+    return output_nears_a_limit(connection) ||
+           is_past_half_of(network->counted_bytes, limit_for_all(network->settings));
 }
 
 /* Closing. */

@@ -47,8 +47,8 @@ struct request_handler {
      * may run for long, and so must share its batch with no other connection; or the batch's count. */
     size_t (*identify)(void *context, struct batch *batch, size_t first);
 
-    /* Runs each request whose connection_can_run, and then calls connection_consume for it. Any that it
-     * leaves is offered again later. */
+    /* Runs each request whose connection_can_run, and then calls connection_consume or connection_skip. Any
+     * that it leaves is offered again later. */
     void (*run)(void *context, const struct batch *batch);
 };
 

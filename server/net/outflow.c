@@ -13,7 +13,8 @@
 #define OUTBOX_PART_BYTES (4 * MIB)
 
 void outflow_init(struct outflow *output) {
-    *output = (struct outflow){.state = OUTPUT_FLOWING, .held_from = NOTHING_HELD, .download.fd = -1};
+    *output =
+        (struct outflow){.state = OUTPUT_FLOWING, .held_from.position = NOTHING_HELD, .download.fd = -1};
     outbox_init(&output->outbox);
 }
 
@@ -38,32 +39,40 @@ struct reply *connection_reply(struct connection *connection) {
 /* Where in the reply buffer the held bytes begin; its length if there are none. */
 static size_t held_start(const struct outflow *output) {
     if (LIKELY(!outflow_is_holding(output))) return output->reply.bytes.length;
-    if (output->held_from < output->reply_position) return 0; /* discarded, since the peer has gone */
-    return output->held_from - output->reply_position;
+    if (output->held_from.position < output->reply_position)
+        return 0; /* discarded, since the peer has gone */
+    return output->held_from.position - output->reply_position;
 }
 
 size_t outflow_held_bytes(const struct outflow *output) {
     return output->reply.bytes.length - held_start(output);
 }
 
-uint64_t connection_position_of(const struct connection *connection, size_t mark) {
-    return connection->output.reply_position + mark;
+struct reply_place connection_place_of(const struct connection *connection, size_t mark) {
+    return (struct reply_place){connection->output.reply_position + mark, connection->requests_run};
 }
 
-void connection_hold_from(struct connection *connection, uint64_t position) {
+void connection_hold_from(struct connection *connection, struct reply_place place) {
     struct outflow *output = &connection->output;
     bool releases_some = outflow_is_holding(output);
-    assert(!releases_some || position >= output->held_from);
-    output->held_from = position;
+    assert(!releases_some || place.position >= output->held_from.position);
+    output->held_from = place;
     assert(output->sent <= held_start(output) && held_start(output) <= output->reply.bytes.length);
-    if (releases_some) connection_send_later(connection);
+    /* Even if the socket is full, since its requests may have been waiting for this. */
+    if (releases_some) connection_flush_later(connection);
 }
 
-void connection_discard_held(struct connection *connection) {
+void connection_release_all(struct connection *connection) {
+    connection_hold_from(connection, (struct reply_place){.position = NOTHING_HELD});
+}
+
+uint64_t connection_discard_held(struct connection *connection) {
     struct outflow *output = &connection->output;
+    uint64_t requests = connection->requests_run - output->held_from.request;
+    assert(outflow_is_holding(output));
     buffer_rewind(&output->reply.bytes, held_start(output));
-    output->held_from = NOTHING_HELD;
-    connection_flush_later(connection);
+    connection_release_all(connection);
+    return requests;
 }
 
 bool connection_take_back(struct connection *connection, size_t mark) {
@@ -134,7 +143,7 @@ void connection_send_file(struct connection *connection, int fd, uint64_t size) 
 void outflow_end_download(struct connection *connection) {
     if (!connection_is_sending_file(connection)) return;
     closer_close(connection->network->closer, connection->output.download.fd);
-    descriptors_release_file(connection->network->descriptors);
+    descriptors_remove_file(connection->network->descriptors);
     connection->output.download.fd = -1;
 }
 

@@ -5,8 +5,8 @@
 #include <sys/resource.h>
 
 enum {
-    RESERVED = 64,             /* for listeners, the loop, the log, open snapshots and those being written */
-    FILES_HELD_IN_RESERVE = 8, /* of those */
+    RESERVED = 64, /* for listeners, the loop, the log, open snapshots and those being written */
+    CLIENT_FILES_IN_RESERVE = 8, /* of those */
 };
 
 int64_t descriptors_fit_connections(int64_t wanted) {
@@ -18,15 +18,15 @@ int64_t descriptors_fit_connections(int64_t wanted) {
     return MIN(wanted, MAX(available - RESERVED, available / 4));
 }
 
-/* Only once the held files have used up their reserve. */
+/* Only once the clients' files have used up their reserve. */
 static bool have_one_more(const struct descriptors *descriptors) {
-    size_t in_use = descriptors->connections + descriptors->held_files - FILES_HELD_IN_RESERVE;
+    size_t in_use = descriptors->connections + descriptors->client_files - CLIENT_FILES_IN_RESERVE;
     int64_t wanted = (int64_t)in_use + 1;
     return descriptors_fit_connections(wanted) == wanted;
 }
 
 bool descriptors_have_room_for_connection(const struct descriptors *descriptors) {
-    return descriptors->held_files <= FILES_HELD_IN_RESERVE || have_one_more(descriptors);
+    return descriptors->client_files <= CLIENT_FILES_IN_RESERVE || have_one_more(descriptors);
 }
 
 void descriptors_add_connection(struct descriptors *descriptors) {
@@ -38,14 +38,14 @@ void descriptors_remove_connection(struct descriptors *descriptors) {
     descriptors->connections--;
 }
 
-bool descriptors_hold_file(struct descriptors *descriptors, struct error *error) {
-    if (descriptors->held_files >= FILES_HELD_IN_RESERVE && !have_one_more(descriptors))
+bool descriptors_add_file(struct descriptors *descriptors, struct error *error) {
+    if (descriptors->client_files >= CLIENT_FILES_IN_RESERVE && !have_one_more(descriptors))
         return fail(error, "clients hold too many snapshots open for the limit on open files (ulimit -n)");
-    descriptors->held_files++;
+    descriptors->client_files++;
     return true;
 }
 
-void descriptors_release_file(struct descriptors *descriptors) {
-    assert(descriptors->held_files > 0);
-    descriptors->held_files--;
+void descriptors_remove_file(struct descriptors *descriptors) {
+    assert(descriptors->client_files > 0);
+    descriptors->client_files--;
 }

@@ -95,10 +95,10 @@ struct open_snapshot *catalog_open(struct catalog *catalog, const char *file_nam
 }
 
 static bool add_view(struct catalog *catalog, struct open_snapshot *snapshot, struct error *error) {
-    if (!descriptors_hold_file(catalog->parts.descriptors, error)) return false;
+    if (!descriptors_add_file(catalog->parts.descriptors, error)) return false;
     snapshot->keys = keyspace_create_view(catalog->parts.keys, snapshot->file, error);
     if (!snapshot->keys) {
-        descriptors_release_file(catalog->parts.descriptors);
+        descriptors_remove_file(catalog->parts.descriptors);
         return false;
     }
     remove_idle(catalog, snapshot);
@@ -117,7 +117,7 @@ void catalog_leave(struct catalog *catalog, struct open_snapshot *snapshot) {
     if (--snapshot->users > 0) return;
     keyspace_destroy(snapshot->keys);
     snapshot->keys = NULL;
-    descriptors_release_file(catalog->parts.descriptors);
+    descriptors_remove_file(catalog->parts.descriptors);
     list_remove(&snapshot->link);
     if (catalog->idle_count >= MOST_IDLE) forget_oldest(catalog);
     add_idle(catalog, snapshot);

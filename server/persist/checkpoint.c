@@ -177,8 +177,7 @@ static bool can_finish_unfinished(const struct persistence *persistence, bool ke
     if (unfinished->changes != persistence->schedule.counts.changes) return false;
     if (unfinished->sequence != persistence->manifest.last_sequence) return false;
     if (unfinished->directory_moves != persistence->location.moves) return false;
-    bool log_is_open = commit_segment(persistence->commit)->fd >= 0;
-    return log_is_open == keeps_log;
+    return commit_log_is_open(persistence->commit) == keeps_log;
 }
 
 static void start(struct job *job) {
@@ -229,7 +228,7 @@ bool persistence_checkpoint(struct persistence *persistence, enum checkpoint_pur
                             struct waiter *waiter, struct error *error) {
     if (purpose == CHECKPOINT_FOR_FLUSH) /* which has happened, and cannot be refused any more */
         cancel_if_nothing_depends_on_it(&persistence->jobs);
-    else if (shutdown_has_begun(persistence))
+    else if (shutdown_has_begun(persistence)) /* admission cannot tell that CONFIG SET or EXEC will ask */
         return fail(error, SHUTTING_DOWN);
     return add(persistence, purpose, waiter, error) != NULL;
 }

@@ -57,8 +57,8 @@ void commit_destroy(struct commit *commit) {
     free(commit);
 }
 
-static bool segment_is_open(const struct commit *commit) {
-    return commit->segment.fd >= 0;
+bool commit_log_is_open(const struct commit *commit) {
+    return commit->state != LOG_OFF && commit->state != LOG_FAILED;
 }
 
 enum log_state commit_log_state(const struct commit *commit) {
@@ -123,7 +123,7 @@ static NEVER_INLINE INLINE_CALLEES void append_to_log(struct commit *commit, con
 }
 
 void commit_append(struct commit *commit, const struct effect *effect) {
-    if (segment_is_open(commit)) append_to_log(commit, effect);
+    if (commit_log_is_open(commit)) append_to_log(commit, effect);
 }
 
 void commit_end_unit(struct commit *commit) {
@@ -235,7 +235,7 @@ void commit_flush(struct commit *commit) {
 }
 
 void commit_tick(struct commit *commit) {
-    if (commit->settings->appendfsync == FSYNC_NEVER || !segment_is_open(commit)) return;
+    if (commit->settings->appendfsync == FSYNC_NEVER || !commit_log_is_open(commit)) return;
     if (commit->has_unsynced && syncs_interval_has_passed(&commit->syncs)) start_sync_if_idle(commit);
     if (syncs_become_overdue(&commit->syncs)) commit->stats->overdue_syncs++;
 }
@@ -267,7 +267,7 @@ bool commit_can_rotate(const struct commit *commit) {
 
 static void retire_segment(struct commit *commit) {
     assert(!commit_has_unwritten(commit));
-    if (!segment_is_open(commit)) return;
+    if (!commit_log_is_open(commit)) return;
     syncs_retire(&commit->syncs, commit->segment.fd);
     commit->earlier_bytes += commit->segment.size;
     commit->needs_seal = false;
@@ -275,9 +275,21 @@ static void retire_segment(struct commit *commit) {
     log_close(&commit->segment);
 }
 
+static bool may_become(enum log_state from, enum log_state to) {
+    switch (to) {
+    case LOG_OFF:
+    case LOG_FAILED: return true;
+    case LOG_STARTING: return from == LOG_OFF;
+    case LOG_RECOVERING: return from == LOG_FAILED || from == LOG_RECOVERING;
+    case LOG_ON: return from == LOG_OFF || from == LOG_STARTING || from == LOG_RECOVERING;
+    }
+    return false;
+}
+
 static void enter_state(struct commit *commit, enum log_state state) {
+    assert(may_become(commit->state, state));
     commit->state = state;
-    assert(segment_is_open(commit) == (state != LOG_OFF && state != LOG_FAILED));
+    assert(commit_log_is_open(commit) == (commit->segment.fd >= 0));
 }
 
 void commit_fail(struct commit *commit, const struct error *cause) {
@@ -298,6 +310,7 @@ void commit_fail(struct commit *commit, const struct error *cause) {
 void commit_stop_log(struct commit *commit) {
     write_pending(commit);
     retire_segment(commit);
+    commit->earlier_bytes = 0;
     commit->is_out_of_space = false;
     enter_state(commit, LOG_OFF);
 }
@@ -306,7 +319,6 @@ void commit_begin_log(struct commit *commit, struct log_writer first) {
     assert(commit->state != LOG_STARTING);
     commit_stop_log(commit);
     commit->segment = first;
-    commit->earlier_bytes = 0;
     enter_state(commit, LOG_ON);
 }
 
@@ -337,5 +349,5 @@ void commit_note_checkpoint(struct commit *commit) {
         commit->is_out_of_space = false;
         report_notice(commit->settings, "The write log works again");
     }
-    if (segment_is_open(commit)) enter_state(commit, LOG_ON);
+    if (commit->state == LOG_STARTING || commit->state == LOG_RECOVERING) enter_state(commit, LOG_ON);
 }

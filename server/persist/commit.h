@@ -85,7 +85,8 @@ bool commit_sync_written(struct commit *commit);
  *   OFF     -- rotate -->  STARTING    -- checkpoint -->  ON
  *   FAILED  -- rotate -->  RECOVERING  -- checkpoint -->  ON
  *
- * From any state, commit_fail leads to FAILED and commit_stop_log to OFF. */
+ * A start or a restore goes from OFF straight to ON. From any state, commit_fail leads to FAILED and
+ * commit_stop_log to OFF. */
 
 enum log_state {
     LOG_OFF,
@@ -96,7 +97,8 @@ enum log_state {
 };
 
 enum log_state commit_log_state(const struct commit *commit);
-bool commit_log_has_failed(const struct commit *commit);
+bool commit_log_is_open(const struct commit *commit);    /* neither OFF nor FAILED */
+bool commit_log_has_failed(const struct commit *commit); /* FAILED or RECOVERING */
 
 /* At a start: carries on in the last segment that recovery replayed, after `earlier_bytes` in those before.
  */
@@ -115,7 +117,7 @@ void commit_fail(struct commit *commit, const struct error *cause);
 /* False while too many old segments wait for their last sync to leave room for more. */
 bool commit_can_rotate(const struct commit *commit);
 
-/* The segment being written; closed while the log is off or has failed. */
+/* The segment being written, while the log is open. */
 const struct log_writer *commit_segment(const struct commit *commit);
 
 struct commit_status {

@@ -41,7 +41,7 @@ static bool write_rdb(struct job *job) {
 
 static void hand_over(struct job *job, bool is_written) {
     struct export *export = export_of(job);
-    if (!is_written || !job->waiter || !descriptors_hold_file(job->persistence->descriptors, &job->error)) {
+    if (!is_written || !job->waiter || !descriptors_add_file(job->persistence->descriptors, &job->error)) {
         job_finish(job, false);
         return;
     }

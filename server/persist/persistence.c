@@ -80,7 +80,7 @@ void persistence_record(struct persistence *persistence, const struct effect *ef
     commit_append(persistence->commit, effect);
 }
 
-bool persistence_holds_writes(const struct persistence *persistence) {
+bool persistence_pauses_writes(const struct persistence *persistence) {
     if (UNLIKELY(persistence->shutdown.state != SHUTDOWN_NONE)) return true;
     const struct freeze *freeze = jobs_freeze(&persistence->jobs);
     return UNLIKELY(freeze != NULL) && freeze_is_congested(freeze);

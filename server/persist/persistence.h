@@ -60,7 +60,7 @@ bool persistence_is_freezing(const struct persistence *persistence);
 void persistence_record(struct persistence *persistence, const struct effect *effect);
 
 /* Whether writes must wait for now: for a shutdown, or for a snapshot that they have outrun. */
-bool persistence_holds_writes(const struct persistence *persistence);
+bool persistence_pauses_writes(const struct persistence *persistence);
 
 /* Why the last checkpoint failed; NULL if it did not. */
 const struct error *persistence_checkpoint_failure(const struct persistence *persistence);

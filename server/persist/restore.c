@@ -50,7 +50,7 @@ static void after_undo(struct job *job, bool is_undone) {
     if (!is_undone) { /* a restart might yet obey the restore, until a checkpoint overrules it */
         manifest_add_segment(&persistence->manifest, restore_of(job)->sequence);
         schedule_make_urgent(&persistence->schedule);
-        if (commit_segment(persistence->commit)->fd >= 0) commit_fail(persistence->commit, &job->error);
+        if (commit_log_is_open(persistence->commit)) commit_fail(persistence->commit, &job->error);
     }
     job_finish(job, false);
 }

@@ -8,7 +8,7 @@
 
 struct outcome {
     const struct error *failure; /* NULL on success */
-    /* After an export, the waiter takes over this file, and the hold on it in descriptors.h. Otherwise -1. */
+    /* After an export, the waiter takes over this file, which descriptors.h has counted. Otherwise -1. */
     int fd;
     uint64_t size;
 };

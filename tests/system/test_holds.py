@@ -91,11 +91,11 @@ def test_a_session_that_has_changed_since_a_refused_write_is_closed(server):
 
 def test_held_replies_are_bounded_and_the_loop_sleeps_meanwhile(server):
     writer, reader = server.client(), server.client()
-    count = 200000
+    count = 50000
     stick_with_first_write(server, writer)
     sender = threading.Thread(target=writer.write, args=(encode("INCR", "n") * count,))
     sender.start()
-    wait_until(lambda: int(reader("GET", "n")) > 30000)
+    wait_until(lambda: int(reader("GET", "n")) > 4096)
 
     def has_stopped():
         before = reader("GET", "n")
@@ -103,12 +103,47 @@ def test_held_replies_are_bounded_and_the_loop_sleeps_meanwhile(server):
         return reader("GET", "n") == before
 
     wait_until(has_stopped)
-    assert int(reader("GET", "n")) < 40000  # 256 KB of replies
+    assert int(reader("GET", "n")) <= 4096 + 64  # the limit is looked at between batches
     with open(f"/proc/{server.process.pid}/stat") as stat:
         wait_until(lambda: stat.seek(0) == 0 and stat.read().split()[2] == "S")
     server.switch.unlink()
     assert [writer.read() for _ in range(count + 1)] == list(range(1, count + 2))
     sender.join()
+
+
+def test_a_client_that_is_not_reading_runs_on_after_a_release(server):
+    writer, reader = server.client(), server.client()
+    reader("SET", "large", "v" * MB)
+    for _ in range(8):  # more than the socket holds
+        writer.send("MGET", "large")
+    wait_until(lambda: b"events=rw" in reader("CLIENT", "LIST"))
+    server.switch.write_text("stuck")
+    sender = threading.Thread(target=writer.write, args=(encode("SET", "k", "v" * 1000) * 20000 + encode("INCR", "n"),))
+    sender.start()
+    wait_until(lambda: "a sync is stuck" in server.log)
+    time.sleep(0.2)
+    server.switch.unlink()
+    wait_until(lambda: reader("GET", "n") == b"1")
+    sender.join()
+
+
+@pytest.mark.parametrize("setting, limit", [("client-output-buffer-limit", "normal 64kb 0 0"),
+                                            ("maxmemory-clients", "6mb")])
+def test_held_replies_get_no_client_closed(server, setting, limit):
+    reader, writers = server.client(), [server.client() for _ in range(20)]
+    reader.pipeline([("CONFIG", "SET", setting, limit), ("SET", "k", "v" * 100)])
+    requests = (encode("INCR", "n") + encode("GET", "k")) * 2500
+    server.switch.write_text("stuck")
+    senders = [threading.Thread(target=writer.write, args=(requests,)) for writer in writers]
+    for sender in senders:
+        sender.start()
+    wait_until(lambda: reader.number("blocked_clients") == 20)
+    time.sleep(0.2)
+    assert reader.number("connected_clients") == 21
+    server.switch.unlink()
+    for writer, sender in zip(writers, senders):
+        assert [writer.read() for _ in range(5000)][1::2] == [b"v" * 100] * 2500
+        sender.join()
 
 
 def test_a_lagging_subscriber_that_keeps_writing_gets_everything_in_order(server):

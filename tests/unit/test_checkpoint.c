@@ -192,10 +192,10 @@ static void a_shutdown_that_would_lose_data_carries_on_unless_forced(void **stat
     s->failing = DISK_WRITE;
     assert_true(shutdown_begin(s->persistence, (struct shutdown_options){SAVE_IF_NEEDED},
                                witness_start(&witness), &error));
-    assert_true(persistence_holds_writes(s->persistence));
+    assert_true(persistence_pauses_writes(s->persistence));
     simulation_finish_jobs(s);
     assert_string_equal(witness.failure.text, "Errors trying to SHUTDOWN. Check logs.");
-    assert_true(s->shutdowns == 0 && !persistence_holds_writes(s->persistence));
+    assert_true(s->shutdowns == 0 && !persistence_pauses_writes(s->persistence));
 
     assert_true(shutdown_begin(s->persistence, (struct shutdown_options){SAVE_IF_NEEDED, .force = true},
                                witness_start(&witness), &error));
