@@ -51,7 +51,7 @@ static NEVER_INLINE enum verdict check_memory(struct executor *executor, unsigne
 static ALWAYS_INLINE enum verdict admit_write(const struct call *call, struct write write) {
     struct executor *executor = call->executor;
     bool surely_writes = write.flags & COMMAND_WRITES;
-    if (!write.script && persistence_pauses_writes(executor->persistence)) return VERDICT_WAIT;
+    if (!write.script && persistence_pauses_writes(executor->persistence)) return VERDICT_WAIT_FOR_WRITES;
     if (UNLIKELY(call->keys != executor->keys)) return surely_writes ? REFUSED_VIEW : VERDICT_RUN_WRITE;
     if (UNLIKELY(executor->settings->maxmemory > 0)) {
         enum verdict memory = check_memory(executor, write.flags, write.bytes, write.script);
@@ -72,6 +72,19 @@ static bool may_write(unsigned flags) {
     return flags & (COMMAND_WRITES | COMMAND_MAY_WRITE);
 }
 
+/* If a held reply is refused, so are those behind it. An error must not hide that a snapshot was restored or
+ * a setting changed, so such commands wait until nothing is held. SHUTDOWN is the way out of a stuck server.
+ */
+static bool must_wait_for_release(const struct session *session, unsigned flags) {
+    return (flags & COMMAND_ADMIN) && !(flags & COMMAND_WHILE_BUSY) && session->holds.count > 0;
+}
+
+static NEVER_INLINE enum verdict check_admin(const struct call *call, unsigned flags) {
+    if ((flags & COMMAND_STARTS_JOB) && shutdown_has_begun(call->executor->persistence))
+        return REFUSED_SHUTTING_DOWN;
+    return must_wait_for_release(call->session, flags) ? VERDICT_WAIT_FOR_RELEASE : VERDICT_RUN;
+}
+
 static ALWAYS_INLINE enum verdict check_session(const struct call *call, unsigned flags) {
     const struct executor *executor = call->executor;
     const struct session *session = call->session;
@@ -83,9 +96,7 @@ static ALWAYS_INLINE enum verdict check_session(const struct call *call, unsigne
     if (UNLIKELY(pubsub_count(session) > 0) && !call->reply->resp3 && !(flags & COMMAND_WHILE_SUBSCRIBED))
         return REFUSED_SUBSCRIBED;
     if (UNLIKELY(executor->state == EXECUTOR_BUSY) && !(flags & COMMAND_WHILE_BUSY)) return REFUSED_BUSY;
-    if (UNLIKELY(flags & COMMAND_STARTS_JOB) && shutdown_has_begun(executor->persistence))
-        return REFUSED_SHUTTING_DOWN;
-    return VERDICT_RUN;
+    return UNLIKELY(flags & COMMAND_ADMIN) ? check_admin(call, flags) : VERDICT_RUN;
 }
 
 /* As in Redis, a write is checked when it is queued, and again with all the others by EXEC. */

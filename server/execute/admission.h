@@ -10,7 +10,10 @@ enum verdict {
     VERDICT_RUN,
     VERDICT_RUN_WRITE, /* there is room for it, in memory and in the log */
     VERDICT_QUEUE,     /* for EXEC */
-    VERDICT_WAIT,      /* it is asked about again when writes are no longer paused */
+
+    /* It is asked about again after the wait: see wait.h. */
+    VERDICT_WAIT_FOR_WRITES,
+    VERDICT_WAIT_FOR_RELEASE,
 
     /* refusal.h words these. */
     REFUSED_UNKNOWN,

@@ -12,7 +12,7 @@ enum command_flag {
     COMMAND_WRITES = 1 << 1,
     COMMAND_GROWS = 1 << 2, /* refused when memory is over the limit */
     COMMAND_FAST = 1 << 3,
-    COMMAND_ADMIN = 1 << 4, /* hidden from MONITOR */
+    COMMAND_ADMIN = 1 << 4, /* hidden from MONITOR, and never run behind a held reply */
     COMMAND_NO_SCRIPT = 1 << 5,
     COMMAND_NO_MULTI = 1 << 6,
     COMMAND_BEFORE_AUTH = 1 << 7,
@@ -23,7 +23,7 @@ enum command_flag {
     COMMAND_MAY_WRITE = 1 << 12,       /* depending on its script */
     COMMAND_COUNTS_ITS_KEYS = 1 << 13, /* the third word says how many follow */
     COMMAND_HAS_SECRETS = 1 << 14,
-    COMMAND_STARTS_JOB = 1 << 15,
+    COMMAND_STARTS_JOB = 1 << 15,        /* only with COMMAND_ADMIN */
     COMMAND_PUBLISHES = 1 << 16,         /* which a read-only script may not */
     COMMAND_NOT_WHILE_LOADING = 1 << 17, /* though it touches no key */
     COMMAND_RUNS_TRANSACTION = 1 << 18,

@@ -126,8 +126,11 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
         keyspace_use_hint(session->keys, hint);
         cycles = run_and_count(executor, &call);
         keyspace_use_hint(session->keys, NULL);
-    } else if (verdict == VERDICT_WAIT) {
+    } else if (verdict == VERDICT_WAIT_FOR_WRITES) {
         wait_begin(session, WAIT_FOR_WRITES);
+        return;
+    } else if (verdict == VERDICT_WAIT_FOR_RELEASE) {
+        wait_begin(session, WAIT_FOR_RELEASE);
         return;
     } else if (verdict == VERDICT_QUEUE) {
         transaction_queue(&call);

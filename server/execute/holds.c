@@ -87,4 +87,5 @@ void holds_decide(struct session *session, uint64_t offset, const struct error *
         refuse_all(session, refusal);
     else
         release_up_to(session, offset);
+    if (session->holds.count == 0 && session->wait.reason == WAIT_FOR_RELEASE) wait_end(session);
 }

@@ -24,7 +24,7 @@ NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
     connection_pause(session->connection);
 }
 
-static void wait_end(struct session *session) {
+void wait_end(struct session *session) {
     assert(session->wait.reason != WAIT_FOR_NOTHING);
     wait_cancel(session);
     connection_resume(session->connection);

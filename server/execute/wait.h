@@ -12,6 +12,7 @@ struct session;
 enum wait_reason {
     WAIT_FOR_NOTHING,
     WAIT_FOR_WRITES,     /* its next request is a write, and those are paused */
+    WAIT_FOR_RELEASE,    /* its next request may not run while it has replies held */
     WAIT_FOR_JOB,        /* its last request has no reply yet */
     WAIT_FOR_CHECKPOINT, /* its last reply is written, and held until a checkpoint makes it true */
     WAIT_REASONS,
@@ -26,6 +27,7 @@ struct wait {
 
 void wait_init(struct wait *wait);
 void wait_begin(struct session *session, enum wait_reason reason);
+void wait_end(struct session *session);
 void wait_end_all(struct executor *executor, enum wait_reason reason);
 
 /* For a session whose connection has closed. Harmless if it is not waiting. */

@@ -204,6 +204,7 @@ bool connection_wants_input(const struct connection *connection) {
     const struct inflow *input = &connection->input;
     if (!takes_input(connection)) return false;
     if (!input->may_have_request || input->unread.length < READ_BYTES) return true;
+    if (limits_want_release(connection)) return false;
     return connection->output.state == OUTPUT_BLOCKED && output_is_full(connection);
 }
 

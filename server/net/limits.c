@@ -157,7 +157,9 @@ void limits_check(struct connection *connection) {
 
 static bool has_overstayed_soft_limit(struct connection *connection, uint64_t now_ms) {
     const struct output_limit *limit = limits_on_output(connection);
-    if (limit->soft_bytes == 0 || outflow_unsent_bytes(&connection->output) <= (size_t)limit->soft_bytes) {
+    size_t waiting_for_peer =
+        outflow_unsent_bytes(&connection->output) - outflow_held_bytes(&connection->output);
+    if (limit->soft_bytes == 0 || waiting_for_peer <= (size_t)limit->soft_bytes) {
         connection->over_soft_limit_ms = 0;
         return false;
     }

@@ -1,5 +1,6 @@
 """A client whose replies wait for the disk goes on running its pipeline, within a bound."""
 
+import re
 import select
 import threading
 import time
@@ -59,25 +60,37 @@ def test_a_failed_sync_turns_each_held_reply_into_one_error(server):
     assert writer("ECHO", "in step") == b"in step"
 
 
-def test_the_reply_of_a_job_is_held_and_refused_like_any_other(server):
+@pytest.mark.parametrize("ending, first_reply", [("free", "1"), ("stuck ones fail", "MISCONF")])
+def test_an_administrative_command_waits_until_no_reply_is_held(server, ending, first_reply):
     writer, reader = server.client(), server.client()
     stick_with_first_write(server, writer)
-    writer.write(encode("SNAPSHOT", "CREATE", "a") + encode("PING"))
-    wait_until(lambda: reader("SNAPSHOT", "LIST") == [b"a"] and reader.number("snapshot_jobs") == 0)
-    wait_until(lambda: b"cmd=ping" in reader("CLIENT", "LIST"))
-    server.switch.write_text("stuck ones fail")
-    assert [writer.read()[:7] for _ in range(3)] == ["MISCONF"] * 3
-    assert writer("ECHO", "in step") == b"in step"
+    writer.send("SNAPSHOT", "CREATE", "a")
+    wait_until(lambda: b"cmd=snapshot" in reader("CLIENT", "LIST"))
+    assert reader("SNAPSHOT", "LIST") == [] and reader.number("snapshot_jobs") == 0
+    server.switch.write_text(ending)
+    assert [str(writer.read())[:7], writer.read()] == [first_reply, "OK"]
 
 
-def test_a_job_that_has_yet_to_reply_when_the_sync_fails_gives_its_own_reply(server):
+def test_the_soft_limit_does_not_count_held_replies(server):
+    writer, reader = server.client(), server.client()
+    reader.pipeline([("CONFIG", "SET", "client-output-buffer-limit", "normal 0 1mb 0"), ("SET", "k", "v" * 2 * MB)])
+    stick_with_first_write(server, writer)
+    writer.send("GET", "k")
+    time.sleep(0.3)
+    reader("CONFIG", "SET", "client-output-buffer-limit", "normal 0 0 0")
+    server.switch.unlink()
+    assert [writer.read(), len(writer.read())] == [1, 2 * MB]
+
+
+def test_a_shutdown_that_has_yet_to_reply_when_the_sync_fails_gets_no_extra_error(server):
     writer, reader = server.client(), server.client()
     stick_with_first_write(server, writer)
     assert [reader("SAVE") for _ in range(8)] == ["OK"] * 8  # no job starts while so many segments wait for a sync
-    writer.send("SNAPSHOT", "CREATE", "a")
+    writer.send("SHUTDOWN", "NOSAVE")
     wait_until(lambda: reader.number("snapshot_jobs") == 1)
     server.switch.write_text("stuck ones fail")
-    assert [writer.read()[:7], writer.read(), writer("ECHO", "in step")] == ["MISCONF", "OK", b"in step"]
+    assert re.fullmatch(rb"-MISCONF[^\n]*\n", writer.stream.read())
+    assert server.process.wait() == 0
 
 
 def test_a_session_that_has_changed_since_a_refused_write_is_closed(server):

@@ -105,3 +105,8 @@ def test_scripts_can_be_turned_off(start):
 def test_a_script_cannot_forge_a_log_line(server, client):
     client("EVAL", "redis.log(redis.LOG_WARNING, 'a\\nb', 2)", 0)
     assert "warning: Script: a?b 2\n" in server.log
+
+
+def test_a_monitor_that_runs_a_script_in_a_transaction_stays_in_step(client):
+    replies = client.pipeline([("MONITOR",), ("MULTI",), ("EVAL", "return redis.call('incr', 'n')", 0), ("EXEC",)])
+    assert replies == ["OK", "OK", "QUEUED", [1]]

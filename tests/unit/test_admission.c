@@ -95,7 +95,7 @@ static void the_checks_come_in_the_order_of_redis(void **state) {
     assert_int_equal(ask(&client, "script kill"), VERDICT_RUN);
     s->executor->state = EXECUTOR_SERVING;
     assert_int_equal(ask(&client, "save"), REFUSED_SHUTTING_DOWN);
-    assert_int_equal(ask(&client, "set k v"), VERDICT_WAIT);
+    assert_int_equal(ask(&client, "set k v"), VERDICT_WAIT_FOR_WRITES);
     assert_int_equal(ask(&client, "get k"), VERDICT_RUN);
     disconnect_client(&client);
 }
@@ -190,7 +190,7 @@ static void a_script_never_waits_and_is_not_stopped_once_it_has_written(void **s
     assert_int_equal(ask_in_script(&client, "set k v", usual, false), REFUSED_MAXMEMORY);
     assert_int_equal(ask_in_script(&client, "set k v", declared, false), VERDICT_RUN_WRITE);
     begin_shutdown(s);
-    assert_int_equal(ask(&client, "eval script 0"), VERDICT_WAIT);
+    assert_int_equal(ask(&client, "eval script 0"), VERDICT_WAIT_FOR_WRITES);
     assert_int_equal(ask_in_script(&client, "del k", usual, false), VERDICT_RUN_WRITE);
     fail_log(s);
     assert_int_equal(ask_in_script(&client, "set k v", usual, true), VERDICT_RUN_WRITE);
@@ -233,7 +233,7 @@ static void writes_and_expiry_wait_for_a_snapshot_that_they_have_outrun(void **s
     while (overwritten < 256 && ask(&client, "set k v") == VERDICT_RUN_WRITE)
         simulation_write(s, numbered(&name, overwritten++).data, "new");
     assert_in_range(overwritten * sizeof value, 7 * MIB, 9 * MIB);
-    assert_int_equal(ask(&client, "set k v"), VERDICT_WAIT);
+    assert_int_equal(ask(&client, "set k v"), VERDICT_WAIT_FOR_WRITES);
     assert_int_equal(ask(&client, "get k"), VERDICT_RUN);
     assert_true(!admit_removal(s->executor, &expiry) && admit_removal(s->executor, &eviction));
     disconnect_client(&client);
