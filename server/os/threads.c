@@ -105,11 +105,11 @@ static void free_threads(uv_handle_t *wake) {
     free(CONTAINER_OF(wake, struct threads, wake));
 }
 
-static int start_syncer(struct threads *threads) {
+int thread_create(pthread_t *thread, void *(*run)(void *context), void *context) {
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, STACK_BYTES);
-    int failure = pthread_create(&threads->syncer, &attributes, run_syncer, threads);
+    int failure = pthread_create(thread, &attributes, run, context);
     pthread_attr_destroy(&attributes);
     return failure;
 }
@@ -129,7 +129,7 @@ struct io *threads_start(uv_loop_t *loop, struct error *error) {
         return NULL;
     }
     uv_unref((uv_handle_t *)&threads->wake);
-    int failure = start_syncer(threads);
+    int failure = thread_create(&threads->syncer, run_syncer, threads);
     if (!failure) return &threads->io;
     uv_close((uv_handle_t *)&threads->wake, free_threads);
     error_set(error, failure, "cannot start a thread");
