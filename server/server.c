@@ -11,6 +11,7 @@
 #include "server/execute/executor.h"
 #include "server/observe/report.h"
 #include "server/os/process.h"
+#include "server/os/readers.h"
 #include "server/os/threads.h"
 #include "server/os/tick.h"
 #include "server/persist/loading.h"
@@ -34,7 +35,9 @@ struct server {
     struct stats stats;
     struct descriptors descriptors;
     struct io *io;
+    struct readers *readers;
     struct closer closer;
+    struct gate gate;
     struct keyspace *keys;
     struct network *network;
     struct commit *commit;
@@ -64,6 +67,7 @@ static void stop(struct server *server) {
     make_way(server);
     closer_stop(&server->closer);
     if (server->network) network_close_all(server->network);
+    if (server->executor) executor_stop(server->executor);
     if (server->persistence) persistence_stop(server->persistence);
     turn_stop(&server->turn);
     uv_close((uv_handle_t *)&server->signals, NULL);
@@ -132,7 +136,7 @@ static void on_tick(uv_timer_t *handle) {
     struct server *server = handle->loop->data;
     stopwatch_calibrate(&server->stopwatch);
     stats_sample(&server->stats, monotonic_us());
-    executor_tick(server->executor);
+    executor_tick(server->executor, (int64_t)uv_now(&server->loop));
     network_tick(server->network);
     persistence_tick(server->persistence);
     /* Clients wait out a quick start in the backlog. From the first tick on they are told of a slow one. */
@@ -192,6 +196,7 @@ static bool create_persistence(struct server *server) {
         .commit = server->commit,
         .io = server->io,
         .closer = &server->closer,
+        .gate = &server->gate,
         .descriptors = &server->descriptors,
         .events = {.context = server,
                    .on_restored = on_restored,
@@ -209,6 +214,8 @@ static bool create_executor(struct server *server, struct error *error) {
                                                                 .network = server->network,
                                                                 .commit = server->commit,
                                                                 .persistence = server->persistence,
+                                                                .gate = &server->gate,
+                                                                .readers = server->readers,
                                                                 .families = command_families,
                                                                 .services = &server->services,
                                                                 .take_signal = take_signal,
@@ -220,6 +227,8 @@ static bool create_executor(struct server *server, struct error *error) {
 static bool create_parts(struct server *server, struct error *error) {
     server->io = threads_start(&server->loop, error);
     if (!server->io) return false;
+    server->readers = readers_start(&server->loop, error);
+    if (!server->readers) return false;
     closer_start(&server->closer, server->io);
     if (!create_network(server) || !create_storage(server) || !create_persistence(server))
         return fail_memory(error);
@@ -315,6 +324,7 @@ struct server *server_create(const struct settings *settings, const char *config
     server->settings = *settings;
     server->stopwatch = stopwatch_start();
     snprintf(server->config_path, sizeof server->config_path, "%s", config_path);
+    gate_init(&server->gate);
     draw_run_id(server);
     if (start(server, error)) return server;
     server_destroy(server);
@@ -343,6 +353,7 @@ void server_run(struct server *server) {
 void server_destroy(struct server *server) {
     stop(server);
     server_run(server);
+    if (server->readers) readers_stop(server->readers);
     if (server->io) threads_stop(server->io);
     server_run(server);
 
@@ -352,6 +363,7 @@ void server_destroy(struct server *server) {
     commit_destroy(server->commit);
     network_destroy(server->network);
     keyspace_destroy(server->keys);
+    gate_deinit(&server->gate);
     uv_loop_close(&server->loop);
     close(server->signal_fd);
     free(server);

@@ -30,6 +30,7 @@ enum status {
     STATUS_NO_MEMORY,
     STATUS_NO_ROOM, /* the keyspace's owner cannot take the change now */
     STATUS_DAMAGED, /* a file failed its checksum, or could not be read */
+    STATUS_COLD,    /* a file's page is not in memory: see frozen/gate.h */
 };
 
 /* Where a stream of entries goes. The entry is borrowed for the call; a false return ends the stream. */

@@ -142,7 +142,7 @@ void draft_remove_abandoned(int directory) {
 }
 
 enum status file_window_move(struct file_window *window, uint64_t offset, size_t length) {
-    size_t wanted = MIN(MAX(length, window->read_ahead), window->end - offset);
+    size_t wanted = file_window_would_read(window, offset, length);
     buffer_rewind(&window->buffer, 0);
     if (!buffer_reserve(&window->buffer, wanted)) return STATUS_NO_MEMORY;
     if (!file_read_at(window->fd, window->buffer.data, wanted, offset)) return STATUS_DAMAGED;

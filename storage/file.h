@@ -58,10 +58,20 @@ struct file_window {
 
 enum status file_window_move(struct file_window *window, uint64_t offset, size_t length);
 
+static inline bool file_window_has(const struct file_window *window, uint64_t offset, size_t length) {
+    return offset >= window->start && offset + length <= window->start + window->buffer.length;
+}
+
+/* How many bytes a move would read. */
+static inline size_t file_window_would_read(const struct file_window *window, uint64_t offset,
+                                            size_t length) {
+    return MIN(MAX(length, window->read_ahead), window->end - offset);
+}
+
 /* Borrows bytes, all of them before `end`, until the next call. */
 static inline enum status file_window_peek(struct file_window *window, uint64_t offset, size_t length,
                                            struct slice *bytes) {
-    if (UNLIKELY(offset < window->start || offset + length > window->start + window->buffer.length)) {
+    if (UNLIKELY(!file_window_has(window, offset, length))) {
         enum status status = file_window_move(window, offset, length);
         if (status != STATUS_OK) return status;
     }

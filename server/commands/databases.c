@@ -1,6 +1,7 @@
 /* Whole databases. */
 #include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/cold.h"
 #include "server/execute/session.h"
 #include "server/persist/persistence.h"
 
@@ -9,6 +10,11 @@ static void run_select(struct call *call) {
     if (!call_parse_db(call, call->argv[1], &db)) return;
     session_select(call->session, db);
     reply_ok(call->reply);
+}
+
+/* For the commands after it in a transaction. */
+static void probe_select(struct call *call) {
+    call_probe_db(call, call->argv[1], &call->db);
 }
 
 static void run_dbsize(struct call *call) {
@@ -50,7 +56,8 @@ static void run_flushall(struct call *call) {
 }
 
 const struct command database_commands[] = {
-    {"select", 2, COMMAND_FAST, NO_KEYS, run_select, "index", "Chooses the connection's database."},
+    {"select", 2, COMMAND_FAST, NO_KEYS, run_select, "index", "Chooses the connection's database.",
+     .probe = probe_select},
     {"dbsize", 1, COMMAND_READS | COMMAND_FAST, NO_KEYS, run_dbsize, "", "Counts the database's keys."},
     {"swapdb", 3, COMMAND_WRITES | COMMAND_FAST, NO_KEYS, run_swapdb, "index1 index2",
      "Exchanges two databases."},

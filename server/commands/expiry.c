@@ -125,7 +125,7 @@ static void run_pexpiretime(struct call *call) {
     report_deadline(call, &at_millisecond);
 }
 
-enum { READ = COMMAND_READS | COMMAND_FAST, CHANGE = COMMAND_WRITES | COMMAND_FAST };
+enum { READ = COMMAND_READS | COMMAND_FAST | COMMAND_IGNORES_VALUES, CHANGE = COMMAND_WRITES | COMMAND_FAST };
 
 const struct command expiry_commands[] = {
     {"expire", -3, CHANGE, ONE_KEY, run_expire, "key seconds [NX|XX|GT|LT]",

@@ -71,6 +71,7 @@ static void clients_section(const struct call *call, struct buffer *out) {
     number(out, "connected_clients", clients_count(call->executor));
     signed_number(out, "maxclients", call_settings(call)->maxclients);
     number(out, "blocked_clients", clients_count_blocked(call->executor));
+    number(out, "clients_waiting_for_disk", clients_count_waiting_for_disk(call->executor));
 }
 
 static void memory_section(const struct call *call, struct buffer *out) {
@@ -181,6 +182,11 @@ static void stats_section(const struct call *call, struct buffer *out) {
     number(out, "total_error_replies", stats->error_replies);
     number(out, "total_reads_processed", stats->reads);
     number(out, "total_writes_processed", stats->writes);
+    number(out, "disk_waits", stats->disk_waits);
+    number(out, "disk_reads", stats->disk_reads);
+    number(out, "disk_read_bytes", stats->disk_read_bytes);
+    number(out, "disk_read_errors", stats->disk_read_errors);
+    number(out, "disk_reads_on_loop", executor_forced_reads(call->executor));
 }
 
 static void replication_section(const struct call *call, struct buffer *out) {

@@ -68,21 +68,21 @@ static void run_memory_usage(struct call *call) {
                                              sizeof(uint32_t)));
 }
 
+enum { INSPECT = COMMAND_READS | COMMAND_IGNORES_VALUES };
+
 static const struct command object_subcommands[] = {
-    {"encoding", 3, COMMAND_READS, SECOND_KEY, run_object_encoding, "key",
+    {"encoding", 3, INSPECT, SECOND_KEY, run_object_encoding, "key",
      "Returns the encoding that Redis would use for the value."},
-    {"freq", 3, COMMAND_READS, SECOND_KEY, run_object_freq, "key",
-     "Returns a key's logarithmic count of uses."},
-    {"idletime", 3, COMMAND_READS, SECOND_KEY, run_object_idletime, "key",
+    {"freq", 3, INSPECT, SECOND_KEY, run_object_freq, "key", "Returns a key's logarithmic count of uses."},
+    {"idletime", 3, INSPECT, SECOND_KEY, run_object_idletime, "key",
      "Returns the seconds since a key was last used."},
-    {"refcount", 3, COMMAND_READS, SECOND_KEY, run_object_refcount, "key",
-     "Returns 1: values are never shared."},
+    {"refcount", 3, INSPECT, SECOND_KEY, run_object_refcount, "key", "Returns 1: values are never shared."},
     HELP_SUBCOMMAND,
     {0},
 };
 
 static const struct command memory_subcommands[] = {
-    {"usage", -3, COMMAND_READS, SECOND_KEY, run_memory_usage, "key [SAMPLES count]",
+    {"usage", -3, INSPECT, SECOND_KEY, run_memory_usage, "key [SAMPLES count]",
      "Returns the bytes that a key takes in the live table."},
     HELP_SUBCOMMAND,
     {0},

@@ -266,13 +266,7 @@ static void run_getkeys(struct call *call) {
         call_error(call, "ERR Invalid number of arguments specified for command");
     if (!command || call->failed) return;
 
-    struct key_range keys = command->spec->keys;
-    if (keys.last < 0) keys.last += (int)argc;
-    if (counted) {
-        int64_t count;
-        if (!parse_int64(argv[2], &count) || count < 0 || count > (int64_t)argc - 3) count = 0;
-        keys = (struct key_range){3, 2 + (int)count, 1};
-    }
+    struct key_range keys = command_keys(command->spec, argv, argc);
     reply_array(call->reply, (size_t)((keys.last - keys.first + keys.step) / keys.step));
     for (int at = keys.first; at <= keys.last; at += keys.step) reply_bulk(call->reply, argv[at]);
 }

@@ -1,6 +1,7 @@
 /* Keys, whatever their values: counting, deleting and moving them. */
 #include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/cold.h"
 
 /* Damage in a frozen file must stop a command with many keys before it has changed any. */
 static bool check_all_keys(struct call *call) {
@@ -132,19 +133,45 @@ static void run_copy(struct call *call) {
     if (!call->failed) transfer_and_reply(call, to, false);
 }
 
-enum { READ = COMMAND_READS, CHANGE = COMMAND_WRITES, FAST = COMMAND_FAST };
+static void probe_rename(struct call *call) {
+    keyspace_probe(call->keys, call->db, call->argv[1], true);
+    keyspace_probe(call->keys, call->db, call->argv[2], false);
+}
+
+static void probe_move(struct call *call) {
+    unsigned db;
+    keyspace_probe(call->keys, call->db, call->argv[1], true);
+    if (call_probe_db(call, call->argv[2], &db)) keyspace_probe(call->keys, db, call->argv[1], false);
+}
+
+static void probe_copy(struct call *call) {
+    unsigned db = call->db;
+    for (size_t i = 3; i + 1 < call->argc; i++)
+        if (slice_is(call->argv[i], "db")) call_probe_db(call, call->argv[i + 1], &db);
+    keyspace_probe(call->keys, call->db, call->argv[1], true);
+    keyspace_probe(call->keys, db, call->argv[2], false);
+}
+
+enum {
+    READ = COMMAND_READS,
+    CHANGE = COMMAND_WRITES,
+    FAST = COMMAND_FAST,
+    NO_VALUE = COMMAND_IGNORES_VALUES
+};
 
 const struct command key_commands[] = {
-    {"del", -2, CHANGE, ALL_KEYS, run_del, "key [key ...]", "Deletes keys."},
-    {"unlink", -2, CHANGE | FAST, ALL_KEYS, run_del, "key [key ...]", "The same as DEL."},
-    {"exists", -2, READ | FAST, ALL_KEYS, run_exists, "key [key ...]", "Counts the keys that exist."},
-    {"touch", -2, READ | FAST, ALL_KEYS, run_touch, "key [key ...]", "Marks keys as just used."},
-    {"type", 2, READ | FAST, ONE_KEY, run_type, "key", "Returns string, or none."},
-    {"rename", 3, CHANGE, TWO_KEYS, run_rename, "key newkey", "Renames a key."},
+    {"del", -2, CHANGE | NO_VALUE, ALL_KEYS, run_del, "key [key ...]", "Deletes keys."},
+    {"unlink", -2, CHANGE | FAST | NO_VALUE, ALL_KEYS, run_del, "key [key ...]", "The same as DEL."},
+    {"exists", -2, READ | FAST | NO_VALUE, ALL_KEYS, run_exists, "key [key ...]",
+     "Counts the keys that exist."},
+    {"touch", -2, READ | FAST | NO_VALUE, ALL_KEYS, run_touch, "key [key ...]", "Marks keys as just used."},
+    {"type", 2, READ | FAST | NO_VALUE, ONE_KEY, run_type, "key", "Returns string, or none."},
+    {"rename", 3, CHANGE, TWO_KEYS, run_rename, "key newkey", "Renames a key.", .probe = probe_rename},
     {"renamenx", 3, CHANGE | FAST, TWO_KEYS, run_renamenx, "key newkey",
-     "Renames a key if the new name is free."},
+     "Renames a key if the new name is free.", .probe = probe_rename},
     {"copy", -3, CHANGE | COMMAND_GROWS, TWO_KEYS, run_copy, "source destination [DB db] [REPLACE]",
-     "Copies a key."},
-    {"move", 3, CHANGE | FAST, ONE_KEY, run_move, "key db", "Moves a key to another database."},
+     "Copies a key.", .probe = probe_copy},
+    {"move", 3, CHANGE | FAST, ONE_KEY, run_move, "key db", "Moves a key to another database.",
+     .probe = probe_move},
     {0},
 };

@@ -2,6 +2,7 @@
 #include "common/glob.h"
 #include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/cold.h"
 
 struct listing {
     struct reply *reply;
@@ -86,7 +87,7 @@ static void run_scan(struct call *call) {
 
 static void run_randomkey(struct call *call) {
     struct slice key;
-    enum status status = keyspace_random_key(call->keys, call->db, &key);
+    enum status status = keyspace_random_key(call->keys, call->db, call_random(call), &key);
     if (status == STATUS_OK)
         reply_bulk(call->reply, key);
     else if (call_check(call, status))
@@ -94,7 +95,8 @@ static void run_randomkey(struct call *call) {
 }
 
 const struct command listing_commands[] = {
-    {"keys", 2, COMMAND_READS, NO_KEYS, run_keys, "pattern", "Returns every key that matches, all at once."},
+    {"keys", 2, COMMAND_READS | COMMAND_RUNS_ONCE | COMMAND_READS_EVERYTHING, NO_KEYS, run_keys, "pattern",
+     "Returns every key that matches, all at once."},
     {"scan", -2, COMMAND_READS, NO_KEYS, run_scan, "cursor [MATCH pattern] [COUNT count] [TYPE type]",
      "Returns the keys, a few at a time."},
     {"randomkey", 1, COMMAND_READS, NO_KEYS, run_randomkey, "", "Returns a random key."},

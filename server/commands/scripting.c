@@ -69,7 +69,7 @@ static void run_kill(struct call *call) {
 
 enum {
     MANAGE = COMMAND_NO_SCRIPT | COMMAND_NOT_WHILE_LOADING,
-    RUN = COMMAND_NO_SCRIPT | COMMAND_MAY_RUN_SCRIPT | COMMAND_COUNTS_ITS_KEYS
+    RUN = COMMAND_NO_SCRIPT | COMMAND_MAY_RUN_SCRIPT | COMMAND_COUNTS_ITS_KEYS | COMMAND_RUNS_ONCE
 };
 
 static const struct command subcommands[] = {

@@ -126,7 +126,7 @@ enum { TRANSFER = COMMAND_ADMIN | COMMAND_NO_SCRIPT };
 
 const struct command serialization_commands[] = {
     {"dump", 2, COMMAND_READS, ONE_KEY, run_dump, "key", "Returns a value in the form that RESTORE takes."},
-    {"restore", -4, COMMAND_WRITES | COMMAND_GROWS, ONE_KEY, run_restore,
+    {"restore", -4, COMMAND_WRITES | COMMAND_GROWS | COMMAND_IGNORES_VALUES, ONE_KEY, run_restore,
      "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
      "Stores a value that DUMP returned."},
     {"replconf", -1, TRANSFER, NO_KEYS, run_replconf, "[option value ...]", "Used by redis-cli --rdb."},

@@ -1,6 +1,7 @@
 /* SNAPSHOT and its subcommands. Those that change the directory queue a job, which replies when it ends. */
 #include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/cold.h"
 #include "server/execute/session.h"
 #include "server/execute/wait.h"
 #include "server/persist/persistence.h"
@@ -13,12 +14,15 @@ static bool parse_name(struct call *call, struct file_name *file) {
     return !call->failed;
 }
 
+/* NULL if the call has failed. */
 static struct open_snapshot *open_named(struct call *call) {
+    struct catalog *catalog = persistence_catalog(call_persistence(call));
     struct file_name name;
     struct error error;
     if (!parse_name(call, &name)) return NULL;
-    struct open_snapshot *snapshot =
-        catalog_open(persistence_catalog(call_persistence(call)), name.text, &error);
+    struct open_snapshot *snapshot = catalog_find(catalog, name.text);
+    if (snapshot || call_wait_for_opening(call, name.text)) return snapshot;
+    snapshot = catalog_open(catalog, name.text, &error);
     if (!snapshot) call_error(call, "ERR %s", error.text);
     return snapshot;
 }
@@ -89,14 +93,28 @@ static void run_get(struct call *call) {
     enum status status =
         table ? frozen_find(file, table, call->argv[3], &scratch->head, &record) : STATUS_MISSING;
     if (status == STATUS_OK)
-        status =
-            frozen_load_part(file->fd, &file->header, &record, 0, record.entry.value.length, scratch, &value);
+        status = frozen_load_part(file, &record, 0, record.entry.value.length, scratch, &value);
     if (status == STATUS_OK)
         call_reply_value(call, value);
     else if (status == STATUS_MISSING)
         reply_null(call->reply);
     else
         call_fail(call, status, file);
+}
+
+/* One that is not open is left for the command to open. */
+static void probe_get(struct call *call) {
+    struct file_name name;
+    if (!snapshot_file_name(call->argv[2], &name)) return;
+    const struct open_snapshot *snapshot =
+        catalog_find(persistence_catalog(call_persistence(call)), name.text);
+    const struct frozen_table *table = snapshot ? frozen_table_of(snapshot->file, call->db) : NULL;
+    struct frozen_record record;
+    if (!table || frozen_probe(snapshot->file, table, call->argv[3], true, &call->keys->reading->head,
+                               &record) != STATUS_OK)
+        return;
+    if (!record.entry.value.data)
+        frozen_may_read_value(snapshot->file, &record, 0, record.entry.value.length);
 }
 
 static void run_use(struct call *call) {
@@ -125,7 +143,8 @@ static const struct command subcommands[] = {
      "Freezes all the data into name.fks, and replies once that is durable."},
     {"list", 2, READ, NO_KEYS, run_list, "", "Returns the snapshots' names."},
     {"info", 3, READ, NO_KEYS, run_info, "name", "Returns a snapshot's counts and sizes."},
-    {"get", 4, READ, NO_KEYS, run_get, "name key", "Returns a key's value in a snapshot."},
+    {"get", 4, READ, NO_KEYS, run_get, "name key", "Returns a key's value in a snapshot.",
+     .probe = probe_get},
     {"use", 3, ON_ITS_OWN, NO_KEYS, run_use, "name",
      "Makes this connection read a snapshot, with its clock stopped."},
     {"leave", 2, ON_ITS_OWN, NO_KEYS, run_leave, "", "Returns this connection to the live data."},

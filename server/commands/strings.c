@@ -1,6 +1,7 @@
 /* Setting and getting values, whole or in part. */
 #include "server/commands/expiry.h"
 #include "server/commands/families.h"
+#include "server/execute/cold.h"
 
 enum set_flag {
     IF_ABSENT = 1 << 0,
@@ -101,6 +102,11 @@ static void run_set(struct call *call) {
     }
 }
 
+static void probe_set(struct call *call) {
+    struct options options = {0};
+    if (collect_options(call, 3, true, &options)) call_probe_keys(call, options.flags & RETURN_OLD);
+}
+
 static void run_setnx(struct call *call) {
     enum set_result result = set(call, call->argv[2], &(struct options){.flags = IF_ABSENT});
     if (result != SET_REPLIED) reply_integer(call->reply, result == SET_DONE);
@@ -192,19 +198,34 @@ static void run_strlen(struct call *call) {
     if (call_read_peek(call, call->argv[1], &entry)) reply_integer(call->reply, (int64_t)entry.value.length);
 }
 
+/* For a value of this length. Negative places count from its end. */
+static enum status get_range(struct call *call, int64_t first, int64_t last, size_t value_length,
+                             struct entry *entry) {
+    int64_t length = (int64_t)value_length;
+    bool backward = first < 0 && last < 0 && first > last;
+    first = MAX(first < 0 ? first + length : first, 0);
+    last = MIN(MAX(last < 0 ? last + length : last, 0), length - 1);
+    size_t count = backward || first > last ? 0 : (size_t)(last - first + 1);
+    return keyspace_get_part(call->keys, call->db, call->argv[1], (size_t)first, count, entry);
+}
+
 static void run_getrange(struct call *call) {
     int64_t first, last;
     struct entry entry;
     if (!call_parse_integer(call, call->argv[2], &first) || !call_parse_integer(call, call->argv[3], &last) ||
         !call_read_peek(call, call->argv[1], &entry))
         return;
-    int64_t length = (int64_t)entry.value.length;
-    bool backward = first < 0 && last < 0 && first > last;
-    first = MAX(first < 0 ? first + length : first, 0);
-    last = MIN(MAX(last < 0 ? last + length : last, 0), length - 1);
-    size_t count = backward || first > last ? 0 : (size_t)(last - first + 1);
-    enum status status = keyspace_get_part(call->keys, call->db, call->argv[1], (size_t)first, count, &entry);
-    if (call_check_lookup(call, status, &entry)) call_reply_value(call, entry.value);
+    if (call_check_lookup(call, get_range(call, first, last, entry.value.length, &entry), &entry))
+        call_reply_value(call, entry.value);
+}
+
+/* Only the part is wanted, so the way to find out is to read it. */
+static void probe_getrange(struct call *call) {
+    int64_t first, last;
+    struct entry entry;
+    if (!parse_int64(call->argv[2], &first) || !parse_int64(call->argv[3], &last)) return;
+    if (keyspace_peek(call->keys, call->db, call->argv[1], &entry, NULL) == STATUS_OK && !entry.value.data)
+        get_range(call, first, last, entry.value.length, &entry);
 }
 
 /* Padding is not logged: the key is made empty, and then patched. */
@@ -260,17 +281,20 @@ enum {
     READ = COMMAND_READS,
     CHANGE = COMMAND_WRITES,
     STORE = COMMAND_WRITES | COMMAND_GROWS,
-    FAST = COMMAND_FAST
+    FAST = COMMAND_FAST,
+    NO_VALUE = COMMAND_IGNORES_VALUES,
 };
 
 const struct command string_commands[] = {
     {"get", 2, READ | FAST, ONE_KEY, run_get, "key", "Returns a key's value."},
     {"set", -3, STORE, ONE_KEY, run_set,
      "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]",
-     "Stores a value."},
-    {"setnx", 3, STORE | FAST, ONE_KEY, run_setnx, "key value", "Stores a value if the key is absent."},
-    {"setex", 4, STORE, ONE_KEY, run_setex, "key seconds value", "Stores a value for some seconds."},
-    {"psetex", 4, STORE, ONE_KEY, run_psetex, "key milliseconds value",
+     "Stores a value.", .probe = probe_set},
+    {"setnx", 3, STORE | FAST | NO_VALUE, ONE_KEY, run_setnx, "key value",
+     "Stores a value if the key is absent."},
+    {"setex", 4, STORE | NO_VALUE, ONE_KEY, run_setex, "key seconds value",
+     "Stores a value for some seconds."},
+    {"psetex", 4, STORE | NO_VALUE, ONE_KEY, run_psetex, "key milliseconds value",
      "Stores a value for some milliseconds."},
     {"getset", 3, STORE | FAST, ONE_KEY, run_getset, "key value",
      "Stores a value and returns the one before."},
@@ -279,12 +303,15 @@ const struct command string_commands[] = {
      "key [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|PERSIST]",
      "Returns a value and changes its deadline."},
     {"mget", -2, READ | FAST, ALL_KEYS, run_mget, "key [key ...]", "Returns several values."},
-    {"mset", -3, STORE, PAIRED_KEYS, run_mset, "key value [key value ...]", "Stores several values at once."},
-    {"msetnx", -3, STORE, PAIRED_KEYS, run_msetnx, "key value [key value ...]",
+    {"mset", -3, STORE | NO_VALUE, PAIRED_KEYS, run_mset, "key value [key value ...]",
+     "Stores several values at once."},
+    {"msetnx", -3, STORE | NO_VALUE, PAIRED_KEYS, run_msetnx, "key value [key value ...]",
      "Stores several values if all their keys are absent."},
-    {"strlen", 2, READ | FAST, ONE_KEY, run_strlen, "key", "Returns a value's length."},
-    {"getrange", 4, READ, ONE_KEY, run_getrange, "key start end", "Returns part of a value."},
-    {"substr", 4, READ, ONE_KEY, run_getrange, "key start end", "The same as GETRANGE."},
+    {"strlen", 2, READ | FAST | NO_VALUE, ONE_KEY, run_strlen, "key", "Returns a value's length."},
+    {"getrange", 4, READ, ONE_KEY, run_getrange, "key start end", "Returns part of a value.",
+     .probe = probe_getrange},
+    {"substr", 4, READ, ONE_KEY, run_getrange, "key start end", "The same as GETRANGE.",
+     .probe = probe_getrange},
     {"append", 3, STORE | FAST, ONE_KEY, run_append, "key value", "Adds bytes to the end of a value."},
     {"setrange", 4, STORE, ONE_KEY, run_setrange, "key offset value", "Overwrites part of a value."},
     {0},

@@ -1,6 +1,8 @@
 /* MULTI, EXEC and WATCH. */
 #include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "server/execute/cold.h"
+#include "server/execute/executor.h"
 #include "server/execute/transaction.h"
 #include "server/execute/watch.h"
 
@@ -36,6 +38,12 @@ static void run_watch(struct call *call) {
     if (!call->failed) reply_ok(call->reply);
 }
 
+/* Always the live data, even under a view. */
+static void probe_watch(struct call *call) {
+    call->keys = executor_keys(call->executor);
+    call_probe_keys(call, false);
+}
+
 static void run_unwatch(struct call *call) {
     watch_clear(call->session);
     reply_ok(call->reply);
@@ -45,11 +53,13 @@ enum { QUICK = COMMAND_NO_SCRIPT | COMMAND_FAST | COMMAND_WHILE_BUSY };
 
 const struct command transaction_commands[] = {
     {"multi", 1, QUICK | COMMAND_NOT_QUEUED, NO_KEYS, run_multi, "", "Starts queueing commands."},
-    {"exec", 1, COMMAND_NO_SCRIPT | COMMAND_NOT_QUEUED | COMMAND_MAY_RUN_SCRIPT | COMMAND_RUNS_TRANSACTION,
+    {"exec", 1,
+     COMMAND_NO_SCRIPT | COMMAND_NOT_QUEUED | COMMAND_MAY_RUN_SCRIPT | COMMAND_RUNS_TRANSACTION |
+         COMMAND_RUNS_ONCE,
      NO_KEYS, run_exec, "", "Runs the queued commands as one."},
     {"discard", 1, QUICK | COMMAND_NOT_QUEUED, NO_KEYS, run_discard, "", "Drops the queued commands."},
-    {"watch", -2, QUICK | COMMAND_NOT_QUEUED, ALL_KEYS, run_watch, "key [key ...]",
-     "Makes the next EXEC depend on keys staying unchanged."},
+    {"watch", -2, QUICK | COMMAND_NOT_QUEUED | COMMAND_RUNS_ONCE, ALL_KEYS, run_watch, "key [key ...]",
+     "Makes the next EXEC depend on keys staying unchanged.", .probe = probe_watch},
     {"unwatch", 1, QUICK, NO_KEYS, run_unwatch, "", "Forgets the watched keys."},
     {0},
 };

@@ -49,14 +49,13 @@ void call_out_of_memory(struct call *call) {
 }
 
 void call_fail(struct call *call, enum status status, const struct frozen *file) {
-    if (status == STATUS_NO_ROOM)
-        call->failed = call->needs_room = true;
-    else if (status == STATUS_NO_MEMORY)
-        call_out_of_memory(call);
-    else
-        call_error(call,
-                   "ERR %s is damaged, or was changed while in use; see firn-snapshot verify and repair",
-                   file ? file->name : "the snapshot");
+    switch (status) {
+    case STATUS_NO_ROOM: call->need = NEEDS_ROOM; break;
+    case STATUS_COLD: call->need = NEEDS_PAGES; break;
+    case STATUS_NO_MEMORY: call_out_of_memory(call); break;
+    default: call_error(call, FILE_IS_DAMAGED, file ? file->name : "the snapshot");
+    }
+    call->failed = true;
 }
 
 bool call_check_from(struct call *call, size_t mark, enum status status) {
@@ -83,10 +82,13 @@ bool call_parse_db(struct call *call, struct slice text, unsigned *db) {
 }
 
 void call_count_lookup(struct call *call, const struct entry *entry) {
-    if (entry_exists(entry))
+    if (entry_exists(entry)) {
         call->executor->stats->hits++;
-    else
+        call->hits++;
+    } else {
         call->executor->stats->misses++;
+        call->misses++;
+    }
 }
 
 /* A nested reply may yet be taken back. And what has not reached the log must not be seen outside. */

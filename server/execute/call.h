@@ -23,7 +23,13 @@ struct call {
     unsigned db;
     bool is_nested; /* inside a transaction or a script, so it cannot make its client wait */
     bool failed;
-    bool needs_room; /* it has changed nothing and not replied, and may run again: see memory.h */
+    /* With `failed`: it has changed nothing and not replied, and is to be run again. */
+    enum call_need {
+        NEEDS_NOTHING,
+        NEEDS_ROOM,  /* see memory.h */
+        NEEDS_PAGES, /* see cold.h */
+    } need;
+    uint32_t hits, misses; /* that it has added to the statistics, and then takes back */
 };
 
 #define SYNTAX_ERROR "ERR syntax error"
@@ -33,6 +39,7 @@ struct call {
 #define STRING_TOO_LONG "ERR string exceeds maximum allowed size (proto-max-bulk-len)"
 #define SCRIPT_IS_BUSY \
     "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+#define FILE_IS_DAMAGED "ERR %s is damaged, or was changed while in use; see firn-snapshot verify and repair"
 #define READ_ONLY_VIEW "READONLY You can't write against a snapshot. SNAPSHOT LEAVE returns to the live data."
 
 const struct settings *call_settings(const struct call *call);

@@ -17,8 +17,14 @@ size_t clients_count_blocked(const struct executor *executor) {
         LIST_FOR_EACH (link, &executor->waiting[reason]) count++;
     LIST_FOR_EACH (link, &executor->holding) {
         const struct session *client = CONTAINER_OF(link, struct session, holds.link);
-        if (!is_waiting(client) && holds_wait_for_disk(client)) count++;
+        if (!is_waiting(client) && holds_wait_for_sync(client)) count++;
     }
+    return count;
+}
+
+size_t clients_count_waiting_for_disk(const struct executor *executor) {
+    size_t count = 0;
+    LIST_FOR_EACH (link, &executor->waiting[WAIT_FOR_DISK]) count++;
     return count;
 }
 
@@ -55,7 +61,7 @@ struct client_status client_status(const struct session *client) {
         .memory = connection.memory,
         .is_monitor = monitor_is_on(client),
         .is_in_transaction = transaction_is_open(client),
-        .is_blocked = is_waiting(client) || holds_wait_for_disk(client),
+        .is_blocked = is_waiting(client) || holds_wait_for_sync(client),
         .watch_is_tripped = client->watch_is_tripped,
         .is_closing = connection_is_closing(client->connection),
         .polls_for_input = connection.polls_for_input,

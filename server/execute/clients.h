@@ -11,6 +11,9 @@ size_t clients_count(const struct executor *executor);
 /* Those that wait, or whose replies do. */
 size_t clients_count_blocked(const struct executor *executor);
 
+/* Those of them that wait for pages of a snapshot. */
+size_t clients_count_waiting_for_disk(const struct executor *executor);
+
 /* In the order of their IDs: the first for NULL, and NULL after the last. Ask before closing `previous`. */
 struct session *clients_next(const struct executor *executor, const struct session *previous);
 

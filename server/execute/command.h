@@ -2,8 +2,7 @@
  * of commands keeps its rows in its own file, in an array that ends with a row that has no name. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
+#include "common/slice.h"
 
 struct call;
 
@@ -27,6 +26,11 @@ enum command_flag {
     COMMAND_PUBLISHES = 1 << 16,         /* which a read-only script may not */
     COMMAND_NOT_WHILE_LOADING = 1 << 17, /* though it touches no key */
     COMMAND_RUNS_TRANSACTION = 1 << 18,
+
+    /* For cold pages: see cold.h. */
+    COMMAND_IGNORES_VALUES = 1 << 19,   /* it needs only to find its keys */
+    COMMAND_RUNS_ONCE = 1 << 20,        /* it cannot stop halfway and be run again */
+    COMMAND_READS_EVERYTHING = 1 << 21, /* with COMMAND_RUNS_ONCE */
 };
 
 struct command {
@@ -39,11 +43,17 @@ struct command {
     void (*run)(struct call *call); /* may be NULL if there are subcommands and one is required */
     const char *syntax, *summary;
     const struct command *subcommands;
+    /* For a command whose keys do not tell what it reads: leaves wants in the gate for what is cold. It
+     * changes nothing that a client can see, and does not reply. May be NULL. */
+    void (*probe)(struct call *call);
 };
 
 static inline bool command_accepts_count(const struct command *spec, size_t argc) {
     return spec->arity >= 0 ? argc == (size_t)spec->arity : argc >= (size_t)-spec->arity;
 }
+
+/* Where a request's keys are, given that it has enough words. The range is empty if it has none. */
+struct key_range command_keys(const struct command *spec, const struct slice *argv, size_t argc);
 
 static inline bool command_runs_while_loading(const struct command *spec) {
     unsigned needs_data = COMMAND_READS | COMMAND_WRITES | COMMAND_MAY_WRITE | COMMAND_STARTS_JOB;

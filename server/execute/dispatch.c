@@ -37,10 +37,19 @@ static NEVER_INLINE void review_slow_command(const struct call *call, uint64_t c
     if (!call->is_nested) read_clocks(executor);
 }
 
+/* Undoes what a command that is to be run again has done. */
+static void take_back(struct call *call) {
+    call->executor->stats->hits -= call->hits;
+    call->executor->stats->misses -= call->misses;
+    call->hits = call->misses = 0;
+    call->failed = false;
+    call->need = NEEDS_NOTHING;
+}
+
 /* Each claim is larger than the last that was granted, so this ends. */
 static NEVER_INLINE void run_with_more_room(struct call *call) {
-    while (call->needs_room) {
-        call->failed = call->needs_room = false;
+    while (call->need == NEEDS_ROOM) {
+        take_back(call);
         if (memory_grant_claim(&call->executor->memory, call->is_nested))
             call->command->spec->run(call);
         else
@@ -48,29 +57,41 @@ static NEVER_INLINE void run_with_more_room(struct call *call) {
     }
 }
 
-static ALWAYS_INLINE void run(struct call *call) {
+/* False if it needs cold pages, and so has not run. */
+static ALWAYS_INLINE bool run(struct call *call) {
     call->command->spec->run(call);
-    if (UNLIKELY(call->needs_room)) run_with_more_room(call);
+    if (LIKELY(call->need == NEEDS_NOTHING)) return true;
+    run_with_more_room(call);
+    return call->need == NEEDS_NOTHING;
 }
 
 /* A script is shown before its commands, and any other command once it has run. */
-static NEVER_INLINE void run_and_show(struct call *call) {
+static NEVER_INLINE bool run_and_show(struct call *call) {
     unsigned flags = call->command->spec->flags;
     bool is_script = (flags & COMMAND_MAY_RUN_SCRIPT) && !(flags & COMMAND_RUNS_TRANSACTION);
     if (is_script) monitors_feed(call);
-    run(call);
-    if (!is_script) monitors_feed(call);
+    bool has_run = run(call);
+    if (has_run && !is_script) monitors_feed(call);
+    return has_run;
+}
+
+static ALWAYS_INLINE bool try_to_run(struct call *call) {
+    return LIKELY(list_is_empty(&call->executor->monitors)) ? run(call) : run_and_show(call);
+}
+
+/* For a command that has to run to its end now, whatever pages it needs. */
+static NEVER_INLINE void run_regardless(struct call *call) {
+    struct gate *gate = call->executor->gate;
+    bool reads_everything = call->command->spec->flags & COMMAND_READS_EVERYTHING;
+    enum cold_policy before = gate_set_policy(gate, reads_everything ? COLD_IS_READ_IN_BULK : COLD_IS_READ);
+    bool has_run = try_to_run(call);
+    assert(has_run);
+    gate_set_policy(gate, before);
 }
 
 /* Returns the cycles that it took. One reading of the stopwatch ends a command and begins the next. */
-static ALWAYS_INLINE uint64_t run_and_count(struct executor *executor, struct call *call) {
+static ALWAYS_INLINE uint64_t count_run(struct executor *executor, const struct call *call, uint64_t began) {
     struct command_stats *stats = &call->command->stats;
-    uint64_t began = executor->clock;
-    if (LIKELY(list_is_empty(&executor->monitors)))
-        run(call);
-    else
-        run_and_show(call);
-
     executor_restart_clock(executor);
     uint64_t cycles = executor->clock > began ? executor->clock - began : 0;
     stats->calls++;
@@ -89,8 +110,9 @@ void dispatch_nested(struct call *call) {
         if (keyspace_has_earned_upkeep(executor->keys)) keyspace_keep_pace(executor->keys);
         if (executor->settings->maxmemory > 0) memory_allow_nested(&executor->memory);
     }
-    executor_restart_clock(executor);
-    run_and_count(executor, call);
+    uint64_t began = stopwatch_cycles();
+    run_regardless(call);
+    count_run(executor, call, began);
 }
 
 /* One request. */
@@ -106,8 +128,36 @@ static bool is_pointless(const struct session *session, const struct command_ent
     return command && (command->spec->flags & COMMAND_READS) && !transaction_is_open(session);
 }
 
-static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batched *batched,
-                                   const struct slice *argv, const struct key_hint *hint) {
+/* Only a command with keys has a hint, and none of those changes the session's keyspace. */
+static ALWAYS_INLINE bool run_with_hint(struct call *call, const struct key_hint *hint) {
+    keyspace_use_hint(call->keys, hint);
+    bool has_run = try_to_run(call);
+    keyspace_use_hint(call->session->keys, NULL);
+    return has_run;
+}
+
+static NEVER_INLINE bool run_once_if_cached(struct call *call) {
+    if (cold_probe(call)) return false;
+    run_regardless(call);
+    return true;
+}
+
+/* For a request that needs cold pages. False if it now waits for them, and otherwise it has replied. */
+static NEVER_INLINE bool answer_cold(struct call *call, const struct batch *batch,
+                                     const struct batched *batched) {
+    struct error refusal;
+    take_back(call);
+    switch (cold_wait(call, batch, (size_t)(batched - batch->requests), &refusal)) {
+    case COLD_WAIT: executor_restart_clock(call->executor); return false;
+    case COLD_REFUSE: refuse_request_with(call, &refusal); break;
+    case COLD_RUN_ANYWAY: run_regardless(call); break;
+    }
+    return true;
+}
+
+static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch *batch,
+                                   const struct batched *batched, const struct slice *argv,
+                                   const struct key_hint *hint) {
     struct session *session = connection_session(batched->connection);
     size_t size = batched->request.size;
     if (UNLIKELY(batched->request.count == 0) || is_pointless(session, batched->command)) {
@@ -122,10 +172,11 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
     enum verdict verdict = admit_request(&call, size);
     if (LIKELY(verdict_is_run(verdict))) {
         assert(call.command);
-        /* Only a command with keys has a hint, and none of those changes the session's keyspace. */
-        keyspace_use_hint(session->keys, hint);
-        cycles = run_and_count(executor, &call);
-        keyspace_use_hint(session->keys, NULL);
+        uint64_t began = executor->clock;
+        bool runs_once = call.command->spec->flags & COMMAND_RUNS_ONCE;
+        bool has_run = UNLIKELY(runs_once) ? run_once_if_cached(&call) : run_with_hint(&call, hint);
+        if (UNLIKELY(!has_run) && !answer_cold(&call, batch, batched)) return;
+        cycles = count_run(executor, &call, began);
     } else if (verdict == VERDICT_WAIT_FOR_WRITES) {
         wait_begin(session, WAIT_FOR_WRITES);
         return;
@@ -190,6 +241,6 @@ INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
     for (size_t i = 0; i < count; i++) {
         const struct batched *batched = &batch->requests[i];
         if (LIKELY(connection_can_run(batched->connection)))
-            dispatch(executor, batched, arguments + batched->request.first, hint_of[i]);
+            dispatch(executor, batch, batched, arguments + batched->request.first, hint_of[i]);
     }
 }

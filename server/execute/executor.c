@@ -45,19 +45,23 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
         error_set(error, ENOMEM, "cannot start");
         return NULL;
     }
-    *executor = (struct executor){.settings = parts->settings,
-                                  .stats = parts->stats,
-                                  .stopwatch = parts->stopwatch,
-                                  .network = parts->network,
-                                  .commit = parts->commit,
-                                  .persistence = parts->persistence,
-                                  .services = parts->services,
-                                  .take_signal = parts->take_signal,
-                                  .context = parts->context,
-                                  .state = EXECUTOR_LOADING,
-                                  .real_keys = parts->keys,
-                                  .memory = memory_start(parts->settings, parts->commit, parts->network),
-                                  .random = random_from_system()};
+    *executor =
+        (struct executor){.settings = parts->settings,
+                          .stats = parts->stats,
+                          .stopwatch = parts->stopwatch,
+                          .network = parts->network,
+                          .commit = parts->commit,
+                          .persistence = parts->persistence,
+                          .gate = parts->gate,
+                          .readers = parts->readers,
+                          .services = parts->services,
+                          .take_signal = parts->take_signal,
+                          .context = parts->context,
+                          .state = EXECUTOR_LOADING,
+                          .real_keys = parts->keys,
+                          .memory = memory_start(parts->settings, parts->commit, parts->network, parts->gate),
+                          .random = random_from_system()};
+    executor->seed = random_next(&executor->random);
     list_init(&executor->sessions);
     list_init(&executor->holding);
     list_init(&executor->monitors);
@@ -73,6 +77,10 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
         return executor;
     executor_destroy(executor);
     return NULL;
+}
+
+void executor_stop(struct executor *executor) {
+    read_ahead_stop(&executor->read_ahead);
 }
 
 void executor_destroy(struct executor *executor) {
@@ -121,7 +129,8 @@ void executor_finish_loading(struct executor *executor) {
     keyspace_set_owner(executor->keys, (struct keyspace_owner){on_effect, may_drop, executor});
 }
 
-void executor_tick(struct executor *executor) {
+void executor_tick(struct executor *executor, int64_t now_ms) {
+    gate_pass_time(executor->gate, now_ms);
     find_slow_cycles(executor);
     stats_note_memory(executor->stats, memory_used(&executor->memory));
     keyspace_trim_scratch(executor->keys);
@@ -154,7 +163,9 @@ bool executor_serve_while_busy(struct executor *executor) {
         commit_suspend_unit(executor->commit);
     }
     bool is_signalled = executor->take_signal(executor->context);
+    enum cold_policy scripts_policy = gate_set_policy(executor->gate, COLD_IS_REFUSED);
     network_serve_nested(executor->network);
+    gate_set_policy(executor->gate, scripts_policy);
     return is_signalled;
 }
 
@@ -184,7 +195,12 @@ const struct missing_commands *executor_missing(const struct executor *executor)
     return &executor->missing;
 }
 
+uint64_t executor_forced_reads(const struct executor *executor) {
+    return executor->gate->forced_reads;
+}
+
 void executor_reset_counters(struct executor *executor) {
+    gate_reset_counters(executor->gate);
     stats_reset(executor->stats);
     keyspace_reset_counters(executor->keys);
     missing_reset_counts(&executor->missing);

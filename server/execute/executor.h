@@ -8,6 +8,8 @@
 
 struct commit;
 struct executor;
+struct gate;
+struct readers;
 struct keyspace;
 struct memory;
 struct network;
@@ -26,6 +28,8 @@ struct executor_parts {
     struct network *network;
     struct commit *commit;
     struct persistence *persistence;
+    struct gate *gate;
+    struct readers *readers;
 
     const struct command_family *families; /* ends with one that has no rows */
     const struct services *services;       /* only passed on to commands */
@@ -38,7 +42,10 @@ struct executor_parts {
 /* It starts by answering that it is loading. NULL on failure. */
 struct executor *executor_create(const struct executor_parts *parts, struct error *error);
 
-/* Every session has been destroyed. */
+/* Cancels the reads that no session has asked for. */
+void executor_stop(struct executor *executor);
+
+/* Every session has been destroyed, and the readers have stopped. */
 void executor_destroy(struct executor *executor);
 
 struct request_handler executor_handler(struct executor *executor);
@@ -49,7 +56,8 @@ void executor_finish_loading(struct executor *executor);
 /* After any setting has changed. */
 void executor_follow_settings(struct executor *executor);
 
-void executor_tick(struct executor *executor);
+/* `now_ms` is on a steady clock. */
+void executor_tick(struct executor *executor, int64_t now_ms);
 
 /* As commit_listener's `decide`. */
 void executor_decide_replies(struct executor *executor, uint64_t offset, const struct error *refusal);
@@ -71,6 +79,9 @@ const struct memory *executor_memory(const struct executor *executor);
 struct registry *executor_registry(struct executor *executor);
 struct slowlog *executor_slowlog(struct executor *executor);
 const struct missing_commands *executor_missing(const struct executor *executor);
+
+/* Of snapshots' cold pages, by the loop itself. */
+uint64_t executor_forced_reads(const struct executor *executor);
 
 /* CONFIG RESETSTAT. */
 void executor_reset_counters(struct executor *executor);

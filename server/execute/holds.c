@@ -38,7 +38,7 @@ void holds_add(struct session *session, size_t mark, uint64_t offset) {
         begin_hold(session, mark, offset);
 }
 
-bool holds_wait_for_disk(const struct session *session) {
+bool holds_wait_for_sync(const struct session *session) {
     const struct holds *holds = &session->holds;
     return holds->count > 0 && holds->items[0].offset <= commit_written_offset(session->executor->commit);
 }

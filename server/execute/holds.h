@@ -39,7 +39,7 @@ void holds_add(struct session *session, size_t mark, uint64_t offset);
 void holds_decide(struct session *session, uint64_t offset, const struct error *refusal);
 
 /* Whether the system has the write, and the reply is held all the same. */
-bool holds_wait_for_disk(const struct session *session);
+bool holds_wait_for_sync(const struct session *session);
 
 /* For a session whose connection has closed. */
 void holds_clear(struct holds *holds);

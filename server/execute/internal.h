@@ -3,11 +3,13 @@
 #pragma once
 
 #include "server/execute/call.h"
+#include "server/execute/cold.h"
 #include "server/execute/executor.h"
 #include "server/execute/holds.h"
 #include "server/execute/interests.h"
 #include "server/execute/memory.h"
 #include "server/execute/pubsub.h"
+#include "server/execute/read_ahead.h"
 #include "server/execute/session.h"
 #include "server/execute/transaction.h"
 #include "server/execute/wait.h"
@@ -49,6 +51,7 @@ struct session {
     struct list monitor_link;                                 /* monitor.c */
     struct wait wait;                                         /* wait.c */
     struct holds holds;                                       /* holds.c */
+    struct cold_request cold;                                 /* cold.c */
 };
 
 struct executor {
@@ -58,6 +61,8 @@ struct executor {
     struct network *network;
     struct commit *commit;
     struct persistence *persistence;
+    struct gate *gate;
+    struct readers *readers;
     const struct services *services;
     bool (*take_signal)(void *context);
     void *context;
@@ -68,8 +73,9 @@ struct executor {
     struct keyspace *real_keys; /* the same once loaded */
     uint64_t slow_cycles;       /* a command that takes this long gets a closer look */
 
-    uint64_t clock;       /* on the stopwatch: when the next command counts as having begun */
-    struct memory memory; /* memory.c */
+    uint64_t clock;               /* on the stopwatch: when the next command counts as having begun */
+    struct memory memory;         /* memory.c */
+    struct read_ahead read_ahead; /* read_ahead.c */
 
     struct list sessions; /* session.c: the open ones, oldest first */
     size_t session_count;
@@ -80,6 +86,7 @@ struct executor {
     struct interests watches;                           /* watch.c */
 
     struct random random;
+    uint64_t seed; /* for call_random */
     struct registry registry;
     struct slowlog slowlog;
     struct missing_commands missing;
@@ -138,6 +145,9 @@ void session_update_terms(struct session *session);
 
 /* Keeps a copy of the command for EXEC, and replies. */
 void transaction_queue(struct call *call);
+
+/* Calls `probe` for each of the commands that EXEC would run, and probes the watched keys. */
+void transaction_probe(const struct call *exec, void (*probe)(struct call *call));
 
 /* Harmless if none is open. */
 void transaction_note_refusal(struct session *session);

@@ -11,7 +11,7 @@
 
 static size_t buffer_bytes(const struct memory *memory) {
     return network_memory(memory->network) + commit_segment(memory->commit)->pending.capacity +
-           keyspace_scratch_bytes(memory->keys);
+           keyspace_scratch_bytes(memory->keys) + memory->gate->known_bytes;
 }
 
 size_t memory_used(const struct memory *memory) {
@@ -37,10 +37,11 @@ static size_t slack(const struct memory *memory) {
 }
 
 struct memory memory_start(const struct settings *settings, struct commit *commit,
-                           const struct network *network) {
+                           const struct network *network, const struct gate *gate) {
     return (struct memory){.settings = settings,
                            .commit = commit,
                            .network = network,
+                           .gate = gate,
                            .tolerated = SIZE_MAX,
                            .unit = UNLIMITED_ROOM};
 }

@@ -25,6 +25,7 @@ struct memory {
     const struct settings *settings;
     struct commit *commit;
     const struct network *network;
+    const struct gate *gate;
     struct keyspace *keys;
     size_t interpreter_bytes;
 
@@ -38,7 +39,7 @@ struct memory {
 
 /* memory_use_keys comes next. */
 struct memory memory_start(const struct settings *settings, struct commit *commit,
-                           const struct network *network);
+                           const struct network *network, const struct gate *gate);
 void memory_use_keys(struct memory *memory, struct keyspace *keys);
 void memory_follow_settings(struct memory *memory);
 void memory_count_interpreter(struct memory *memory, size_t bytes);

@@ -83,15 +83,18 @@ NEVER_INLINE void refuse_request(struct call *call, enum verdict verdict) {
     word(call, verdict, &refusal);
     count_if_missing(call);
     if (call->command) call->command->stats.rejected++;
+    refuse_request_with(call, &refusal);
+}
 
+NEVER_INLINE void refuse_request_with(struct call *call, const struct error *refusal) {
     if (call->command && (call->command->spec->flags & COMMAND_RUNS_TRANSACTION)) {
-        struct slice reason = slice_of(refusal.text);
+        struct slice reason = slice_of(refusal->text);
         if (slice_starts_with(reason, SLICE("ERR "))) reason = slice_after(reason, strlen("ERR "));
         transaction_end(call->session);
         call_error(call, "EXECABORT Transaction discarded because of: %s", reason.data);
     } else {
         transaction_note_refusal(call->session);
-        call_error(call, "%s", refusal.text);
+        call_error(call, "%s", refusal->text);
     }
 }
 

@@ -6,4 +6,7 @@
 /* Replies to a client's request, and marks its transaction as refused. */
 void refuse_request(struct call *call, enum verdict verdict);
 
+/* The same with an error reply that is already worded. */
+void refuse_request_with(struct call *call, const struct error *refusal);
+
 void refuse_in_script(struct call *call, enum verdict verdict);

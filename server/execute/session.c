@@ -60,7 +60,8 @@ bool session_is_pushed_to(const struct session *session) {
 void session_update_terms(struct session *session) {
     if (!session->connection) return;
     const struct buffer *queue = &session->transaction.queue;
-    size_t bytes = sizeof *session + buffer_resident_size(queue) + session->watches.bytes;
+    size_t bytes =
+        sizeof *session + buffer_resident_size(queue) + session->watches.bytes + cold_memory(session);
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++) bytes += session->subscriptions[kind].bytes;
     connection_set_terms(session->connection,
                          (struct connection_terms){.is_authenticated = session->is_authenticated,

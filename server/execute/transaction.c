@@ -80,6 +80,24 @@ static struct queued take_queued(const char **at, struct slice *argv) {
     return queued;
 }
 
+void transaction_probe(const struct call *exec, void (*probe)(struct call *call)) {
+    struct session *session = exec->session;
+    const struct transaction *transaction = &session->transaction;
+    if (transaction->state != TRANSACTION_OPEN) return;
+    watch_probe(session);
+    struct slice *argv = calloc(transaction->most_arguments + 1, sizeof *argv);
+    const char *at = transaction->queue.data;
+    unsigned db = exec->db;
+    for (size_t i = 0; argv && i < transaction->count; i++) {
+        struct queued queued = take_queued(&at, argv);
+        struct call call = call_for(session, queued.command, argv, queued.argc);
+        call.db = db;
+        probe(&call);
+        db = call.db; /* which SELECT's probe changes */
+    }
+    free(argv);
+}
+
 static void run_queued(struct session *session, struct slice *argv) {
     struct transaction *transaction = &session->transaction;
     struct buffer *replies = &session->reply->bytes;

@@ -7,9 +7,14 @@ void wait_init(struct wait *wait) {
     list_init(&wait->link);
 }
 
-void wait_cancel(struct session *session) {
+static void stop_waiting(struct session *session) {
     session->wait.reason = WAIT_FOR_NOTHING;
     list_remove(&session->wait.link);
+}
+
+void wait_cancel(struct session *session) {
+    stop_waiting(session);
+    cold_cancel(session);
     waiter_detach(&session->wait.waiter);
 }
 
@@ -26,7 +31,7 @@ NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
 
 void wait_end(struct session *session) {
     assert(session->wait.reason != WAIT_FOR_NOTHING);
-    wait_cancel(session);
+    stop_waiting(session);
     connection_resume(session->connection);
 }
 

@@ -12,6 +12,7 @@ struct session;
 enum wait_reason {
     WAIT_FOR_NOTHING,
     WAIT_FOR_WRITES,     /* its next request is a write, and those are paused */
+    WAIT_FOR_DISK,       /* its next request needs pages of a snapshot that are being fetched */
     WAIT_FOR_RELEASE,    /* its next request may not run while it has replies held */
     WAIT_FOR_JOB,        /* its last request has no reply yet */
     WAIT_FOR_CHECKPOINT, /* its last reply is written, and held until a checkpoint makes it true */

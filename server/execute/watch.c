@@ -4,7 +4,11 @@
 
 static enum status look_for(struct executor *executor, unsigned db, struct slice key) {
     struct entry entry;
-    return keyspace_peek(executor->keys, db, key, &entry, NULL);
+    /* This may be halfway through a change, which cannot wait. */
+    enum cold_policy before = gate_set_policy(executor->gate, COLD_IS_READ);
+    enum status status = keyspace_peek(executor->keys, db, key, &entry, NULL);
+    gate_set_policy(executor->gate, before);
+    return status;
 }
 
 bool watch_add(struct session *session, struct slice key) {
@@ -35,6 +39,13 @@ bool watch_has_tripped(struct session *session) {
             return true;
     }
     return session->watch_is_tripped;
+}
+
+void watch_probe(struct session *session) {
+    LIST_FOR_EACH (link, &session->watches.interests) {
+        const struct interest *watch = CONTAINER_OF(link, struct interest, holder_link);
+        if (watch->existed) keyspace_probe(session->executor->keys, watch->db, watch->topic->name, false);
+    }
 }
 
 static void trip(struct topic *key, unsigned db) {

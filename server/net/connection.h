@@ -33,6 +33,8 @@ void connection_consume(struct connection *connection, size_t size, uint64_t cyc
 /* Its next request is passed over, and gets no reply. */
 void connection_skip(struct connection *connection, size_t size);
 
+uint64_t connection_requests_run(const struct connection *connection);
+
 /* While it is paused it runs nothing, and stays open for the reply that it awaits. */
 void connection_pause(struct connection *connection);
 void connection_resume(struct connection *connection);

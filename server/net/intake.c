@@ -34,6 +34,10 @@ void intake_destroy(struct intake *intake) {
     free(intake);
 }
 
+uint64_t connection_requests_run(const struct connection *connection) {
+    return connection->requests_run;
+}
+
 void connection_skip(struct connection *connection, size_t size) {
     connection->input.unread = slice_after(connection->input.unread, size);
 }

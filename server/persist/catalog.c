@@ -63,6 +63,7 @@ static struct open_snapshot *open_file(struct catalog *catalog, const char *file
     struct frozen *file = fd < 0 ? NULL : frozen_open(fd, file_name, error);
     if (!file) return NULL;
     closer_adopt_snapshot(catalog->parts.closer, file);
+    gate_add_file(catalog->parts.gate, file);
     struct open_snapshot *snapshot = malloc(sizeof *snapshot);
     if (snapshot) {
         *snapshot = (struct open_snapshot){.file = file, .status = *status};
@@ -73,23 +74,35 @@ static struct open_snapshot *open_file(struct catalog *catalog, const char *file
     return snapshot;
 }
 
-struct open_snapshot *catalog_open(struct catalog *catalog, const char *file_name, struct error *error) {
+static bool look_at(const struct catalog *catalog, const char *file_name, struct stat *status) {
+    return fstatat(catalog->parts.location->directory, file_name, status, AT_SYMLINK_NOFOLLOW) == 0;
+}
+
+struct open_snapshot *catalog_find(struct catalog *catalog, const char *file_name) {
     struct stat status;
-    if (fstatat(catalog->parts.location->directory, file_name, &status, AT_SYMLINK_NOFOLLOW) != 0) {
+    if (!look_at(catalog, file_name, &status)) return NULL;
+    struct open_snapshot *snapshot = find_in(&catalog->in_use, file_name, &status);
+    if (snapshot) return snapshot;
+    snapshot = find_in(&catalog->idle, file_name, &status);
+    if (!snapshot) return NULL;
+    remove_idle(catalog, snapshot);
+    add_idle(catalog, snapshot); /* as the most recently used */
+    return snapshot;
+}
+
+struct open_snapshot *catalog_open(struct catalog *catalog, const char *file_name, struct error *error) {
+    struct open_snapshot *snapshot = catalog_find(catalog, file_name);
+    struct stat status;
+    if (snapshot) return snapshot;
+    if (!look_at(catalog, file_name, &status)) {
         if (errno == ENOENT)
             catalog_explain_missing(file_name, error);
         else
             error_set(error, errno, "cannot open %s", file_name);
         return NULL;
     }
-    struct open_snapshot *snapshot = find_in(&catalog->in_use, file_name, &status);
-    if (snapshot) return snapshot;
     while (catalog->idle_count > MOST_IDLE) forget_oldest(catalog);
-    snapshot = find_in(&catalog->idle, file_name, &status);
-    if (snapshot)
-        remove_idle(catalog, snapshot);
-    else
-        snapshot = open_file(catalog, file_name, &status, error);
+    snapshot = open_file(catalog, file_name, &status, error);
     if (snapshot) add_idle(catalog, snapshot);
     return snapshot;
 }

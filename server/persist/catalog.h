@@ -25,6 +25,7 @@ struct catalog {
         struct keyspace *keys; /* whose scratch space the views borrow */
         struct io *io;
         struct closer *closer;
+        struct gate *gate;
         struct descriptors *descriptors;
     } parts;
     struct list in_use; /* by SNAPSHOT USE */
@@ -41,7 +42,9 @@ void catalog_deinit(struct catalog *catalog);
  */
 bool catalog_list(const struct catalog *catalog, struct buffer *names, struct error *error);
 
-/* The result is borrowed until the next call or tick. */
+/* The result of either is borrowed until the next call or tick. The first gives only one that is open
+ * already, and so reads nothing. */
+struct open_snapshot *catalog_find(struct catalog *catalog, const char *file_name);
 struct open_snapshot *catalog_open(struct catalog *catalog, const char *file_name, struct error *error);
 
 /* Keeps a snapshot open, with a view of it, from the one call until the other. */

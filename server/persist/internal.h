@@ -15,6 +15,7 @@ struct persistence {
     struct commit *commit;
     struct io *io;
     struct closer *closer;
+    struct gate *gate;
     struct descriptors *descriptors;
     struct persistence_events events;
     struct random random;
@@ -51,6 +52,12 @@ struct persistence {
 
 static inline int64_t persistence_now_us(const struct persistence *persistence) {
     return persistence->io->now_us(persistence->io);
+}
+
+/* For a snapshot that the loop is to read. Neither that nor closing it will wait for the disk. */
+static inline void persistence_adopt_snapshot(struct persistence *persistence, struct frozen *file) {
+    closer_adopt_snapshot(persistence->closer, file);
+    gate_add_file(persistence->gate, file);
 }
 
 /* checkpoint.c: queues a checkpoint that nothing but a shutdown interrupts, and that ends with `last_step`.

@@ -176,7 +176,7 @@ static void leave_log(struct persistence *persistence, struct recovery *recovery
 
 static void adopt(struct persistence *persistence, struct recovery *recovery) {
     struct frozen *backing = keyspace_backing_file(persistence->keys);
-    if (backing) closer_adopt_snapshot(persistence->closer, backing);
+    if (backing) persistence_adopt_snapshot(persistence, backing);
     persistence->manifest = manifest_after_recovery(recovery);
     schedule_count_replayed(&persistence->schedule, recovery->replayed_effects);
 

@@ -12,6 +12,7 @@ struct persistence *persistence_create(const struct persistence_parts *parts) {
                                         .commit = parts->commit,
                                         .io = parts->io,
                                         .closer = parts->closer,
+                                        .gate = parts->gate,
                                         .descriptors = parts->descriptors,
                                         .events = parts->events,
                                         .random = random_from_system(),
@@ -20,7 +21,7 @@ struct persistence *persistence_create(const struct persistence_parts *parts) {
     location_init(&persistence->location, parts->settings);
     catalog_init(&persistence->catalog,
                  &(struct catalog_parts){&persistence->location, parts->keys, parts->io, parts->closer,
-                                         parts->descriptors});
+                                         parts->gate, parts->descriptors});
     return persistence;
 }
 
@@ -105,6 +106,10 @@ void persistence_note_flush(struct persistence *persistence) {
 
 const char *persistence_path(const struct persistence *persistence) {
     return persistence->location.path;
+}
+
+int persistence_directory(const struct persistence *persistence) {
+    return persistence->location.directory;
 }
 
 struct catalog *persistence_catalog(struct persistence *persistence) {

@@ -31,6 +31,7 @@ struct persistence_parts {
     struct commit *commit;
     struct io *io;
     struct closer *closer;
+    struct gate *gate; /* for every snapshot that the loop reads */
     struct descriptors *descriptors;
     struct persistence_events events;
 };
@@ -94,6 +95,7 @@ bool persistence_export(struct persistence *persistence, struct waiter *waiter, 
 /* The directory. */
 
 const char *persistence_path(const struct persistence *persistence);
+int persistence_directory(const struct persistence *persistence);
 struct catalog *persistence_catalog(struct persistence *persistence);
 
 /* For a server that is about to start storing data: makes sure of the right to write. */

@@ -112,7 +112,7 @@ static bool create_segment(struct job *job) {
 static void prepare(struct job *job, bool is_open) {
     struct restore *restore = restore_of(job);
     if (is_open) {
-        closer_adopt_snapshot(job->persistence->closer, restore->snapshot);
+        persistence_adopt_snapshot(job->persistence, restore->snapshot);
         restore->backing = keyspace_prepare_backing(job->persistence->keys, restore->snapshot, &job->error);
     }
     if (restore->backing)

@@ -72,6 +72,7 @@ bool frozen_switch_to_copy(struct frozen *file, int fd) {
                                .dispose = file->dispose,
                                .dispose_context = file->dispose_context};
         mapping_open(&file->mapping, file->fd, file->header.file_size);
+        gate_forget(file);
         frozen_release(old);
     } else {
         if (old_fd >= 0) close(old_fd);
@@ -91,6 +92,7 @@ void frozen_release(struct frozen *file) {
     if (!file) return;
     assert(file->references > 0);
     if (--file->references > 0) return;
+    gate_remove_file(file);
     if (file->dispose)
         file->dispose(file, file->dispose_context);
     else

@@ -2,12 +2,14 @@
 #pragma once
 
 #include "storage/frozen/format.h"
+#include "storage/frozen/gate.h"
 #include "storage/frozen/mapping.h"
 
 struct frozen {
     int fd;
     struct frozen_header header;
     struct mapping mapping;
+    struct residency residency;
     char name[FILE_NAME_SIZE]; /* for messages */
     unsigned references;
     /* If set, the last release calls this, and it must get frozen_close called. Closing the last handle on
@@ -25,8 +27,8 @@ void frozen_close(struct frozen *file);
 struct frozen *frozen_retain(struct frozen *file);
 void frozen_release(struct frozen *file);
 
-/* From now on reads from `fd`, which it takes over: a copy of the same file. No other thread is reading.
- * False, with the old file still in use, when memory or descriptors have run out. */
+/* From now on reads from `fd`, which it takes over: a copy of the same file. No other thread is using the
+ * mapping. False, with the old file still in use, when memory or descriptors have run out. */
 bool frozen_switch_to_copy(struct frozen *file, int fd);
 
 /* NULL for a database with no keys. */

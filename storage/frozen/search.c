@@ -1,9 +1,5 @@
 #include "storage/frozen/search.h"
 
-/* Most heads fit, and are then copied out in one go, at a fixed size. The header's copy at the end of the
- * file keeps this from ever running past it. */
-enum { USUAL_HEAD_BYTES = 64 };
-
 static uint64_t bucket_line_offset(const struct frozen_table *table, uint64_t bucket) {
     return table->index_offset + bucket / FROZEN_BUCKETS_PER_LINE * FROZEN_LINE_BYTES;
 }
@@ -12,9 +8,27 @@ static uint64_t slot_line_offset(const struct frozen_table *table, uint64_t slot
     return frozen_slots_offset(table) + slot / FROZEN_SLOTS_PER_LINE * FROZEN_LINE_BYTES;
 }
 
-static ALWAYS_INLINE bool read_line(struct frozen *file, uint64_t offset, char line[FROZEN_LINE_BYTES]) {
-    return mapping_read(&file->mapping, line, FROZEN_LINE_BYTES, offset) &&
-           frozen_line_is_sound(line, file->header.salt, offset);
+static ALWAYS_INLINE enum status read_mapped(struct frozen *file, void *to, size_t length, uint64_t offset) {
+    return mapping_read(&file->mapping, to, length, offset) ? STATUS_OK : STATUS_DAMAGED;
+}
+
+/* For bytes within the file. */
+static ALWAYS_INLINE enum status read_bytes(struct frozen *file, void *to, size_t length, uint64_t offset) {
+    const struct residency *residency = &file->residency;
+    if (LIKELY(length <= PAGE_BYTES && residency_knows(residency, offset) &&
+               residency_knows(residency, offset + length - 1)))
+        return read_mapped(file, to, length, offset);
+    return gate_read(file, to, (struct extent){offset, length});
+}
+
+/* A line lies within one page. */
+static ALWAYS_INLINE enum status read_line(struct frozen *file, uint64_t offset,
+                                           char line[FROZEN_LINE_BYTES]) {
+    enum status status = LIKELY(residency_knows(&file->residency, offset))
+                             ? read_mapped(file, line, FROZEN_LINE_BYTES, offset)
+                             : gate_read(file, line, (struct extent){offset, FROZEN_LINE_BYTES});
+    if (UNLIKELY(status != STATUS_OK)) return status;
+    return frozen_line_is_sound(line, file->header.salt, offset) ? STATUS_OK : STATUS_DAMAGED;
 }
 
 struct bucket {
@@ -22,25 +36,26 @@ struct bucket {
     size_t function;
 };
 
-static ALWAYS_INLINE bool read_bucket(struct frozen *file, const struct frozen_table *table, uint64_t number,
-                                      uint64_t line_offset, struct bucket *bucket) {
+static ALWAYS_INLINE enum status read_bucket(struct frozen *file, const struct frozen_table *table,
+                                             uint64_t number, uint64_t line_offset, struct bucket *bucket) {
     char line[FROZEN_LINE_BYTES];
-    if (!read_line(file, line_offset, line)) return false;
+    enum status status = read_line(file, line_offset, line);
+    if (UNLIKELY(status != STATUS_OK)) return status;
     size_t index = number % FROZEN_BUCKETS_PER_LINE;
     const char *at = line + FROZEN_BUCKETS_AT + 2 * index;
     uint64_t word = load_le(at, 2), end = word & FROZEN_BUCKET_END_MAX;
     uint64_t start = load_le(at - 2, 2) & (index > 0 ? FROZEN_BUCKET_END_MAX : 0);
     uint64_t line_first_slot = load_le(line + FROZEN_CHECK_BYTES, FROZEN_OFFSET_BYTES);
     *bucket = (struct bucket){line_first_slot + start, end - start, word >> FROZEN_BUCKET_END_BITS};
-    return start <= end && line_first_slot + end <= table->slots;
+    return start <= end && line_first_slot + end <= table->slots ? STATUS_OK : STATUS_DAMAGED;
 }
 
 enum status frozen_bucket_width(struct frozen *file, const struct frozen_table *table, uint64_t bucket,
                                 uint64_t *width) {
     struct bucket found;
-    if (!read_bucket(file, table, bucket, bucket_line_offset(table, bucket), &found)) return STATUS_DAMAGED;
-    *width = found.width;
-    return STATUS_OK;
+    enum status status = read_bucket(file, table, bucket, bucket_line_offset(table, bucket), &found);
+    if (status == STATUS_OK) *width = found.width;
+    return status;
 }
 
 struct frozen_search frozen_search_begin(const struct frozen_table *table, struct slice key) {
@@ -48,11 +63,17 @@ struct frozen_search frozen_search_begin(const struct frozen_table *table, struc
     return (struct frozen_search){STATUS_OK, hash, bucket, bucket_line_offset(table, bucket)};
 }
 
+struct frozen_search frozen_search_from_slot(const struct frozen_table *table, uint64_t slot) {
+    return (struct frozen_search){
+        .status = STATUS_OK, .position = slot, .next_read = slot_line_offset(table, slot)};
+}
+
 void frozen_search_bucket(struct frozen *file, const struct frozen_table *table,
                           struct frozen_search *search) {
     struct bucket bucket;
-    if (!read_bucket(file, table, search->position, search->next_read, &bucket)) {
-        search->status = STATUS_DAMAGED;
+    enum status status = read_bucket(file, table, search->position, search->next_read, &bucket);
+    if (UNLIKELY(status != STATUS_OK)) {
+        search->status = status;
     } else if (bucket.width == 0) {
         search->status = STATUS_MISSING;
     } else {
@@ -65,28 +86,28 @@ void frozen_search_bucket(struct frozen *file, const struct frozen_table *table,
 void frozen_search_slot(struct frozen *file, struct frozen_search *search) {
     char line[FROZEN_LINE_BYTES];
     if (search->status != STATUS_OK) return;
-    if (!read_line(file, search->next_read, line)) {
-        search->status = STATUS_DAMAGED;
-        return;
-    }
+    search->status = read_line(file, search->next_read, line);
+    if (UNLIKELY(search->status != STATUS_OK)) return;
     size_t index = search->position % FROZEN_SLOTS_PER_LINE;
     search->position = load_le(line + FROZEN_CHECK_BYTES + index * FROZEN_OFFSET_BYTES, FROZEN_OFFSET_BYTES);
     if (search->position == 0) search->status = STATUS_MISSING;
     search->next_read = search->position;
 }
 
-static enum status read_record(struct frozen *file, const struct frozen_table *table, uint64_t offset,
+enum status frozen_read_record(struct frozen *file, const struct frozen_table *table, uint64_t offset,
                                struct buffer *scratch, struct frozen_record *record) {
+    if (offset >= file->header.records_end) return STATUS_DAMAGED;
     buffer_rewind(scratch, 0);
-    if (!buffer_reserve(scratch, USUAL_HEAD_BYTES)) return STATUS_NO_MEMORY;
-    if (!mapping_read(&file->mapping, scratch->data, USUAL_HEAD_BYTES, offset)) return STATUS_DAMAGED;
-    size_t size = frozen_head_size((struct slice){scratch->data, USUAL_HEAD_BYTES}, &file->header);
+    if (!buffer_reserve(scratch, FROZEN_FIRST_READ_BYTES)) return STATUS_NO_MEMORY;
+    enum status status = read_bytes(file, scratch->data, FROZEN_FIRST_READ_BYTES, offset);
+    if (UNLIKELY(status != STATUS_OK)) return status;
+    size_t size = frozen_head_size((struct slice){scratch->data, FROZEN_FIRST_READ_BYTES}, &file->header);
     if (size == 0 || offset + size > file->header.records_end) return STATUS_DAMAGED;
-    if (size > USUAL_HEAD_BYTES) {
+    if (size > FROZEN_FIRST_READ_BYTES) {
         if (!buffer_reserve(scratch, size)) return STATUS_NO_MEMORY;
-        if (!mapping_read(&file->mapping, scratch->data + USUAL_HEAD_BYTES, size - USUAL_HEAD_BYTES,
-                          offset + USUAL_HEAD_BYTES))
-            return STATUS_DAMAGED;
+        status = read_bytes(file, scratch->data + FROZEN_FIRST_READ_BYTES, size - FROZEN_FIRST_READ_BYTES,
+                            offset + FROZEN_FIRST_READ_BYTES);
+        if (UNLIKELY(status != STATUS_OK)) return status;
     }
     record->offset = offset;
     bool sound = frozen_head_decode((struct slice){scratch->data, size}, &file->header, record) &&
@@ -94,27 +115,51 @@ static enum status read_record(struct frozen *file, const struct frozen_table *t
     return sound ? STATUS_OK : STATUS_DAMAGED;
 }
 
+static ALWAYS_INLINE enum status finish(struct frozen *file, const struct frozen_table *table,
+                                        const struct frozen_search *search, struct slice key,
+                                        enum want_kind kind, struct buffer *scratch,
+                                        struct frozen_record *record) {
+    enum status status = search->status;
+    if (status == STATUS_OK) status = frozen_read_record(file, table, search->position, scratch, record);
+    if (LIKELY(status == STATUS_OK)) return slice_equals(record->entry.key, key) ? STATUS_OK : STATUS_MISSING;
+    if (status == STATUS_COLD)
+        gate_add_want(
+            (struct want){file, table, kind, .key = {search->hash, search->position, search->next_read}});
+    return status;
+}
+
 INLINE_CALLEES enum status frozen_search_finish(struct frozen *file, const struct frozen_table *table,
                                                 const struct frozen_search *search, struct slice key,
                                                 struct buffer *scratch, struct frozen_record *record) {
-    if (search->status != STATUS_OK) return search->status;
-    enum status status = read_record(file, table, search->position, scratch, record);
-    return status == STATUS_OK && !slice_equals(record->entry.key, key) ? STATUS_MISSING : status;
+    return finish(file, table, search, key, WANT_KEY, scratch, record);
+}
+
+static struct frozen_search search_index(struct frozen *file, const struct frozen_table *table,
+                                         struct slice key) {
+    struct frozen_search search = frozen_search_begin(table, key);
+    frozen_search_bucket(file, table, &search);
+    frozen_search_slot(file, &search);
+    return search;
 }
 
 enum status frozen_find(struct frozen *file, const struct frozen_table *table, struct slice key,
                         struct buffer *scratch, struct frozen_record *record) {
-    struct frozen_search search = frozen_search_begin(table, key);
-    frozen_search_bucket(file, table, &search);
-    frozen_search_slot(file, &search);
+    struct frozen_search search = search_index(file, table, key);
     return frozen_search_finish(file, table, &search, key, scratch, record);
+}
+
+enum status frozen_probe(struct frozen *file, const struct frozen_table *table, struct slice key,
+                         bool with_value, struct buffer *scratch, struct frozen_record *record) {
+    struct frozen_search search = search_index(file, table, key);
+    return finish(file, table, &search, key, with_value ? WANT_KEY_AND_VALUE : WANT_KEY, scratch, record);
 }
 
 enum status frozen_at_slot(struct frozen *file, const struct frozen_table *table, uint64_t slot,
                            struct buffer *scratch, struct frozen_record *record) {
-    struct frozen_search search = {
-        .status = STATUS_OK, .position = slot, .next_read = slot_line_offset(table, slot)};
+    struct frozen_search search = frozen_search_from_slot(table, slot);
     frozen_search_slot(file, &search);
-    return search.status == STATUS_OK ? read_record(file, table, search.position, scratch, record)
-                                      : search.status;
+    enum status status = search.status;
+    if (status == STATUS_OK) status = frozen_read_record(file, table, search.position, scratch, record);
+    if (status == STATUS_COLD) gate_add_want((struct want){file, table, WANT_SLOT, .slot = slot});
+    return status;
 }

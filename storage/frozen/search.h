@@ -8,7 +8,12 @@
 #include "storage/frozen/frozen.h"
 #include "storage/frozen/value.h"
 
-/* A lookup in stages. Each says what the next will read, so that many lookups can prefetch together. */
+/* Most heads fit, and are then copied out in one go, at a fixed size. The header's copy at the end of the
+ * file keeps this from ever running past it. */
+enum { FROZEN_FIRST_READ_BYTES = 64 };
+
+/* A lookup in stages. Each says what the next will read, so that many lookups can prefetch together. A stage
+ * that meets a cold page wants nothing yet, since the key may never be looked up in earnest. */
 struct frozen_search {
     enum status status; /* STATUS_OK while the key may still be there */
     uint64_t hash;
@@ -17,11 +22,16 @@ struct frozen_search {
 };
 
 struct frozen_search frozen_search_begin(const struct frozen_table *table, struct slice key);
+struct frozen_search frozen_search_from_slot(const struct frozen_table *table, uint64_t slot);
 void frozen_search_bucket(struct frozen *file, const struct frozen_table *table,
                           struct frozen_search *search);
 void frozen_search_slot(struct frozen *file, struct frozen_search *search);
 
 /* Wherever a record comes with a scratch buffer, it borrows from that buffer. */
+enum status frozen_read_record(struct frozen *file, const struct frozen_table *table, uint64_t offset,
+                               struct buffer *scratch, struct frozen_record *record);
+
+/* The last stage. With STATUS_COLD, this and the functions below leave a want in the gate. */
 enum status frozen_search_finish(struct frozen *file, const struct frozen_table *table,
                                  const struct frozen_search *search, struct slice key, struct buffer *scratch,
                                  struct frozen_record *record);
@@ -29,6 +39,10 @@ enum status frozen_search_finish(struct frozen *file, const struct frozen_table 
 /* All four stages. */
 enum status frozen_find(struct frozen *file, const struct frozen_table *table, struct slice key,
                         struct buffer *scratch, struct frozen_record *record);
+
+/* Only to learn whether the key is cold, and to want it if so: with its value, if that is small. */
+enum status frozen_probe(struct frozen *file, const struct frozen_table *table, struct slice key,
+                         bool with_value, struct buffer *scratch, struct frozen_record *record);
 
 /* STATUS_MISSING for an empty slot. */
 enum status frozen_at_slot(struct frozen *file, const struct frozen_table *table, uint64_t slot,

@@ -65,14 +65,25 @@ enum status frozen_load_value(int fd, const struct frozen_header *header, struct
     return status;
 }
 
-enum status frozen_load_part(int fd, const struct frozen_header *header, const struct frozen_record *record,
-                             size_t start, size_t length, struct frozen_scratch *scratch,
-                             struct slice *part) {
+bool frozen_may_read_value(struct frozen *file, const struct frozen_record *record, size_t start,
+                           size_t length) {
+    uint64_t value_offset = record->offset + record->head_size;
+    struct extent checks = {value_offset + record->entry.value.length + frozen_checks_size(start),
+                            frozen_checks_size(length)};
+    /* Both are asked about, so that both are wanted at once. */
+    bool has_bytes = gate_lets_read_or_wants(file, (struct extent){value_offset + start, length});
+    bool has_checks = file->header.version == 1 || gate_lets_read_or_wants(file, checks);
+    return has_bytes && has_checks;
+}
+
+enum status frozen_load_part(struct frozen *file, const struct frozen_record *record, size_t start,
+                             size_t length, struct frozen_scratch *scratch, struct slice *part) {
     if (record->entry.value.data) {
         *part = (struct slice){record->entry.value.data + start, length};
         return STATUS_OK;
     }
-    struct value_reader reader = value_reader_start(fd, header, record);
+    const struct frozen_header *header = &file->header;
+    struct value_reader reader = value_reader_start(file->fd, header, record);
     uint64_t wanted = reader.offset + start;
     bool is_loaded = scratch->salt == header->salt && scratch->offset <= wanted &&
                      wanted + length <= scratch->offset + scratch->value.length;
@@ -82,6 +93,7 @@ enum status frozen_load_part(int fd, const struct frozen_header *header, const s
             reader.done = start - start % FROZEN_VALUE_PIECE;
             end = MIN(round_up(start + length, FROZEN_VALUE_PIECE), end);
         }
+        if (!frozen_may_read_value(file, record, reader.done, end - reader.done)) return STATUS_COLD;
         scratch->salt = header->salt;
         scratch->offset = reader.offset + reader.done;
         enum status status = read_into(&reader, end - reader.done, &scratch->value);

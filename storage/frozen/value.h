@@ -1,7 +1,7 @@
-/* Reading outlying values, whole or in part. Any thread may do so, with buffers of its own. */
+/* Reading outlying values, whole or in part. Any thread may use the functions that take a descriptor. */
 #pragma once
 
-#include "storage/frozen/format.h"
+#include "storage/frozen/frozen.h"
 
 /* A whole number of the pieces that have checksums, in either version of the format. */
 #define FROZEN_VALUE_STEP (256 * KIB)
@@ -22,6 +22,11 @@ struct value_reader value_reader_start(int fd, const struct frozen_header *heade
  * may be used only once the last have been read. */
 enum status value_reader_next(struct value_reader *reader, char *to, size_t count);
 
+/* Whether the gate lets these bytes of an outlying value be read, with their checksums. If not it wants them.
+ * `start` is where a piece begins. */
+bool frozen_may_read_value(struct frozen *file, const struct frozen_record *record, size_t start,
+                           size_t length);
+
 /* Reads a record's value into `scratch` if it is outlying. */
 enum status frozen_load_value(int fd, const struct frozen_header *header, struct frozen_record *record,
                               struct buffer *scratch);
@@ -34,8 +39,8 @@ struct frozen_scratch {
 
 /* Gives `length` bytes from `start`, all within a record's value. It reads only the pieces that they lie in,
  * and nothing if `scratch` has them. A file of version 1 has to give the whole value. */
-enum status frozen_load_part(int fd, const struct frozen_header *header, const struct frozen_record *record,
-                             size_t start, size_t length, struct frozen_scratch *scratch, struct slice *part);
+enum status frozen_load_part(struct frozen *file, const struct frozen_record *record, size_t start,
+                             size_t length, struct frozen_scratch *scratch, struct slice *part);
 
 /* Frees each buffer that has grown past `kept_bytes`. */
 void frozen_scratch_trim(struct frozen_scratch *scratch, size_t kept_bytes);

@@ -13,17 +13,25 @@ void frozen_walk_stop(struct frozen_walk *walk) {
     buffer_release(&walk->value);
 }
 
+static enum status peek(struct frozen_walk *walk, size_t length, struct slice *bytes) {
+    struct file_window *window = &walk->window;
+    if (UNLIKELY(!file_window_has(window, walk->offset, length)) && walk->gated) {
+        struct extent next = {walk->offset, file_window_would_read(window, walk->offset, length)};
+        if (!gate_lets_read_or_wants(walk->gated, next)) return STATUS_COLD;
+    }
+    return file_window_peek(window, walk->offset, length, bytes);
+}
+
 enum status frozen_walk_next(struct frozen_walk *walk, struct frozen_record *record) {
     if (walk->offset >= walk->header->records_end) return STATUS_MISSING;
     uint64_t left = walk->header->records_end - walk->offset;
     struct slice bytes;
     record->offset = walk->offset;
-    enum status status =
-        file_window_peek(&walk->window, walk->offset, MIN(left, FROZEN_RECORD_PREFIX_MAX), &bytes);
+    enum status status = peek(walk, MIN(left, FROZEN_RECORD_PREFIX_MAX), &bytes);
     if (status != STATUS_OK) return status;
     size_t size = frozen_head_size(bytes, walk->header);
     if (size == 0 || size > left) return STATUS_DAMAGED;
-    status = file_window_peek(&walk->window, walk->offset, size, &bytes);
+    status = peek(walk, size, &bytes);
     if (status != STATUS_OK) return status;
     if (!frozen_head_decode(bytes, walk->header, record)) return STATUS_DAMAGED;
     walk->offset = record->end;

@@ -6,7 +6,8 @@
 
 struct frozen_walk {
     const struct frozen_header *header;
-    uint64_t offset; /* of the next record; the caller may set it */
+    struct frozen *gated; /* if the caller sets it, reads go through that file's gate */
+    uint64_t offset;      /* of the next record; the caller may set it */
     struct file_window window;
     struct buffer value;
 };

@@ -39,6 +39,7 @@ struct backing *keyspace_prepare_backing(const struct keyspace *keys, struct fro
     if (backing) {
         backing->file = frozen_retain(file);
         backing->walk = frozen_walk_start(file->fd, &file->header);
+        backing->walk.gated = file;
         backing->known = NOTHING_REMAINS;
         if (init_layers(backing)) return backing;
     }
@@ -105,7 +106,7 @@ struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys, struct 
     const struct backing *backing = keys->backing;
     if (!backing || backing->remaining == 0) return (struct thaw_progress){0};
     return (struct thaw_progress){frozen_totals(backing->file).keys, backing->remaining,
-                                  backing_fits_room(backing, room), backing->damaged};
+                                  backing_fits_room(backing, room), backing->state == WALK_DAMAGED};
 }
 
 void backing_remove_layer(struct keyspace *keys, struct layer *layer) {

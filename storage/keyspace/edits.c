@@ -9,6 +9,9 @@ static enum status stage_found(struct keyspace *keys, struct table *table, const
                                struct slice key, heap_ref *staged) {
     struct entry entry = found->record.entry;
     entry.key = key;
+    if (!entry.value.data &&
+        !frozen_may_read_value(keys->backing->file, &found->record, 0, entry.value.length))
+        return STATUS_COLD;
     if (!table_reserve(table, 1, entry.deadline != NO_DEADLINE)) return STATUS_NO_MEMORY;
     *staged = table_stage(table, &entry);
     if (!*staged) return STATUS_NO_MEMORY;

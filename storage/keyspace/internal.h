@@ -26,7 +26,11 @@ struct backing {
         struct thaw_room smallest;
     } known, passed_over;
     int64_t pass_started_ms, next_sweep_ms, retry_ms; /* on the steady clock */
-    bool damaged;
+    enum walk_state {
+        WALK_READY,
+        WALK_AWAITS_FETCH,
+        WALK_DAMAGED
+    } state;               /* READY <-> AWAITS_FETCH; DAMAGED is for good */
     struct layer layers[]; /* one for each of the file's tables */
 };
 

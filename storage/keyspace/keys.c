@@ -6,9 +6,7 @@
 
 static enum status load_part(struct keyspace *keys, struct frozen_record *record, size_t start,
                              size_t length) {
-    const struct frozen *file = keys->backing->file;
-    return frozen_load_part(file->fd, &file->header, record, start, length, keys->reading,
-                            &record->entry.value);
+    return frozen_load_part(keys->backing->file, record, start, length, keys->reading, &record->entry.value);
 }
 
 static inline enum status load_value(struct keyspace *keys, struct frozen_record *record) {
@@ -65,6 +63,20 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
         *access = found.layer ? access_when_thawed(keys, found.record.entry.use)
                               : table_node(keys->databases[db].live, found.place.node)->access;
     return STATUS_OK;
+}
+
+void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value) {
+    const struct database *database = &keys->databases[db];
+    if (!database->layer || (database->live && table_find(database->live, key).node)) return;
+    struct frozen *file = keys->backing->file;
+    struct frozen_record record;
+    if (frozen_probe(file, database->layer->table, key, with_value, &keys->reading->head, &record) !=
+        STATUS_OK)
+        return;
+    bool is_there = layer_has(database->layer, record.ordinal) &&
+                    !deadline_has_passed(record.entry.deadline, keys->now_ms);
+    if (is_there && with_value && !record.entry.value.data)
+        frozen_may_read_value(file, &record, 0, record.entry.value.length);
 }
 
 void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, uint16_t access) {

@@ -7,6 +7,8 @@
  * The keyspace reads no clock and does no work unasked. Its owner sets the time, calls keyspace_upkeep when
  * there is time to spare, and hears of every change.
  *
+ * If the backing is behind a gate (frozen/gate.h), any function with a status may report STATUS_COLD.
+ *
  * An entry that a read returns is borrowed until the next read, the next change to that key, or any of the
  * functions under "Upkeep and memory" that removes keys or gives memory back. */
 #pragma once
@@ -43,6 +45,7 @@ struct key_hint {
     uint64_t epoch, layout;
     const struct table *live;
     struct place place; /* its node is only a guess */
+    bool is_searched;   /* in the layer, if there is one */
     struct frozen_search search;
 };
 
@@ -152,6 +155,9 @@ enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice k
 enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry,
                           uint16_t *access);
 
+/* Changes nothing, but leaves wants in the gate if the key, or its value, is in cold pages. */
+void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value);
+
 void keyspace_prefetch(struct key_hint *hints, size_t count);
 
 /* Lends a hint, or with NULL takes it back. Only a lookup of that very key uses it. */
@@ -163,7 +169,9 @@ static inline void keyspace_use_hint(struct keyspace *keys, const struct key_hin
  * key that is present from start to end is visited. `visit` must not use the keyspace. */
 enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, uint64_t effort,
                           void (*visit)(void *context, struct slice key), void *context);
-enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct slice *key);
+
+/* After STATUS_COLD, the same `random` leads to the key that was wanted. */
+enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct random random, struct slice *key);
 
 struct database_counts {
     uint64_t keys, frozen_keys, with_deadline; /* these include expired keys that are not yet reclaimed */
@@ -230,6 +238,14 @@ void keyspace_request_upkeep(struct keyspace *keys);
 static inline bool keyspace_wants_upkeep(const struct keyspace *keys) {
     return keys->upkeep.is_wanted;
 }
+
+/* A step that meets a cold page of the backing leaves wants in the gate. The walk over that file then waits
+ * to be told how their fetch went: STATUS_OK, STATUS_DAMAGED to stop for good, or else to try again in a
+ * while. */
+void keyspace_resume_walk(struct keyspace *keys, const struct frozen *file, enum status status);
+
+/* How far into the backing the walk has read. */
+uint64_t keyspace_walk_offset(const struct keyspace *keys);
 
 /* What upkeep may thaw. It starts as THAW_NOTHING. */
 void keyspace_set_thaw_room(struct keyspace *keys, struct thaw_room room);

@@ -4,9 +4,10 @@ NEVER_INLINE enum status lookup_frozen(struct keyspace *keys, struct layer *laye
                                        const struct key_hint *hint, struct buffer *scratch,
                                        struct found *found) {
     struct frozen *file = keys->backing->file;
+    bool is_searched = hint && hint->is_searched;
     enum status status =
-        hint ? frozen_search_finish(file, layer->table, &hint->search, key, scratch, &found->record)
-             : frozen_find(file, layer->table, key, scratch, &found->record);
+        is_searched ? frozen_search_finish(file, layer->table, &hint->search, key, scratch, &found->record)
+                    : frozen_find(file, layer->table, key, scratch, &found->record);
     if (status != STATUS_OK) return status;
     if (!layer_has(layer, found->record.ordinal)) return STATUS_MISSING;
     found->layer = layer;

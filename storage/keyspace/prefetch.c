@@ -61,8 +61,26 @@ static inline void prefetch_next_reads(struct key_hint **hints, size_t count, si
     }
 }
 
+static bool seems_live(const struct key_hint *hint) {
+    return hint->live && hint->place.node && table_node(hint->live, hint->place.node)->tag == hint->place.tag;
+}
+
+/* Leaves in `hints` those that are worth searching for. Any other is left to its lookup. */
+static size_t begin_frozen_searches(struct key_hint **hints, size_t count) {
+    size_t begun = 0;
+    for (size_t i = 0; i < count; i++) {
+        struct key_hint *hint = hints[i];
+        hint->is_searched = !seems_live(hint);
+        if (!hint->is_searched) continue;
+        hint->search = frozen_search_begin(hint->keys->databases[hint->db].layer->table, hint->key);
+        hints[begun++] = hint;
+    }
+    return begun;
+}
+
 /* An index line is one cache line. A record may straddle two. */
 static void search_frozen(struct key_hint **hints, size_t count) {
+    count = begin_frozen_searches(hints, count);
     prefetch_next_reads(hints, count, 0);
     for (size_t i = 0; i < count; i++)
         frozen_search_bucket(backing_file_of(hints[i]), hints[i]->keys->databases[hints[i]->db].layer->table,
@@ -85,10 +103,7 @@ static void prefetch_some(struct key_hint *hints, size_t count) {
 
             live[live_count++] = hint;
         }
-        if (database->layer) {
-            hint->search = frozen_search_begin(database->layer->table, hint->key);
-            frozen[frozen_count++] = hint;
-        }
+        if (database->layer) frozen[frozen_count++] = hint;
     }
     for (size_t i = 0; i < live_count; i++) prefetch(live[i]->place.head);
     prefetch_chains(live, live_count);

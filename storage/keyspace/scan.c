@@ -7,6 +7,11 @@
 
 enum { POSITION_BITS = 36, GENERATION_SHIFT = POSITION_BITS + 1, RANDOM_KEY_TRIES = 200 };
 
+enum {
+    SLOTS_PER_EFFORT = 8, /* half of all slots are empty, so several count as one key */
+    MOST_SLOTS_WANTED = 1024,
+};
+
 #define IN_LAYER ((uint64_t)1 << POSITION_BITS)
 #define POSITION_MASK (IN_LAYER - 1)
 
@@ -34,6 +39,29 @@ static enum status live_key_at(struct keyspace *keys, unsigned db, uint32_t node
     return STATUS_MISSING;
 }
 
+/* Wants the slots that a scan would go on to, so that their reads overlap. */
+static void probe_slots(struct keyspace *keys, const struct layer *layer, uint64_t first, uint64_t effort) {
+    uint64_t count =
+        effort < MOST_SLOTS_WANTED / SLOTS_PER_EFFORT ? effort * SLOTS_PER_EFFORT : MOST_SLOTS_WANTED;
+    struct frozen_record record;
+    for (uint64_t slot = first; slot < MIN(first + count, layer->table->slots); slot++)
+        frozen_at_slot(keys->backing->file, layer->table, slot, &keys->reading->head, &record);
+}
+
+/* Advances *slot until the layer or the effort runs out, or a read fails. */
+static enum status scan_layer(struct keyspace *keys, unsigned db, uint64_t *slot, uint64_t *effort,
+                              void (*visit)(void *context, struct slice key), void *context) {
+    const struct database *database = &keys->databases[db];
+    for (; database->layer && *slot<database->layer->table->slots && * effort> 0; ++*slot) {
+        struct slice key;
+        enum status status = frozen_key_at(keys, database->layer, *slot, &key);
+        if (status != STATUS_OK && status != STATUS_MISSING) return status;
+        if (status == STATUS_OK) visit(context, key);
+        if (status == STATUS_OK || *slot % SLOTS_PER_EFFORT == SLOTS_PER_EFFORT - 1) --*effort;
+    }
+    return STATUS_OK;
+}
+
 enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, uint64_t effort,
                           void (*visit)(void *context, struct slice key), void *context) {
     assert(db < keys->database_count);
@@ -44,18 +72,19 @@ enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, 
     struct slice key;
 
     if (*cursor & IN_LAYER) {
-        /* Half of all slots are empty, so eight of them count as one key. */
-        for (; database->layer && position < database->layer->table->slots; position++) {
-            if (effort == 0) {
-                *cursor = generation | IN_LAYER | position;
-                return STATUS_OK;
-            }
-            enum status status = frozen_key_at(keys, database->layer, position, &key);
-            if (status == STATUS_OK)
-                visit(context, key);
-            else if (status != STATUS_MISSING)
-                return status;
-            effort -= status == STATUS_OK || position % 8 == 7;
+        uint64_t first = position;
+        enum status status = scan_layer(keys, db, &position, &effort, visit, context);
+        if (status == STATUS_COLD && position - first >= MOST_SLOTS_WANTED) {
+            gate_drop_wants(keys->backing->file->residency.gate); /* that is enough for one call */
+        } else if (status == STATUS_COLD) {
+            probe_slots(keys, database->layer, position + 1, effort);
+            return status;
+        } else if (status != STATUS_OK) {
+            return status;
+        }
+        if (database->layer && position < database->layer->table->slots) {
+            *cursor = generation | IN_LAYER | position;
+            return STATUS_OK;
         }
         position = POSITION_MASK;
     }
@@ -108,13 +137,13 @@ static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, 
     return STATUS_MISSING;
 }
 
-enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct slice *key) {
+enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct random random, struct slice *key) {
     assert(db < keys->database_count);
     const struct database *database = &keys->databases[db];
     enum status status = STATUS_MISSING;
     for (size_t tries = 0; tries < RANDOM_KEY_TRIES && status == STATUS_MISSING; tries++) {
         uint64_t places = count_places(database);
-        if (places > 0) status = key_at(keys, db, random_below(&keys->random, places), key);
+        if (places > 0) status = key_at(keys, db, random_below(&random, places), key);
     }
     if (status == STATUS_MISSING) status = last_live_key(keys, db, key);
     return status == STATUS_MISSING && database->layer ? first_frozen_key(keys, database->layer, key)

@@ -82,7 +82,9 @@ static enum status continue_partial(struct keyspace *keys) {
     }
     struct value_reader *value = &partial->value;
     char *to = table_staged_value(partial->table, partial->staged) + value->done;
-    enum status status = value_reader_next(value, to, MIN(value->length - value->done, FROZEN_VALUE_STEP));
+    size_t count = MIN(value->length - value->done, FROZEN_VALUE_STEP);
+    if (!frozen_may_read_value(backing->file, record, value->done, count)) return STATUS_COLD;
+    enum status status = value_reader_next(value, to, count);
     if (status != STATUS_OK || value->done < value->length) return status;
 
     if (!table_reserve(partial->table, 1, record->entry.deadline != NO_DEADLINE)) return STATUS_NO_MEMORY;
@@ -140,7 +142,8 @@ static void end_pass(struct keyspace *keys) {
     struct backing *backing = keys->backing;
     struct thaw_room smallest = backing->passed_over.smallest;
     bool left_any = smallest.lasting < SIZE_MAX || smallest.expiring < SIZE_MAX;
-    backing->damaged = backing->remaining > 0 && !left_any; /* it lists keys that it does not have */
+    if (backing->remaining > 0 && !left_any)
+        backing->state = WALK_DAMAGED; /* it lists keys that it does not have */
     backing->known = backing->passed_over;
     backing->next_sweep_ms =
         keys->steady_ms + MAX(keys->steady_ms - backing->pass_started_ms, 10) * REST_PER_SWEEP;
@@ -157,6 +160,14 @@ bool backing_fits_room(const struct backing *backing, struct thaw_room room) {
            fits(backing->known.smallest.expiring, room.expiring);
 }
 
+static void stop_walk(struct keyspace *keys, enum status status) {
+    backing_abandon_partial(keys->backing);
+    if (status == STATUS_DAMAGED)
+        keys->backing->state = WALK_DAMAGED;
+    else
+        keys->backing->retry_ms = keys->steady_ms + RETRY_MS;
+}
+
 bool thaw_step(struct keyspace *keys) {
     struct backing *backing = keys->backing;
     if (!backing) return false;
@@ -167,7 +178,7 @@ bool thaw_step(struct keyspace *keys) {
     }
     bool sweep_is_due =
         keys->now_ms > backing->known.earliest_deadline && keys->steady_ms >= backing->next_sweep_ms;
-    if (backing->damaged || keys->steady_ms < backing->retry_ms) return false;
+    if (backing->state != WALK_READY || keys->steady_ms < backing->retry_ms) return false;
     if (!backing_fits_room(backing, keys->thaw_room) && !sweep_is_due && !backing->partial.table)
         return false;
 
@@ -175,12 +186,30 @@ bool thaw_step(struct keyspace *keys) {
     /* Starting at once keeps a block that compaction could move from ever outliving a step. */
     if (status == STATUS_OK && backing->partial.table) status = continue_partial(keys);
     if (status == STATUS_OK) return true;
-    backing_abandon_partial(backing);
-    if (status == STATUS_MISSING)
+    if (status == STATUS_COLD && gate_count_wants(backing->file->residency.gate) == 0)
+        status = STATUS_NO_MEMORY; /* for a want */
+    if (status == STATUS_COLD) {
+        if (backing->partial.value.done == 0)
+            backing_abandon_partial(backing); /* its block may be a movable one */
+        backing->state = WALK_AWAITS_FETCH;
+    } else if (status == STATUS_MISSING) {
         end_pass(keys);
-    else if (status == STATUS_DAMAGED)
-        backing->damaged = true;
-    else
-        backing->retry_ms = keys->steady_ms + RETRY_MS;
+    } else {
+        stop_walk(keys, status);
+    }
     return true;
+}
+
+void keyspace_resume_walk(struct keyspace *keys, const struct frozen *file, enum status status) {
+    struct backing *backing = keys->backing;
+    if (!backing || backing->state != WALK_AWAITS_FETCH) return;
+    backing->state = WALK_READY;
+    if (status != STATUS_OK && backing->file == file) stop_walk(keys, status);
+    keyspace_request_upkeep(keys);
+}
+
+uint64_t keyspace_walk_offset(const struct keyspace *keys) {
+    const struct backing *backing = keys->backing;
+    const struct value_reader *value = &backing->partial.value;
+    return backing->partial.table ? value->offset + value->done : backing->walk.offset;
 }

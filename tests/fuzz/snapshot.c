@@ -62,7 +62,7 @@ static void exercise(struct keyspace *keys, unsigned db) {
         change_two_keys(keys, db, step, buffer_slice(&previous), buffer_slice(&key));
         keep_key(&previous, buffer_slice(&key));
     }
-    if (keyspace_random_key(keys, db, &entry.key) == STATUS_OK) touch(entry.key);
+    if (keyspace_random_key(keys, db, random_from_seed(db), &entry.key) == STATUS_OK) touch(entry.key);
     keyspace_counts(keys, db);
     buffer_release(&key);
     buffer_release(&previous);

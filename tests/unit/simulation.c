@@ -172,6 +172,8 @@ static void on_shut_down(void *simulation) {
 void simulation_create_parts(struct simulation *s) {
     struct error error;
     s->released = s->refused = 0;
+    gate_init(&s->gate);
+    gate_set_policy(&s->gate, COLD_IS_READ); /* there are no readers */
     closer_start(&s->closer, &s->io);
     s->keys = keyspace_create((unsigned)s->settings.databases, random_from_system());
     s->network = network_create(&(struct network_parts){.settings = &s->settings});
@@ -183,12 +185,13 @@ void simulation_create_parts(struct simulation *s) {
                                                        s->commit,
                                                        &s->io,
                                                        &s->closer,
+                                                       &s->gate,
                                                        &s->descriptors,
                                                        {s, on_restored, on_log_abandoned, on_shut_down}});
-    s->executor =
-        executor_create(&(struct executor_parts){&s->settings, s->keys, &s->stats, &s->stopwatch, s->network,
-                                                 s->commit, s->persistence, command_families},
-                        &error);
+    s->executor = executor_create(&(struct executor_parts){&s->settings, s->keys, &s->stats, &s->stopwatch,
+                                                           s->network, s->commit, s->persistence, &s->gate,
+                                                           .families = command_families},
+                                  &error);
     REQUIRE(s->persistence && s->executor && persistence_open(s->persistence, &error));
 }
 
@@ -213,6 +216,7 @@ static void end_parts(struct simulation *simulation) {
     commit_destroy(simulation->commit);
     network_destroy(simulation->network);
     keyspace_destroy(simulation->keys);
+    gate_deinit(&simulation->gate);
     simulation->persistence = NULL;
     simulation->failing = 0;
 }

@@ -29,6 +29,7 @@ struct simulation {
     struct stopwatch stopwatch;
     struct descriptors descriptors;
     struct closer closer;
+    struct gate gate;
     struct keyspace *keys;
     struct network *network;
     struct commit *commit;

@@ -196,7 +196,7 @@ static void a_part_of_a_value_needs_only_its_own_pieces(void **state) {
         size_t length = MIN(wanted, LENGTH - from);
         bool meets_damage = from < bad + FROZEN_VALUE_PIECE && from + length > bad;
         struct slice part;
-        assert_int_equal(frozen_load_part(file->fd, &file->header, &record, from, length, &space, &part),
+        assert_int_equal(frozen_load_part(file, &record, from, length, &space, &part),
                          meets_damage ? STATUS_DAMAGED : STATUS_OK);
         if (!meets_damage) ASSERT_SLICE(part, ((struct slice){bytes + from, length}));
         assert_in_range(space.value.length, 0, 3 * FROZEN_VALUE_PIECE);

@@ -144,11 +144,13 @@ static void a_random_key_reclaims_the_expired_ones_that_it_passes(void **state) 
 
     keyspace_set_time(keys, model.now_ms + 1001);
     for (size_t i = 0; i < 5; i++) {
-        assert_int_equal(keyspace_random_key(keys, 0, &key), STATUS_OK);
+        assert_int_equal(keyspace_random_key(keys, 0, random_from_seed(random_next(&keys->random)), &key),
+                         STATUS_OK);
         ASSERT_SLICE(key, numbered(&(struct name){0}, 7));
     }
     keyspace_set_time(keys, model.now_ms + 2001);
-    assert_int_equal(keyspace_random_key(keys, 0, &key), STATUS_MISSING);
+    assert_int_equal(keyspace_random_key(keys, 0, random_from_seed(random_next(&keys->random)), &key),
+                     STATUS_MISSING);
     assert_int_equal(keyspace_counts(keys, 0).keys, 0);
     assert_int_equal(keys->expired_keys, KEYS);
     keyspace_destroy(keys);

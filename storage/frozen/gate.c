@@ -1,0 +1,249 @@
+#include "storage/frozen/gate.h"
+
+#include <assert.h>
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include "storage/frozen/frozen.h"
+
+#define MOST_BYTES_PER_WANT (256 * KIB) /* so that a long read shares the disk with short ones */
+#define MOST_BYTES_PER_ASK (128 * KIB)  /* the system may cut a longer request down to its read-ahead */
+#define FETCHED_BEFORE_FORGETTING (16 * MIB)
+
+enum {
+    PAGES_PER_WORD = 64,
+    MOST_WANTS = 32768,
+    LEAST_TRUST_MS = 1000,
+    /* A large file is trusted for longer, so that learning its pages again takes under 1% of the time. */
+    TESTS_PER_MS_OF_TRUST = 8,
+};
+
+void gate_init(struct gate *gate) {
+    *gate = (struct gate){.policy = COLD_IS_REFUSED};
+    list_init(&gate->files);
+}
+
+void gate_deinit(struct gate *gate) {
+    assert(list_is_empty(&gate->files) && gate_count_wants(gate) == 0);
+    buffer_release(&gate->wants);
+}
+
+enum cold_policy gate_set_policy(struct gate *gate, enum cold_policy policy) {
+    enum cold_policy before = gate->policy;
+    gate->policy = policy;
+    return before;
+}
+
+void gate_reset_counters(struct gate *gate) {
+    gate->forced_reads = 0;
+}
+
+/* What is known. */
+
+static uint64_t count_pages(const struct frozen *file) {
+    return ((file->header.file_size - 1) >> file->residency.page_shift) + 1;
+}
+
+/* For a file that the process may not write, Linux says that every page is cached: even one past the end. */
+static bool mincore_tells_the_truth(const struct frozen *file) {
+    off_t past_end = (off_t)(round_up(file->header.file_size, HUGE_PAGE_BYTES) + HUGE_PAGE_BYTES);
+    unsigned char is_cached = 1;
+    void *page = mmap(NULL, 1, PROT_READ, MAP_SHARED, file->fd, past_end);
+    if (page == MAP_FAILED) return false;
+    bool has_answered = mincore(page, 1, &is_cached) == 0;
+    munmap(page, 1);
+    return has_answered && !(is_cached & 1);
+}
+
+static void forget(struct frozen *file) {
+    struct residency *residency = &file->residency;
+    uint64_t tests = count_pages(file) / (residency->test == TEST_BY_MINCORE ? PAGES_PER_WORD : 1);
+    memset(residency->known, 0, residency->region.size);
+    residency->fetched_bytes = 0;
+    residency->forget_at_ms =
+        residency->gate->now_ms + MAX(LEAST_TRUST_MS, (int64_t)(tests / TESTS_PER_MS_OF_TRUST));
+}
+
+void gate_forget(struct frozen *file) {
+    if (!file->residency.gate) return;
+    file->residency.test = mincore_tells_the_truth(file) ? TEST_BY_MINCORE : TEST_BY_READING;
+    forget(file);
+}
+
+void gate_add_file(struct gate *gate, struct frozen *file) {
+    struct residency *residency = &file->residency;
+    assert(!residency->gate);
+    residency->page_shift = (unsigned)__builtin_ctzl((unsigned long)sysconf(_SC_PAGESIZE));
+    size_t bytes = bitset_bytes(count_pages(file));
+    if (!region_resize(&residency->region, 2 * bytes)) return;
+    residency->known = residency->region.data;
+    residency->fetched = residency->known + bytes / sizeof(uint64_t);
+    residency->gate = gate;
+    list_append(&gate->files, &residency->link);
+    gate->known_bytes += residency->region.size;
+    gate_forget(file);
+}
+
+void gate_remove_file(struct frozen *file) {
+    struct residency *residency = &file->residency;
+    if (!residency->gate) return;
+    residency->gate->known_bytes -= residency->region.size;
+    list_remove(&residency->link);
+    region_release(&residency->region);
+    *residency = (struct residency){0};
+}
+
+void gate_pass_time(struct gate *gate, int64_t now_ms) {
+    gate->now_ms = now_ms;
+    LIST_FOR_EACH (link, &gate->files) {
+        struct frozen *file = CONTAINER_OF(link, struct frozen, residency.link);
+        if (now_ms >= file->residency.forget_at_ms) forget(file);
+    }
+}
+
+struct pages {
+    uint64_t first, last;
+};
+
+static struct pages pages_of(const struct frozen *file, struct extent extent) {
+    assert(extent.length > 0 && extent.offset + extent.length <= file->header.file_size);
+    unsigned shift = file->residency.page_shift;
+    return (struct pages){extent.offset >> shift, (extent.offset + extent.length - 1) >> shift};
+}
+
+uint64_t gate_count_fetched(struct frozen *file, struct extent extent) {
+    struct residency *residency = &file->residency;
+    struct pages pages = pages_of(file, extent);
+    uint64_t bytes = (pages.last - pages.first + 1) << residency->page_shift;
+    residency->fetched_bytes += bytes;
+    /* For a huge file, not so often that clearing the bits would take much of the time. */
+    if (residency->fetched_bytes >= MAX(FETCHED_BEFORE_FORGETTING, 64 * residency->region.size)) forget(file);
+    return bytes;
+}
+
+void gate_note_fetched(struct frozen *file, struct extent extent) {
+    struct pages pages = pages_of(file, extent);
+    for (uint64_t page = pages.first; page <= pages.last; page++) bit_set(file->residency.fetched, page);
+}
+
+/* Asking the system. Where it cannot say, a page counts as cached: it has to be read on the spot either way.
+ */
+
+static bool mincore_finds_all(const struct frozen *file, uint64_t first, size_t count) {
+    unsigned shift = file->residency.page_shift;
+    unsigned char answers[PAGES_PER_WORD];
+    if (mincore(file->mapping.bytes + (first << shift), count << shift, answers) != 0) return true;
+    for (size_t i = 0; i < count; i++)
+        if (!(answers[i] & 1)) return false;
+    return true;
+}
+
+static bool read_finds(const struct frozen *file, uint64_t page) {
+    char byte;
+    off_t offset = (off_t)(page << file->residency.page_shift);
+    return preadv2(file->fd, &(struct iovec){&byte, 1}, 1, offset, RWF_NOWAIT) >= 0 || errno != EAGAIN;
+}
+
+/* Only a page that is about to be used becomes known, since its neighbours may be the next to be dropped. But
+ * if none of them is missing there is no sign of that, and a cached file is learned a word at a time. */
+static bool learn(struct frozen *file, uint64_t page) {
+    uint64_t *word = &file->residency.known[page / PAGES_PER_WORD];
+    bool uses_mincore = file->residency.test == TEST_BY_MINCORE && !file->mapping.lost;
+    if (!(uses_mincore ? mincore_finds_all(file, page, 1) : read_finds(file, page))) return false;
+
+    uint64_t first = page - page % PAGES_PER_WORD;
+    bool is_first_of_word = *word == 0;
+    if (uses_mincore && is_first_of_word &&
+        mincore_finds_all(file, first, MIN(PAGES_PER_WORD, count_pages(file) - first)))
+        *word = UINT64_MAX;
+    bit_set(file->residency.known, page);
+    return true;
+}
+
+static bool are_cached(struct frozen *file, struct pages pages) {
+    const struct residency *residency = &file->residency;
+    for (uint64_t page = pages.first; page <= pages.last; page++)
+        if (!bit_is_set(residency->known, page) && !bit_is_set(residency->fetched, page) &&
+            !learn(file, page))
+            return false;
+    return true;
+}
+
+void file_ask_for(int fd, struct extent extent) {
+    for (uint64_t done = 0; done < extent.length; done += MOST_BYTES_PER_ASK)
+        posix_fadvise(fd, (off_t)(extent.offset + done), (off_t)MIN(extent.length - done, MOST_BYTES_PER_ASK),
+                      POSIX_FADV_WILLNEED);
+}
+
+NEVER_INLINE bool gate_lets_read(struct frozen *file, struct extent extent) {
+    struct gate *gate = file->residency.gate;
+    if (!gate || extent.length == 0 || are_cached(file, pages_of(file, extent))) return true;
+    if (gate->policy == COLD_IS_REFUSED) return false;
+    if (gate->policy == COLD_IS_READ) file_ask_for(file->fd, extent);
+    gate->forced_reads++;
+    gate_count_fetched(file, extent);
+    gate_note_fetched(file, extent);
+    return true;
+}
+
+NEVER_INLINE enum status gate_read(struct frozen *file, void *to, struct extent extent) {
+    if (!gate_lets_read(file, extent)) return STATUS_COLD;
+    bool is_read = residency_knows(&file->residency, extent.offset)
+                       ? mapping_read(&file->mapping, to, extent.length, extent.offset)
+                       : file_read_at(file->fd, to, extent.length, extent.offset);
+    return is_read ? STATUS_OK : STATUS_DAMAGED;
+}
+
+/* Wants. */
+
+NEVER_INLINE void gate_add_want(struct want want) {
+    struct gate *gate = want.file->residency.gate;
+    if (gate_count_wants(gate) == MOST_WANTS || !buffer_reserve(&gate->wants, sizeof want)) return;
+    frozen_retain(want.file);
+    buffer_append(&gate->wants, (struct slice){(const char *)&want, sizeof want});
+}
+
+void gate_want_bytes(struct frozen *file, struct extent extent) {
+    for (uint64_t done = 0; done < extent.length; done += MOST_BYTES_PER_WANT) {
+        struct extent piece = {extent.offset + done, MIN(extent.length - done, MOST_BYTES_PER_WANT)};
+        gate_add_want((struct want){file, .kind = WANT_BYTES, .bytes = piece});
+    }
+}
+
+bool gate_lets_read_or_wants(struct frozen *file, struct extent extent) {
+    if (gate_lets_read(file, extent)) return true;
+    gate_want_bytes(file, extent);
+    return false;
+}
+
+struct buffer gate_take_wants(struct gate *gate) {
+    struct buffer wants = gate->wants;
+    gate->wants = (struct buffer){0};
+    return wants;
+}
+
+void wants_release(struct buffer *wants) {
+    const struct want *items = (const void *)wants->data;
+    for (size_t i = 0; i < wants->length / sizeof *items; i++) frozen_release(items[i].file);
+    buffer_release(wants);
+}
+
+void gate_drop_wants(struct gate *gate) {
+    wants_release(&gate->wants);
+}
+
+void gate_keep_wants(struct gate *gate, size_t count) {
+    const struct want *items = (const void *)gate->wants.data;
+    for (size_t kept = gate_count_wants(gate); kept > count; kept--) {
+        frozen_release(items[kept - 1].file);
+        gate->wants.length -= sizeof *items;
+    }
+}
+
+void gate_return_wants(struct gate *gate, struct buffer wants) {
+    assert(gate_count_wants(gate) == 0);
+    buffer_release(&gate->wants);
+    gate->wants = wants;
+}

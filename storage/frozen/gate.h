@@ -1,0 +1,133 @@
+/* Keeps a thread from waiting for the disk when it reads snapshots.
+ *
+ * A read of a file that is behind the gate first asks whether its pages are cached. If they are not, it
+ * reports STATUS_COLD, and leaves in the gate what it wants. The owner has that fetched on another thread,
+ * and tries again.
+ *
+ * Asking the system takes a call, so each file has a bit for each page that is known to be cached. The system
+ * may drop a page at any time, but drops the longest unused first. So the bits are forgotten after a second
+ * or so, and sooner once enough has been fetched to have pushed pages out. */
+#pragma once
+
+#include "common/buffer.h"
+#include "common/list.h"
+#include "storage/entry.h"
+#include "storage/region.h"
+
+struct frozen;
+struct frozen_table;
+
+struct extent {
+    uint64_t offset, length;
+};
+
+/* Something to be brought into the cache. It holds a reference to its file. */
+struct want {
+    struct frozen *file;
+    const struct frozen_table *table;
+    enum want_kind {
+        WANT_BYTES,
+        WANT_KEY,           /* the rest of its search, up to the head of a record */
+        WANT_KEY_AND_VALUE, /* and its value too, unless that is large */
+        WANT_SLOT,          /* its line, and the head of its record */
+    } kind;
+    union {
+        struct extent bytes;
+        uint64_t slot;
+        struct {
+            uint64_t hash, position, next_read; /* where a frozen_search stopped */
+        } key;
+    };
+};
+
+enum cold_policy {
+    COLD_IS_REFUSED,
+    COLD_IS_READ,         /* on the spot, and no more than is needed */
+    COLD_IS_READ_IN_BULK, /* with the system's read-ahead, for what will read most of the file */
+};
+
+/* Belongs to the one thread that reads through it. */
+struct gate {
+    enum cold_policy policy;
+    struct buffer wants;   /* of struct want, since they were last taken */
+    uint64_t forced_reads; /* cold ones that the policy let through */
+
+    struct list files;
+    size_t known_bytes; /* of all their bits */
+    int64_t now_ms;
+};
+
+/* A file's side. All zeros is a file that is behind no gate, and is simply read. */
+struct residency {
+    /* A bit for each page. Most pages that are fetched are used once, and copying those from the descriptor
+     * costs less than mapping them. */
+    uint64_t *known, *fetched;
+    unsigned page_shift;
+    struct gate *gate;
+    struct list link;
+    struct region region;
+    enum residency_test { TEST_BY_MINCORE, TEST_BY_READING } test;
+    uint64_t fetched_bytes; /* since the bits were forgotten */
+    int64_t forget_at_ms;
+};
+
+void gate_init(struct gate *gate);
+
+/* Every file has left. */
+void gate_deinit(struct gate *gate);
+
+/* The file leaves with its last release. If memory has run out it stays outside, and is simply read. */
+void gate_add_file(struct gate *gate, struct frozen *file);
+void gate_remove_file(struct frozen *file);
+
+/* Returns the policy that there was. */
+enum cold_policy gate_set_policy(struct gate *gate, enum cold_policy policy);
+
+void gate_reset_counters(struct gate *gate);
+
+/* Gives it the time on a steady clock, several times a second. */
+void gate_pass_time(struct gate *gate, int64_t now_ms);
+
+static inline size_t gate_count_wants(const struct gate *gate) {
+    return gate->wants.length / sizeof(struct want);
+}
+
+/* The caller takes over the buffer, and frees it with wants_release. */
+struct buffer gate_take_wants(struct gate *gate);
+void wants_release(struct buffer *wants);
+void gate_return_wants(struct gate *gate, struct buffer wants); /* to a gate that has none */
+
+/* Drops all the wants, or all but the first `count`. */
+void gate_drop_wants(struct gate *gate);
+void gate_keep_wants(struct gate *gate, size_t count);
+
+/* For code that reads a file. Every extent lies within it. */
+
+/* Whether a page may be read from the mapping with no more ado. */
+static inline bool residency_knows(const struct residency *residency, uint64_t offset) {
+    return !residency->known || bit_is_set(residency->known, offset >> residency->page_shift);
+}
+
+/* Whether the bytes may be read now. If not, the caller adds a want and reports STATUS_COLD. */
+bool gate_lets_read(struct frozen *file, struct extent extent);
+
+/* Asks that, and copies them. */
+enum status gate_read(struct frozen *file, void *to, struct extent extent);
+
+/* As gate_lets_read, and it adds the want itself. */
+bool gate_lets_read_or_wants(struct frozen *file, struct extent extent);
+
+/* Past a limit, wants are dropped: they come up again after those before them have been fetched. */
+void gate_add_want(struct want want);
+void gate_want_bytes(struct frozen *file, struct extent extent);
+
+/* For bytes that have just been read from the disk. The first returns the size of their pages, and may forget
+ * what is known, since they have taken the place of others. */
+uint64_t gate_count_fetched(struct frozen *file, struct extent extent);
+void gate_note_fetched(struct frozen *file, struct extent extent);
+
+/* What is known was of another file. */
+void gate_forget(struct frozen *file);
+
+/* Has the system start to read just these bytes, without the read-ahead that it would guess at. */
+void file_ask_for(int fd, struct extent extent);
