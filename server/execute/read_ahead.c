@@ -17,7 +17,8 @@ static void fetch_more(struct executor *executor) {
     struct read_ahead *ahead = &executor->read_ahead;
     size_t essential = gate_count_wants(executor->gate);
     uint64_t length = MIN(FETCH_BYTES, ahead->file->header.records_end - ahead->reached);
-    gate_want_bytes(ahead->file, (struct extent){ahead->reached, length});
+    if (length > 0)
+        gate_add_want((struct want){ahead->file, .kind = WANT_RUN, .bytes = {ahead->reached, length}});
     ahead->reached += length;
     ahead->fetch = fetch_start(executor, essential, on_fetched, executor);
     if (ahead->fetch) return;

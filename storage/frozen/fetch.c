@@ -2,7 +2,9 @@
 
 #include <assert.h>
 #include <fcntl.h>
+#include <sys/sendfile.h>
 #include <sys/uio.h>
+#include <unistd.h>
 
 /* A larger one is wanted by its bytes, once it is known that its key has not been deleted. */
 #define MOST_VALUE_BYTES (64 * KIB)
@@ -38,6 +40,24 @@ static bool receive(struct fetching *fetching, int fd, bool may_wait) {
     assert(fetching->count < COUNT_OF(fetching->extents));
     fetching->extents[fetching->count++] = fetching->asked;
     return true;
+}
+
+/* Waits for the bytes without copying them. Returns how many have come. */
+static uint64_t pass_over(int fd, struct extent extent) {
+    off_t offset = (off_t)extent.offset;
+    int nowhere = open("/dev/null", O_WRONLY | O_CLOEXEC);
+    if (nowhere < 0) return 0;
+    ssize_t count = sendfile(nowhere, fd, &offset, extent.length);
+    close(nowhere);
+    return count < 0 ? 0 : (uint64_t)count;
+}
+
+/* A run is not asked for. That would fill the cache with small pages, at several times the cost of the large
+ * ones that the system's own read-ahead uses. */
+static void read_run(struct fetching *fetching, const struct want *want) {
+    fetching->asked = want->bytes;
+    fetching->arrived = pass_over(want->file->fd, want->bytes);
+    receive(fetching, want->file->fd, true);
 }
 
 /* The stages. Each asks for the next bytes, or is false if there are none. They read what has come from
@@ -123,6 +143,11 @@ static bool go_on(struct fetching *fetching, const struct want *want) {
 }
 
 enum fetch_progress fetch_advance(struct fetching *fetching, const struct want *want, bool may_wait) {
+    if (want->kind == WANT_RUN) {
+        if (!may_wait) return FETCH_STALLED;
+        read_run(fetching, want);
+        return FETCH_ENDED;
+    }
     if (fetching->stage != FETCH_NOT_BEGUN && !receive(fetching, want->file->fd, may_wait))
         return fetching->failure ? FETCH_ENDED : FETCH_STALLED;
     return go_on(fetching, want) ? FETCH_ASKED : FETCH_ENDED;

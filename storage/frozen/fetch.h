@@ -27,7 +27,7 @@ struct fetching {
 enum fetch_progress {
     FETCH_ENDED,
     FETCH_ASKED,   /* the system is reading its next bytes */
-    FETCH_STALLED, /* it was already, and they have not come */
+    FETCH_STALLED, /* it cannot go on without waiting */
 };
 
 /* If what it had asked for has come, asks for what is next. With `may_wait` it waits for that to come. */

@@ -27,6 +27,7 @@ struct want {
     const struct frozen_table *table;
     enum want_kind {
         WANT_BYTES,
+        WANT_RUN,           /* bytes that follow on from the last run, so the system may read ahead */
         WANT_KEY,           /* the rest of its search, up to the head of a record */
         WANT_KEY_AND_VALUE, /* and its value too, unless that is large */
         WANT_SLOT,          /* its line, and the head of its record */
