@@ -26,10 +26,11 @@ add_executable(integration-tests integration/test_server.c support/scratch.c)
 target_link_libraries(integration-tests PkgConfig::CMOCKA PkgConfig::HIREDIS)
 add_test(NAME integration COMMAND integration-tests $<TARGET_FILE:firn-server>)
 
-# The real server, with a disk and a clock that the system tests can break.
-add_executable(firn-server-faulty ../server/main.c faults/faulty_disk.c faults/faulty_clock.c)
+# The real server, with a disk, a page cache and a clock that the system tests control.
+file(GLOB fault_sources CONFIGURE_DEPENDS faults/*.c)
+add_executable(firn-server-faulty ../server/main.c ${fault_sources})
 target_link_libraries(firn-server-faulty firn_server)
 wrap_calls(firn-server-faulty openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate
-  sync_file_range pread clock_gettime)
+  sync_file_range pread preadv2 sendfile mmap munmap mincore clock_gettime)
 
 add_subdirectory(bench)

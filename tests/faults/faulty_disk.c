@@ -21,6 +21,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "tests/faults/faulty_cache.h"
+#include "tests/faults/switch.h"
 #include "tests/faults/wrap.h"
 
 static atomic_long calls;
@@ -28,16 +30,6 @@ static pthread_mutex_t shadow_lock = PTHREAD_MUTEX_INITIALIZER;
 
 static bool is(const char *text, const char *word) {
     return text && strcmp(text, word) == 0;
-}
-
-static bool switch_says(const char *word) {
-    char state[32];
-    const char *path = getenv("FAULT_SWITCH");
-    FILE *file = path ? fopen(path, "re") : NULL;
-    if (!file) return false;
-    if (!fgets(state, sizeof state, file)) state[0] = '\0';
-    fclose(file);
-    return is(state, word);
 }
 
 static bool switch_says_fail(const char *call, bool needs_space) {
@@ -131,21 +123,13 @@ WRAP(int, fsync, (int fd)) {
     return fails("fsync", false) ? -1 : sync_to_shadow(fd);
 }
 
-/* Waits for as long as the disk is stuck, and says so on standard error. False if it was not. */
-static bool sticks(const char *call) {
-    if (!switch_says("stuck")) return false;
-    fprintf(stderr, "a %s is stuck\n", call);
-    while (switch_says("stuck") || switch_says("")) usleep(1000); /* it is empty while being written */
-    return true;
-}
-
 WRAP(ssize_t, pread, (int fd, void *bytes, size_t length, off_t offset)) {
-    if (offset > 1 << 20) sticks("read");
-    return __real_pread(fd, bytes, length, offset);
+    if (offset > 1 << 20) switch_holds_up("read", "stuck");
+    return cache_bring_in(fd, offset, length) ? __real_pread(fd, bytes, length, offset) : -1;
 }
 
 WRAP(int, fdatasync, (int fd)) {
-    if (sticks("sync") && switch_says("stuck ones fail")) {
+    if (switch_holds_up("sync", "stuck") && switch_says("stuck ones fail")) {
         errno = EIO;
         return -1;
     }

@@ -1,0 +1,23 @@
+#include "tests/faults/switch.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+bool switch_says(const char *word) {
+    char state[32];
+    const char *path = getenv("FAULT_SWITCH");
+    FILE *file = path ? fopen(path, "re") : NULL;
+    if (!file) return false;
+    if (!fgets(state, sizeof state, file)) state[0] = '\0';
+    fclose(file);
+    return strcmp(state, word) == 0;
+}
+
+bool switch_holds_up(const char *call, const char *word) {
+    if (!switch_says(word)) return false;
+    fprintf(stderr, "a %s is %s\n", call, word);
+    while (switch_says(word) || switch_says("")) usleep(1000); /* it is empty while being written */
+    return true;
+}
