@@ -27,7 +27,10 @@ def names_in(rows: Rows) -> list[str]:
 
 
 def table(rows: Rows) -> str:
-    firn, peer, *_ = names = names_in(rows)
+    names = names_in(rows)
+    if len(names) == 1:
+        return "\n".join([f"| | {names[0]} |", "|---|--:|", *(f"| {t} | {cell(r[names[0]])} |" for t, r in rows.items())])
+    firn, peer, *_ = names
     lines = [f"| | {' | '.join(names)} | {peer} ÷ {firn} |", "|---|" + "--:|" * (len(names) + 1)]
     for title, row in rows.items():
         ratio = f"{median(row[peer]) / median(row[firn]):,.2f}" if peer in row and firn in row else ""

@@ -153,6 +153,60 @@ def life_cycle(contenders: list[Contender]) -> Samples:
         yield from (("life", row, contender.name, value) for row, value in rows)
 
 
+def one_blocking_read_ns(path: Path) -> float:
+    with path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+        pages = random.sample(range(path.stat().st_size // 4096), 2000)
+        began = time.perf_counter_ns()
+        for page in pages:
+            os.pread(file.fileno(), 4096, page * 4096)
+        return (time.perf_counter_ns() - began) / len(pages)
+
+
+def gets_beside_pings(server: Contender, plan: Plan) -> tuple[float, float]:
+    """Nanoseconds a GET, and the 90th percentile of another client's round trips in microseconds."""
+    pings = []
+    with ThreadPoolExecutor() as pool:
+        gets = pool.submit(server.load, **plan)
+        while not gets.done():
+            began = time.perf_counter()
+            server.must("PING")
+            pings.append((time.perf_counter() - began) * 1e6)
+            time.sleep(0.001)
+    return gets.result()["ns"], sorted(pings)[len(pings) * 9 // 10]
+
+
+def cold_start(server: Contender, keys: int) -> Iterator[tuple[str, float]]:
+    plan = {"keys": keys, "value_bytes": 1000, "requests": 20_000, "connections": 16, "pipeline": 16}
+    server.kill()
+    server.drop_cached_pages()
+    yield "one blocking reader, ns a page", one_blocking_read_ns(server.dir / "dump.fks")
+    server.drop_cached_pages()
+    server.start(flags="--thaw no")
+    get_ns, ping_us = gets_beside_pings(server, plan)
+    counters = dict(line.split(": ") for line in Path(f"/proc/{server.process.pid}/io").read_text().splitlines())
+    yield "GET, ns", get_ns
+    yield "read for each GET, KB", int(counters["read_bytes"]) / plan["requests"] / 1024
+    yield "another client's PING, 90th percentile, us", ping_us
+    subprocess.run(["cat", server.dir / "dump.fks"], stdout=subprocess.DEVNULL, check=True)
+    yield "the same once the file is cached, us", gets_beside_pings(server, plan | {"requests": 200_000})[1]
+    server.kill()
+    server.drop_cached_pages()
+    began = time.perf_counter()
+    server.start()
+    server.wait_for_quiet()
+    yield "with `thaw yes`, a start until the thaw ends, ms", (time.perf_counter() - began) * 1e3
+
+
+def cold(contenders: list[Contender]) -> Samples:
+    keys = 1_000_000
+    with contenders[0] as firn:
+        firn.fill(keys, value_bytes=1000)
+        firn.must("SAVE")
+        for _ in range(ROUNDS):
+            yield from (("cold", row, firn.name, value) for row, value in cold_start(firn, keys))
+
+
 def hit_ratio(contenders: list[Contender]) -> Samples:
     """A look-aside cache over a million keys, asked for by Zipf's law."""
     rng = random.Random(1)
@@ -243,4 +297,5 @@ def importing(contenders: list[Contender]) -> Samples:
             yield "import", "load 2M keys, ns a key", redis.name, seconds * 1e9 / 2_000_000
 
 
-SCENARIOS = {f.__name__: f for f in (serving, sizes, life_cycle, hit_ratio, plain_benchmark, system_calls, importing)}
+SCENARIOS = {f.__name__: f
+             for f in (serving, sizes, life_cycle, cold, hit_ratio, plain_benchmark, system_calls, importing)}
