@@ -8,6 +8,7 @@
 #include <stdio.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "storage/random.h"
@@ -22,6 +23,11 @@ bool file_read_at(int fd, void *bytes, size_t length, uint64_t offset) {
         if (got > 0) done += (size_t)got;
     }
     return true;
+}
+
+bool file_is_cold_at(int fd, uint64_t offset) {
+    char byte;
+    return preadv2(fd, &(struct iovec){&byte, 1}, 1, (off_t)offset, RWF_NOWAIT) < 0 && errno == EAGAIN;
 }
 
 bool file_write_at(int fd, const void *bytes, size_t length, uint64_t offset) {

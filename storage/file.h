@@ -10,6 +10,10 @@ enum { FILE_NAME_SIZE = 256 };
 bool file_read_at(int fd, void *bytes, size_t length, uint64_t offset);
 bool file_write_at(int fd, const void *bytes, size_t length, uint64_t offset);
 
+/* Whether reading this byte would wait for the disk. If so the system starts to read it. False if it cannot
+ * say. */
+bool file_is_cold_at(int fd, uint64_t offset);
+
 /* Opens a regular file for reading, or returns -1. It never waits on a pipe. `flags` adds to the usual. */
 int file_open_regular(int directory, const char *name, int flags, struct error *error);
 

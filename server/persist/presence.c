@@ -1,6 +1,7 @@
 #include "server/persist/presence.h"
 
 #include <fcntl.h>
+#include <unistd.h>
 
 #include "server/persist/internal.h"
 #include "server/persist/separate.h"
@@ -111,9 +112,26 @@ void presence_review(struct persistence *persistence) {
     }
 }
 
+static bool base_header_is_cold(const struct persistence *persistence) {
+    struct error ignored;
+    struct file_name name = manifest_base_name(&persistence->manifest);
+    int fd = file_open_regular(persistence->location.directory, name.text, 0, &ignored);
+    if (fd < 0) return false;
+    bool is_cold = file_is_cold_at(fd, 0);
+    close(fd);
+    return is_cold;
+}
+
+static bool log_header_is_cold(const struct persistence *persistence) {
+    return commit_log_state(persistence->commit) == LOG_ON &&
+           file_is_cold_at(commit_segment(persistence->commit)->fd, 0);
+}
+
 void presence_review_if_due(struct persistence *persistence) {
     int64_t now_us = persistence_now_us(persistence);
     if (now_us - persistence->presence.reviewed_us < REVIEW_INTERVAL_US) return;
+    /* Asking about a header starts its read, so a later tick finds it cached. */
+    if (base_header_is_cold(persistence) || log_header_is_cold(persistence)) return;
     persistence->presence.reviewed_us = now_us;
     presence_review(persistence);
 }
