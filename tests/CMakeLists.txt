@@ -19,7 +19,7 @@ endfunction()
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.c)
 add_executable(unit-tests ${unit_sources} support/scratch.c)
 target_link_libraries(unit-tests firn_server PkgConfig::CMOCKA)
-wrap_calls(unit-tests malloc calloc realloc mmap mremap pwrite fallocate fsync fdatasync renameat)
+wrap_calls(unit-tests malloc calloc realloc mmap mremap mincore pwrite fallocate fsync fdatasync renameat)
 add_test(NAME unit COMMAND unit-tests)
 
 add_executable(integration-tests integration/test_server.c support/scratch.c)
@@ -31,6 +31,6 @@ file(GLOB fault_sources CONFIGURE_DEPENDS faults/*.c)
 add_executable(firn-server-faulty ../server/main.c ${fault_sources})
 target_link_libraries(firn-server-faulty firn_server)
 wrap_calls(firn-server-faulty openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate
-  sync_file_range pread preadv2 sendfile mmap munmap mincore clock_gettime)
+  sync_file_range pread preadv2 sendfile mmap munmap mincore getrusage clock_gettime)
 
 add_subdirectory(bench)

@@ -3,21 +3,23 @@
 #include "server/execute/call.h"
 #include "server/execute/cold.h"
 
-/* Damage in a frozen file must stop a command with many keys before it has changed any. */
+/* A cold or damaged page must stop a command with many keys before it has changed any. */
 static bool check_all_keys(struct call *call) {
     struct entry entry;
-    if (call->argc == 2 || !call->keys->databases[call->db].layer) return true;
+    if (!call->keys->databases[call->db].layer) return true;
     for (size_t i = 1; i < call->argc; i++)
         if (!call_peek(call, call->argv[i], &entry)) return false;
     return true;
 }
 
 static void run_del(struct call *call) {
-    if (!check_all_keys(call)) return;
+    bool has_many = call->argc > 2;
+    if (has_many && !check_all_keys(call)) return;
     int64_t deleted = 0;
     for (size_t i = 1; i < call->argc; i++) {
         call_prefetch_keys(call, i, 1);
-        enum status status = keyspace_delete(call->keys, call->db, call->argv[i]);
+        enum status status = has_many ? keyspace_delete_checked(call->keys, call->db, call->argv[i])
+                                      : keyspace_delete(call->keys, call->db, call->argv[i]);
         if (!call_check(call, status)) return;
         if (status == STATUS_OK) deleted++;
     }

@@ -198,34 +198,23 @@ static void run_strlen(struct call *call) {
     if (call_read_peek(call, call->argv[1], &entry)) reply_integer(call->reply, (int64_t)entry.value.length);
 }
 
-/* For a value of this length. Negative places count from its end. */
-static enum status get_range(struct call *call, int64_t first, int64_t last, size_t value_length,
-                             struct entry *entry) {
-    int64_t length = (int64_t)value_length;
-    bool backward = first < 0 && last < 0 && first > last;
-    first = MAX(first < 0 ? first + length : first, 0);
-    last = MIN(MAX(last < 0 ? last + length : last, 0), length - 1);
-    size_t count = backward || first > last ? 0 : (size_t)(last - first + 1);
-    return keyspace_get_part(call->keys, call->db, call->argv[1], (size_t)first, count, entry);
-}
-
 static void run_getrange(struct call *call) {
-    int64_t first, last;
-    struct entry entry;
-    if (!call_parse_integer(call, call->argv[2], &first) || !call_parse_integer(call, call->argv[3], &last) ||
-        !call_read_peek(call, call->argv[1], &entry))
+    struct value_range range;
+    struct entry entry = {0};
+    if (!call_parse_integer(call, call->argv[2], &range.first) ||
+        !call_parse_integer(call, call->argv[3], &range.last))
         return;
-    if (call_check_lookup(call, get_range(call, first, last, entry.value.length, &entry), &entry))
-        call_reply_value(call, entry.value);
+    if (!call_check_lookup(call, keyspace_get_part(call->keys, call->db, call->argv[1], range, &entry),
+                           &entry))
+        return;
+    call_count_lookup(call, &entry);
+    call_reply_value(call, entry.value);
 }
 
-/* Only the part is wanted, so the way to find out is to read it. */
 static void probe_getrange(struct call *call) {
-    int64_t first, last;
-    struct entry entry;
-    if (!parse_int64(call->argv[2], &first) || !parse_int64(call->argv[3], &last)) return;
-    if (keyspace_peek(call->keys, call->db, call->argv[1], &entry, NULL) == STATUS_OK && !entry.value.data)
-        get_range(call, first, last, entry.value.length, &entry);
+    struct value_range range;
+    if (parse_int64(call->argv[2], &range.first) && parse_int64(call->argv[3], &range.last))
+        keyspace_probe_part(call->keys, call->db, call->argv[1], range);
 }
 
 /* Padding is not logged: the key is made empty, and then patched. */

@@ -6,16 +6,18 @@
 #include "server/execute/internal.h"
 
 enum {
-    /* Most requests need one, or two for a large value. RANDOMKEY needs one for each slot that it tries. */
+    /* Most requests need one, or two for a large value. RANDOMKEY may need a dozen. */
     MOST_FETCHES = 32,
-    MOST_WANTS_AHEAD = 256, /* for the requests behind it, which delay its reply */
+    /* For the requests behind it, which delay its reply. */
+    MOST_WANTS_AHEAD = 256,
+    MOST_BYTES_AHEAD = 2 * MIB,
 };
 
 /* Probing. */
 
 void call_probe_keys(struct call *call, bool with_values) {
     struct key_range keys = command_keys(call->command->spec, call->argv, call->argc);
-    for (int at = keys.first; at <= keys.last; at += keys.step)
+    for (int at = keys.first; at <= keys.last && !gate_is_full(call->executor->gate); at += keys.step)
         keyspace_probe(call->keys, call->db, call->argv[at], with_values);
 }
 
@@ -65,15 +67,14 @@ static void widen_wants(const struct call *call) {
 /* Only a guess, since a request in between may change the database or refuse them. */
 static void probe_requests_behind(struct session *session, const struct batch *batch, size_t at) {
     struct gate *gate = session->executor->gate;
-    size_t most = gate_count_wants(gate) + MOST_WANTS_AHEAD;
+    size_t own = gate_count_wants(gate);
     for (at++; at < batch->count && batch->requests[at].connection == session->connection; at++) {
         const struct batched *batched = &batch->requests[at];
         struct call call = call_for(session, batched->command,
                                     batch->arguments.items + batched->request.first, batched->request.count);
         if (call.command && command_accepts_count(call.command->spec, call.argc)) probe(&call);
-        if (gate_count_wants(gate) >= most) break;
+        if (gate_trim_wants(gate, own, MOST_WANTS_AHEAD, MOST_BYTES_AHEAD)) break;
     }
-    gate_keep_wants(gate, most);
 }
 
 /* Waiting. */

@@ -40,7 +40,7 @@ enum cold_plan {
 /* For the request at this place in the batch, which has left wants in the gate. */
 enum cold_plan cold_wait(struct call *call, const struct batch *batch, size_t at, struct error *refusal);
 
-/* For a session whose connection has closed. */
+/* For a request that will not come again. */
 void cold_cancel(struct session *session);
 
 size_t cold_memory(const struct session *session);

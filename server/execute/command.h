@@ -31,6 +31,7 @@ enum command_flag {
     COMMAND_IGNORES_VALUES = 1 << 19,   /* it needs only to find its keys */
     COMMAND_RUNS_ONCE = 1 << 20,        /* it cannot stop halfway and be run again */
     COMMAND_READS_EVERYTHING = 1 << 21, /* with COMMAND_RUNS_ONCE */
+    COMMAND_WATCHES = 1 << 22,          /* if its keys cannot be read, the next EXEC must fail */
 };
 
 struct command {

@@ -5,6 +5,7 @@
 #include "server/execute/internal.h"
 #include "server/execute/monitor.h"
 #include "server/execute/refusal.h"
+#include "server/execute/watch.h"
 
 /* One command. */
 
@@ -149,7 +150,10 @@ static NEVER_INLINE bool answer_cold(struct call *call, const struct batch *batc
     take_back(call);
     switch (cold_wait(call, batch, (size_t)(batched - batch->requests), &refusal)) {
     case COLD_WAIT: executor_restart_clock(call->executor); return false;
-    case COLD_REFUSE: refuse_request_with(call, &refusal); break;
+    case COLD_REFUSE:
+        if (call->command->spec->flags & COMMAND_WATCHES) watch_trip(call->session);
+        refuse_request_with(call, &refusal);
+        break;
     case COLD_RUN_ANYWAY: run_regardless(call); break;
     }
     return true;
@@ -161,6 +165,7 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
     struct session *session = connection_session(batched->connection);
     size_t size = batched->request.size;
     if (UNLIKELY(batched->request.count == 0) || is_pointless(session, batched->command)) {
+        cold_cancel(session);
         connection_skip(batched->connection, size);
         return;
     }

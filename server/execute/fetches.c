@@ -48,19 +48,19 @@ static enum read_progress advance_opening(struct reading *reading, size_t index,
     return READ_ENDED;
 }
 
-/* The bytes are all counted before any are noted, since counting them may make the gate forget. */
+/* Way is made for all the bytes before any are noted, since that may make the gate forget. */
 static void tell_gate(const struct fetch *fetch) {
     struct stats *stats = fetch->executor->stats;
+    for (size_t i = 0; i < count_wants(fetch); i++)
+        for (size_t k = 0; k < fetch->results[i].count; k++)
+            gate_make_way(want_at(fetch, i)->file, fetch->results[i].extents[k]);
     for (size_t i = 0; i < count_wants(fetch); i++) {
         const struct fetching *result = &fetch->results[i];
         for (size_t k = 0; k < result->count; k++)
-            stats->disk_read_bytes += gate_count_fetched(want_at(fetch, i)->file, result->extents[k]);
+            stats->disk_read_bytes += gate_note_fetched(want_at(fetch, i)->file, result->extents[k]);
         stats->disk_reads += result->count;
         if (result->failure) stats->disk_read_errors++;
     }
-    for (size_t i = 0; i < count_wants(fetch); i++)
-        for (size_t k = 0; k < fetch->results[i].count; k++)
-            gate_note_fetched(want_at(fetch, i)->file, fetch->results[i].extents[k]);
 }
 
 static struct fetch_outcome outcome_of(const struct fetch *fetch) {

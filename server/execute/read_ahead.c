@@ -54,7 +54,8 @@ static void on_fetched(void *context, const struct fetch_outcome *outcome) {
 /* From the end of what the walk is waiting for. */
 static void start_over(struct executor *executor) {
     struct read_ahead *ahead = &executor->read_ahead;
-    const struct want *first = (const void *)executor->gate->wants.data;
+    const struct want *first = gate_first_want(executor->gate);
+    assert(first->kind == WANT_BYTES);
     read_ahead_stop(ahead);
     ahead->file = frozen_retain(first->file);
     ahead->reached = MIN(first->bytes.offset + first->bytes.length, ahead->file->header.records_end);

@@ -13,8 +13,8 @@ static enum status look_for(struct executor *executor, unsigned db, struct slice
 
 bool watch_add(struct session *session, struct slice key) {
     struct executor *executor = session->executor;
-    bool exists =
-        look_for(executor, session->db, key) == STATUS_OK; /* one that has expired goes now, unwatched */
+    /* One that has expired goes now, unwatched. */
+    bool exists = look_for(executor, session->db, key) == STATUS_OK;
     struct interest *watch = interests_add(&executor->watches, &session->watches, session, key, session->db);
     if (!watch) {
         session->watch_is_tripped = true;
@@ -83,6 +83,10 @@ void watch_notice(struct executor *executor, const struct effect *effect) {
         break;
     default: trip_named(executor, effect->db, effect->entry.key);
     }
+}
+
+void watch_trip(struct session *session) {
+    session->watch_is_tripped = true;
 }
 
 void watch_trip_all(struct executor *executor) {

@@ -16,4 +16,5 @@ void watch_probe(struct session *session);
 
 /* Before the effect takes place. */
 void watch_notice(struct executor *executor, const struct effect *effect);
+void watch_trip(struct session *session);
 void watch_trip_all(struct executor *executor);

@@ -72,7 +72,7 @@ bool frozen_switch_to_copy(struct frozen *file, int fd) {
                                .dispose = file->dispose,
                                .dispose_context = file->dispose_context};
         mapping_open(&file->mapping, file->fd, file->header.file_size);
-        gate_forget(file);
+        gate_note_new_mapping(file);
         frozen_release(old);
     } else {
         if (old_fd >= 0) close(old_fd);

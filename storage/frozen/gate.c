@@ -3,7 +3,7 @@
 #include <assert.h>
 #include <fcntl.h>
 #include <sys/mman.h>
-#include <sys/uio.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "storage/frozen/frozen.h"
@@ -14,7 +14,8 @@
 
 enum {
     PAGES_PER_WORD = 64,
-    MOST_WANTS = 32768,
+    /* Nearly any request gets its keys in one fetch. Each further one would take it over them all again. */
+    MOST_WANTS = 1 << 18,
     LEAST_TRUST_MS = 1000,
     /* A large file is trusted for longer, so that learning its pages again takes under 1% of the time. */
     TESTS_PER_MS_OF_TRUST = 8,
@@ -66,8 +67,11 @@ static void forget(struct frozen *file) {
         residency->gate->now_ms + MAX(LEAST_TRUST_MS, (int64_t)(tests / TESTS_PER_MS_OF_TRUST));
 }
 
-void gate_forget(struct frozen *file) {
+void gate_note_new_mapping(struct frozen *file) {
     if (!file->residency.gate) return;
+    /* Only known pages are read through the mapping. If one has been dropped after all, the system would read
+     * megabytes around it. The index gets no such advice, which also keeps use from protecting a page. */
+    if (file->mapping.bytes) madvise(file->mapping.bytes, file->header.records_end, MADV_RANDOM);
     file->residency.test = mincore_tells_the_truth(file) ? TEST_BY_MINCORE : TEST_BY_READING;
     forget(file);
 }
@@ -83,7 +87,7 @@ void gate_add_file(struct gate *gate, struct frozen *file) {
     residency->gate = gate;
     list_append(&gate->files, &residency->link);
     gate->known_bytes += residency->region.size;
-    gate_forget(file);
+    gate_note_new_mapping(file);
 }
 
 void gate_remove_file(struct frozen *file) {
@@ -95,11 +99,21 @@ void gate_remove_file(struct frozen *file) {
     *residency = (struct residency){0};
 }
 
+/* Those since the last call for which this thread waited for the disk. */
+static long count_faults(struct gate *gate) {
+    struct rusage usage;
+    if (list_is_empty(&gate->files) || getrusage(RUSAGE_THREAD, &usage) != 0) return 0;
+    long before = gate->major_faults;
+    gate->major_faults = usage.ru_majflt;
+    return usage.ru_majflt - before;
+}
+
 void gate_pass_time(struct gate *gate, int64_t now_ms) {
+    bool has_trusted_too_long = count_faults(gate) > 0;
     gate->now_ms = now_ms;
     LIST_FOR_EACH (link, &gate->files) {
         struct frozen *file = CONTAINER_OF(link, struct frozen, residency.link);
-        if (now_ms >= file->residency.forget_at_ms) forget(file);
+        if (has_trusted_too_long || now_ms >= file->residency.forget_at_ms) forget(file);
     }
 }
 
@@ -113,19 +127,28 @@ static struct pages pages_of(const struct frozen *file, struct extent extent) {
     return (struct pages){extent.offset >> shift, (extent.offset + extent.length - 1) >> shift};
 }
 
-uint64_t gate_count_fetched(struct frozen *file, struct extent extent) {
-    struct residency *residency = &file->residency;
-    struct pages pages = pages_of(file, extent);
-    uint64_t bytes = (pages.last - pages.first + 1) << residency->page_shift;
-    residency->fetched_bytes += bytes;
-    /* For a huge file, not so often that clearing the bits would take much of the time. */
-    if (residency->fetched_bytes >= MAX(FETCHED_BEFORE_FORGETTING, 64 * residency->region.size)) forget(file);
-    return bytes;
+static bool is_trusted(const struct residency *residency, uint64_t page) {
+    return bit_is_set(residency->known, page) || bit_is_set(residency->fetched, page);
 }
 
-void gate_note_fetched(struct frozen *file, struct extent extent) {
+void gate_make_way(struct frozen *file, struct extent extent) {
+    struct residency *residency = &file->residency;
     struct pages pages = pages_of(file, extent);
-    for (uint64_t page = pages.first; page <= pages.last; page++) bit_set(file->residency.fetched, page);
+    residency->fetched_bytes += (pages.last - pages.first + 1) << residency->page_shift;
+    /* For a huge file, not so often that clearing the bits would take much of the time. */
+    if (residency->fetched_bytes >= MAX(FETCHED_BEFORE_FORGETTING, 64 * residency->region.size)) forget(file);
+}
+
+uint64_t gate_note_fetched(struct frozen *file, struct extent extent) {
+    struct residency *residency = &file->residency;
+    struct pages pages = pages_of(file, extent);
+    bool is_in_index = extent.offset >= file->header.records_end;
+    uint64_t new_pages = 0;
+    for (uint64_t page = pages.first; page <= pages.last; page++) {
+        if (!is_trusted(residency, page)) new_pages++;
+        bit_set(is_in_index ? residency->known : residency->fetched, page);
+    }
+    return new_pages << residency->page_shift;
 }
 
 /* Asking the system. Where it cannot say, a page counts as cached: it has to be read on the spot either way.
@@ -141,9 +164,7 @@ static bool mincore_finds_all(const struct frozen *file, uint64_t first, size_t 
 }
 
 static bool read_finds(const struct frozen *file, uint64_t page) {
-    char byte;
-    off_t offset = (off_t)(page << file->residency.page_shift);
-    return preadv2(file->fd, &(struct iovec){&byte, 1}, 1, offset, RWF_NOWAIT) >= 0 || errno != EAGAIN;
+    return !file_is_cold_at(file->fd, page << file->residency.page_shift);
 }
 
 /* Only a page that is about to be used becomes known, since its neighbours may be the next to be dropped. But
@@ -163,11 +184,8 @@ static bool learn(struct frozen *file, uint64_t page) {
 }
 
 static bool are_cached(struct frozen *file, struct pages pages) {
-    const struct residency *residency = &file->residency;
     for (uint64_t page = pages.first; page <= pages.last; page++)
-        if (!bit_is_set(residency->known, page) && !bit_is_set(residency->fetched, page) &&
-            !learn(file, page))
-            return false;
+        if (!is_trusted(&file->residency, page) && !learn(file, page)) return false;
     return true;
 }
 
@@ -183,7 +201,7 @@ NEVER_INLINE bool gate_lets_read(struct frozen *file, struct extent extent) {
     if (gate->policy == COLD_IS_REFUSED) return false;
     if (gate->policy == COLD_IS_READ) file_ask_for(file->fd, extent);
     gate->forced_reads++;
-    gate_count_fetched(file, extent);
+    gate_make_way(file, extent);
     gate_note_fetched(file, extent);
     return true;
 }
@@ -198,9 +216,13 @@ NEVER_INLINE enum status gate_read(struct frozen *file, void *to, struct extent 
 
 /* Wants. */
 
+bool gate_is_full(const struct gate *gate) {
+    return gate_count_wants(gate) == MOST_WANTS;
+}
+
 NEVER_INLINE void gate_add_want(struct want want) {
     struct gate *gate = want.file->residency.gate;
-    if (gate_count_wants(gate) == MOST_WANTS || !buffer_reserve(&gate->wants, sizeof want)) return;
+    if (gate_is_full(gate) || !buffer_reserve(&gate->wants, sizeof want)) return;
     frozen_retain(want.file);
     buffer_append(&gate->wants, (struct slice){(const char *)&want, sizeof want});
 }
@@ -234,12 +256,16 @@ void gate_drop_wants(struct gate *gate) {
     wants_release(&gate->wants);
 }
 
-void gate_keep_wants(struct gate *gate, size_t count) {
+bool gate_trim_wants(struct gate *gate, size_t first, size_t most, uint64_t most_bytes) {
     const struct want *items = (const void *)gate->wants.data;
-    for (size_t kept = gate_count_wants(gate); kept > count; kept--) {
-        frozen_release(items[kept - 1].file);
-        gate->wants.length -= sizeof *items;
+    size_t count = gate_count_wants(gate), kept = first;
+    for (uint64_t bytes = 0; kept < MIN(count, first + most); kept++) {
+        if (items[kept].kind == WANT_BYTES) bytes += items[kept].bytes.length;
+        if (bytes > most_bytes) break;
     }
+    for (size_t i = kept; i < count; i++) frozen_release(items[i].file);
+    gate->wants.length = kept * sizeof *items;
+    return kept < count;
 }
 
 void gate_return_wants(struct gate *gate, struct buffer wants) {

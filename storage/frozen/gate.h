@@ -6,7 +6,8 @@
  *
  * Asking the system takes a call, so each file has a bit for each page that is known to be cached. The system
  * may drop a page at any time, but drops the longest unused first. So the bits are forgotten after a second
- * or so, and sooner once enough has been fetched to have pushed pages out. */
+ * or so; sooner once enough has been fetched to have pushed pages out, or the thread has had a major fault.
+ */
 #pragma once
 
 #include "common/buffer.h"
@@ -56,12 +57,13 @@ struct gate {
     struct list files;
     size_t known_bytes; /* of all their bits */
     int64_t now_ms;
+    long major_faults; /* the thread's, when the time was last given */
 };
 
 /* A file's side. All zeros is a file that is behind no gate, and is simply read. */
 struct residency {
-    /* A bit for each page. Most pages that are fetched are used once, and copying those from the descriptor
-     * costs less than mapping them. */
+    /* A bit for each page. Most pages of records that are fetched are used once, and copying those from the
+     * descriptor costs less than mapping them. */
     uint64_t *known, *fetched;
     unsigned page_shift;
     struct gate *gate;
@@ -93,14 +95,22 @@ static inline size_t gate_count_wants(const struct gate *gate) {
     return gate->wants.length / sizeof(struct want);
 }
 
+bool gate_is_full(const struct gate *gate);
+
 /* The caller takes over the buffer, and frees it with wants_release. */
 struct buffer gate_take_wants(struct gate *gate);
 void wants_release(struct buffer *wants);
 void gate_return_wants(struct gate *gate, struct buffer wants); /* to a gate that has none */
 
-/* Drops all the wants, or all but the first `count`. */
 void gate_drop_wants(struct gate *gate);
-void gate_keep_wants(struct gate *gate, size_t count);
+
+/* Holds those from `first` on to a count, and their WANT_BYTES to a size. True if it dropped any. */
+bool gate_trim_wants(struct gate *gate, size_t first, size_t most, uint64_t most_bytes);
+
+/* There must be one. */
+static inline const struct want *gate_first_want(const struct gate *gate) {
+    return (const void *)gate->wants.data;
+}
 
 /* For code that reads a file. Every extent lies within it. */
 
@@ -122,13 +132,13 @@ bool gate_lets_read_or_wants(struct frozen *file, struct extent extent);
 void gate_add_want(struct want want);
 void gate_want_bytes(struct frozen *file, struct extent extent);
 
-/* For bytes that have just been read from the disk. The first returns the size of their pages, and may forget
- * what is known, since they have taken the place of others. */
-uint64_t gate_count_fetched(struct frozen *file, struct extent extent);
-void gate_note_fetched(struct frozen *file, struct extent extent);
+/* For bytes that have just been read from the disk. They have taken the place of others, so the first may
+ * forget what is known. The second returns the size of those of their pages that are new to the gate. */
+void gate_make_way(struct frozen *file, struct extent extent);
+uint64_t gate_note_fetched(struct frozen *file, struct extent extent);
 
 /* What is known was of another file. */
-void gate_forget(struct frozen *file);
+void gate_note_new_mapping(struct frozen *file);
 
 /* Has the system start to read just these bytes, without the read-ahead that it would guess at. */
 void file_ask_for(int fd, struct extent extent);

@@ -39,6 +39,7 @@ static inline bool mapping_read(struct mapping *mapping, void *to, size_t length
     return file_read_at(mapping->fd, to, length, offset);
 }
 
+/* The offset may be anything, since a prefetch cannot fault. */
 static inline void mapping_prefetch(const struct mapping *mapping, uint64_t offset) {
-    if (mapping->bytes && offset < mapping->size) prefetch(mapping->bytes + offset);
+    prefetch((const void *)((uintptr_t)mapping->bytes + offset));
 }

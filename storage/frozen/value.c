@@ -76,6 +76,20 @@ bool frozen_may_read_value(struct frozen *file, const struct frozen_record *reco
     return has_bytes && has_checks;
 }
 
+/* The least of the value that holds this part, and can be checked. */
+static struct extent pieces_around(const struct frozen *file, const struct frozen_record *record,
+                                   size_t start, size_t length) {
+    size_t whole = record->entry.value.length, first = start - start % FROZEN_VALUE_PIECE;
+    if (file->header.version == 1) return (struct extent){0, whole};
+    return (struct extent){first, MIN(round_up(start + length, FROZEN_VALUE_PIECE), whole) - first};
+}
+
+bool frozen_may_read_part(struct frozen *file, const struct frozen_record *record, size_t start,
+                          size_t length) {
+    struct extent pieces = pieces_around(file, record, start, length);
+    return frozen_may_read_value(file, record, pieces.offset, pieces.length);
+}
+
 enum status frozen_load_part(struct frozen *file, const struct frozen_record *record, size_t start,
                              size_t length, struct frozen_scratch *scratch, struct slice *part) {
     if (record->entry.value.data) {
@@ -88,15 +102,12 @@ enum status frozen_load_part(struct frozen *file, const struct frozen_record *re
     bool is_loaded = scratch->salt == header->salt && scratch->offset <= wanted &&
                      wanted + length <= scratch->offset + scratch->value.length;
     if (!is_loaded) {
-        size_t end = reader.length;
-        if (header->version > 1) {
-            reader.done = start - start % FROZEN_VALUE_PIECE;
-            end = MIN(round_up(start + length, FROZEN_VALUE_PIECE), end);
-        }
-        if (!frozen_may_read_value(file, record, reader.done, end - reader.done)) return STATUS_COLD;
+        if (!frozen_may_read_part(file, record, start, length)) return STATUS_COLD;
+        struct extent pieces = pieces_around(file, record, start, length);
+        reader.done = pieces.offset;
         scratch->salt = header->salt;
         scratch->offset = reader.offset + reader.done;
-        enum status status = read_into(&reader, end - reader.done, &scratch->value);
+        enum status status = read_into(&reader, pieces.length, &scratch->value);
         if (status != STATUS_OK) return status;
     }
     *part = (struct slice){buffer_slice(&scratch->value).data + (wanted - scratch->offset), length};

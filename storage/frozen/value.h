@@ -27,6 +27,10 @@ enum status value_reader_next(struct value_reader *reader, char *to, size_t coun
 bool frozen_may_read_value(struct frozen *file, const struct frozen_record *record, size_t start,
                            size_t length);
 
+/* The same for the pieces around any part of it. */
+bool frozen_may_read_part(struct frozen *file, const struct frozen_record *record, size_t start,
+                          size_t length);
+
 /* Reads a record's value into `scratch` if it is outlying. */
 enum status frozen_load_value(int fd, const struct frozen_header *header, struct frozen_record *record,
                               struct buffer *scratch);

@@ -26,6 +26,7 @@ struct backing {
         struct thaw_room smallest;
     } known, passed_over;
     int64_t pass_started_ms, next_sweep_ms, retry_ms; /* on the steady clock */
+    bool pass_was_cold;                               /* it has waited for the disk */
     enum walk_state {
         WALK_READY,
         WALK_AWAITS_FETCH,

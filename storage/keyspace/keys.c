@@ -35,19 +35,27 @@ enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, s
     return STATUS_OK;
 }
 
-enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, size_t start,
-                              size_t length, struct entry *entry) {
+static struct extent resolve_range(struct value_range range, size_t value_length) {
+    int64_t length = (int64_t)value_length;
+    bool is_backward = range.first < 0 && range.last < 0 && range.first > range.last;
+    int64_t first = MAX(range.first < 0 ? range.first + length : range.first, 0);
+    int64_t last = MIN(MAX(range.last < 0 ? range.last + length : range.last, 0), length - 1);
+    if (is_backward || first > last) return (struct extent){0, 0};
+    return (struct extent){(uint64_t)first, (uint64_t)(last - first + 1)};
+}
+
+enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range,
+                              struct entry *entry) {
     struct found found;
     enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
     if (status != STATUS_OK) return status;
     struct slice *value = &found.record.entry.value;
-    start = MIN(start, value->length);
-    length = MIN(length, value->length - start);
+    struct extent part = resolve_range(range, value->length);
     if (found.layer) {
-        status = load_part(keys, &found.record, start, length);
+        status = load_part(keys, &found.record, part.offset, part.length);
     } else {
         note_use(keys, keys->databases[db].live, found.place.node, false);
-        *value = (struct slice){value->data + start, length};
+        *value = (struct slice){value->data + part.offset, part.length};
     }
     *entry = found.record.entry;
     return status;
@@ -65,18 +73,28 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
     return STATUS_OK;
 }
 
-void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value) {
+/* True if the key is frozen, and its value outlying. */
+static bool probe_head(struct keyspace *keys, unsigned db, struct slice key, bool with_value,
+                       struct frozen_record *record) {
     const struct database *database = &keys->databases[db];
-    if (!database->layer || (database->live && table_find(database->live, key).node)) return;
-    struct frozen *file = keys->backing->file;
+    if (!database->layer || (database->live && table_find(database->live, key).node)) return false;
+    enum status status = frozen_probe(keys->backing->file, database->layer->table, key, with_value,
+                                      &keys->reading->head, record);
+    if (status != STATUS_OK || !layer_has(database->layer, record->ordinal)) return false;
+    return !deadline_has_passed(record->entry.deadline, keys->now_ms) && !record->entry.value.data;
+}
+
+void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value) {
     struct frozen_record record;
-    if (frozen_probe(file, database->layer->table, key, with_value, &keys->reading->head, &record) !=
-        STATUS_OK)
-        return;
-    bool is_there = layer_has(database->layer, record.ordinal) &&
-                    !deadline_has_passed(record.entry.deadline, keys->now_ms);
-    if (is_there && with_value && !record.entry.value.data)
-        frozen_may_read_value(file, &record, 0, record.entry.value.length);
+    if (probe_head(keys, db, key, with_value, &record) && with_value)
+        frozen_may_read_value(keys->backing->file, &record, 0, record.entry.value.length);
+}
+
+void keyspace_probe_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range) {
+    struct frozen_record record;
+    if (!probe_head(keys, db, key, false, &record)) return;
+    struct extent part = resolve_range(range, record.entry.value.length);
+    frozen_may_read_part(keys->backing->file, &record, part.offset, part.length);
 }
 
 void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, uint16_t access) {
@@ -222,4 +240,13 @@ enum status keyspace_delete(struct keyspace *keys, unsigned db, struct slice key
     keyspace_notify(keys, &(struct effect){.kind = EFFECT_DELETE, .db = db, .entry.key = key});
     lookup_remove(keys, db, &found);
     return STATUS_OK;
+}
+
+/* The check left the pages of a key that was not live in reach. So if they are cold, the key was live and has
+ * gone since; and a key that was live is not in the layer. */
+enum status keyspace_delete_checked(struct keyspace *keys, unsigned db, struct slice key) {
+    enum status status = keyspace_delete(keys, db, key);
+    if (status != STATUS_COLD) return status;
+    gate_drop_wants(keys->backing->file->residency.gate);
+    return STATUS_MISSING;
 }

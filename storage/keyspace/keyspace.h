@@ -146,9 +146,14 @@ struct frozen *keyspace_backing_file(const struct keyspace *keys);
 
 enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
 
-/* The same, but with only those of the value's bytes from `start` on, and at most `length` of them. */
-enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, size_t start,
-                              size_t length, struct entry *entry);
+/* Both ends are included, and negative ones count from the end of the value, as in GETRANGE. */
+struct value_range {
+    int64_t first, last;
+};
+
+/* The same as keyspace_get, but with only that much of the value. */
+enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range,
+                              struct entry *entry);
 
 /* Does not count as a use of the key, and gives the value's length but perhaps not its bytes. `access`,
  * unless NULL, gets what eviction knows of the key. */
@@ -157,6 +162,7 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
 
 /* Changes nothing, but leaves wants in the gate if the key, or its value, is in cold pages. */
 void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value);
+void keyspace_probe_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range);
 
 void keyspace_prefetch(struct key_hint *hints, size_t count);
 
@@ -211,6 +217,9 @@ enum status keyspace_delete(struct keyspace *keys, unsigned db, struct slice key
 enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline);
 enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key, size_t offset,
                            struct slice bytes);
+
+/* For one of several keys, all of which have just been peeked at. It is never cold. */
+enum status keyspace_delete_checked(struct keyspace *keys, unsigned db, struct slice key);
 
 /* From one key to another, which is not the same one. That is replaced, and gets the deadline too. */
 struct transfer {

@@ -52,7 +52,7 @@ static void probe_slots(struct keyspace *keys, const struct layer *layer, uint64
 static enum status scan_layer(struct keyspace *keys, unsigned db, uint64_t *slot, uint64_t *effort,
                               void (*visit)(void *context, struct slice key), void *context) {
     const struct database *database = &keys->databases[db];
-    for (; database->layer && *slot<database->layer->table->slots && * effort> 0; ++*slot) {
+    for (; *effort > 0 && database->layer && *slot < database->layer->table->slots; ++*slot) {
         struct slice key;
         enum status status = frozen_key_at(keys, database->layer, *slot, &key);
         if (status != STATUS_OK && status != STATUS_MISSING) return status;
@@ -111,6 +111,19 @@ static uint64_t count_places(const struct database *database) {
            (database->layer ? database->layer->table->slots : 0);
 }
 
+/* Wants the places that the next tries would pick. */
+static void probe_places(struct keyspace *keys, unsigned db, struct random random, size_t count) {
+    const struct database *database = &keys->databases[db];
+    uint32_t live_count = database->live ? database->live->count : 0;
+    struct frozen_record record;
+    while (count-- > 0) {
+        uint64_t place = random_below(&random, count_places(database));
+        if (place >= live_count)
+            frozen_at_slot(keys->backing->file, database->layer->table, place - live_count,
+                           &keys->reading->head, &record);
+    }
+}
+
 /* The next two are for when nearly every key has expired or gone, and any will do. No later call passes over
  * the same keys again, unless the owner has refused to let them go. */
 
@@ -126,6 +139,7 @@ static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, 
         struct frozen_record record;
         enum status status =
             frozen_at_slot(keys->backing->file, layer->table, slot, &keys->reading->head, &record);
+        if (status == STATUS_COLD) probe_slots(keys, layer, slot + 1, MOST_SLOTS_WANTED);
         if (status != STATUS_OK && status != STATUS_MISSING) return status;
         if (status == STATUS_OK && layer_has(layer, record.ordinal)) {
             *key = record.entry.key;
@@ -144,6 +158,7 @@ enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct rando
     for (size_t tries = 0; tries < RANDOM_KEY_TRIES && status == STATUS_MISSING; tries++) {
         uint64_t places = count_places(database);
         if (places > 0) status = key_at(keys, db, random_below(&random, places), key);
+        if (status == STATUS_COLD) probe_places(keys, db, random, tries); /* so each wait doubles the tries */
     }
     if (status == STATUS_MISSING) status = last_live_key(keys, db, key);
     return status == STATUS_MISSING && database->layer ? first_frozen_key(keys, database->layer, key)

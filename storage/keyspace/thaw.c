@@ -11,6 +11,9 @@ enum {
     RECORDS_PER_STEP = 32,
     RETRY_MS = 1000,
     REST_PER_SWEEP = 9, /* with no room to thaw, sweeps take at most a tenth of the time */
+    /* One that reads the disk pushes clients' pages out of the cache, and all to drop keys that take no
+       memory. */
+    REST_PER_COLD_SWEEP = 99,
 };
 
 /* NOLINTNEXTLINE(misc-redundant-expression): the two happen to be equal */
@@ -145,8 +148,9 @@ static void end_pass(struct keyspace *keys) {
     if (backing->remaining > 0 && !left_any)
         backing->state = WALK_DAMAGED; /* it lists keys that it does not have */
     backing->known = backing->passed_over;
-    backing->next_sweep_ms =
-        keys->steady_ms + MAX(keys->steady_ms - backing->pass_started_ms, 10) * REST_PER_SWEEP;
+    int64_t rest = backing->pass_was_cold ? REST_PER_COLD_SWEEP : REST_PER_SWEEP;
+    backing->next_sweep_ms = keys->steady_ms + MAX(keys->steady_ms - backing->pass_started_ms, 10) * rest;
+    backing->pass_was_cold = false;
     backing->walk.offset = FROZEN_HEADER_BYTES;
     frozen_walk_stop(&backing->walk);
 }
@@ -192,6 +196,7 @@ bool thaw_step(struct keyspace *keys) {
         if (backing->partial.value.done == 0)
             backing_abandon_partial(backing); /* its block may be a movable one */
         backing->state = WALK_AWAITS_FETCH;
+        backing->pass_was_cold = true;
     } else if (status == STATUS_MISSING) {
         end_pass(keys);
     } else {

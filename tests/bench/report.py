@@ -29,7 +29,8 @@ def names_in(rows: Rows) -> list[str]:
 def table(rows: Rows) -> str:
     names = names_in(rows)
     if len(names) == 1:
-        return "\n".join([f"| | {names[0]} |", "|---|--:|", *(f"| {t} | {cell(r[names[0]])} |" for t, r in rows.items())])
+        lines = [f"| {title} | {cell(row[names[0]])} |" for title, row in rows.items()]
+        return "\n".join([f"| | {names[0]} |", "|---|--:|", *lines])
     firn, peer, *_ = names
     lines = [f"| | {' | '.join(names)} | {peer} ÷ {firn} |", "|---|" + "--:|" * (len(names) + 1)]
     for title, row in rows.items():

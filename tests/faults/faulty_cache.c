@@ -10,6 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/sendfile.h>
 #include <sys/stat.h>
 #include <sys/uio.h>
@@ -151,6 +152,28 @@ WRAP(int, munmap, (void *start, size_t size)) {
         if (view->start == start) *view = (struct view){0};
     pthread_mutex_unlock(&lock);
     return __real_munmap(start, size);
+}
+
+static void drop_all(void) {
+    for (struct file *file = files; file < files + MOST_FILES; file++)
+        for (size_t page = 0; page < MOST_PAGES; page++) file->is_cached[page] = false;
+    pthread_mutex_lock(&lock);
+    for (const struct view *view = views; view < views + MOST_VIEWS; view++)
+        if (view->file && mprotect(view->start, view->size, PROT_NONE) != 0) abort();
+    pthread_mutex_unlock(&lock);
+    fprintf(stderr, "the cache is dropped\n");
+}
+
+WRAP(int, getrusage, (int who, struct rusage *usage)) {
+    static bool has_dropped;
+    int result = __real_getrusage(who, usage);
+    if (who != RUSAGE_THREAD) return result;
+    if (!has_dropped && switch_says("dropped")) {
+        drop_all();
+        has_dropped = true;
+    }
+    if (has_dropped) usage->ru_majflt++;
+    return result;
 }
 
 WRAP(int, mincore, (void *start, size_t size, unsigned char *answers)) {

@@ -3,7 +3,8 @@
  * cached, as Linux does for another user's file.
  *
  * While the switch says "held" such reads are held up, and while it says "unreadable" they fail. One that the
- * loop makes, through a descriptor or a mapping, is reported on standard error. */
+ * loop makes, through a descriptor or a mapping, is reported on standard error. The first time that the
+ * switch says "dropped", the cache is emptied, and the loop is told that it has had a major fault. */
 #pragma once
 
 #include <stdbool.h>

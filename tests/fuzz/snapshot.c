@@ -56,7 +56,9 @@ static void exercise(struct keyspace *keys, unsigned db) {
     for (size_t step = 0; keyspace_scan(keys, db, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;
          step++) {
         if (keyspace_get(keys, db, buffer_slice(&key), &entry) == STATUS_OK) touch(entry.value);
-        if (keyspace_get_part(keys, db, buffer_slice(&key), step, 9, &entry) == STATUS_OK) touch(entry.value);
+        if (keyspace_get_part(keys, db, buffer_slice(&key),
+                              (struct value_range){(int64_t)step, (int64_t)step + 8}, &entry) == STATUS_OK)
+            touch(entry.value);
         if (step % 5 == 1) keyspace_delete(keys, db, buffer_slice(&key));
         if (step % 5 == 3) keyspace_patch(keys, db, buffer_slice(&key), 1, SLICE("x"));
         change_two_keys(keys, db, step, buffer_slice(&previous), buffer_slice(&key));

@@ -1,8 +1,11 @@
 """A request that needs the disk waits alone. The cache is that of tests/faults/faulty_cache.h."""
 
 import json
+import mmap
 import random
+import re
 import shutil
+from pathlib import Path
 
 import pytest
 from harness import MB, encode, tool, wait_until
@@ -54,6 +57,11 @@ def hold_up(server, client, *requests):
     client.write(b"".join(encode(*request) for request in requests))
     wait_until(lambda: other.number("clients_waiting_for_disk") == waiting + 1 and "a read is held" in server.log)
     return other
+
+
+def drop_cache(server):
+    server.switch.write_text("dropped")
+    wait_until(lambda: "the cache is dropped" in server.log)
 
 
 MANY = range(0, KEYS, 7)
@@ -135,6 +143,34 @@ def test_a_request_that_waited_is_counted_once(start):
     assert 2 <= int(info["disk_reads"]) <= 9 and info["total_error_replies"] == "0"
 
 
+def test_very_many_keys_take_one_wait_and_their_pages_count_once(start):
+    client = start().client()
+    assert client("EXISTS", *["k5"] * 40000, "k2000") == 40001
+    assert client.number("disk_waits") == 1 and 0 < client.number("disk_read_bytes") <= 8 * mmap.PAGESIZE
+
+
+def test_a_major_fault_ends_the_trust_in_cached_pages(start):
+    server = start("--hz", 100)
+    client = server.client()
+    assert client("GET", "k5") == value(5)
+    drop_cache(server)
+    assert client("GET", "k5") == value(5) and client.number("disk_waits") == 2
+
+
+def test_the_check_that_the_files_are_there_waits_for_no_page(start):
+    server = start()
+    client = server.client()
+    drop_cache(server)
+    seconds = client.number("uptime_in_seconds")
+    wait_until(lambda: client.number("uptime_in_seconds") >= seconds + 2)  # it is made every second
+    assert LOOP_WAITED not in server.log
+
+
+def test_the_system_is_told_not_to_read_around_a_record(start):
+    regions = Path(f"/proc/{start().process.pid}/smaps").read_text()
+    assert "rr" in re.search(r"\.(fks|base)$.*?^VmFlags:(.*?)$", regions, re.DOTALL | re.MULTILINE)[2].split()
+
+
 def test_a_part_of_a_large_value_costs_about_that_part(start):
     client = start().client()
     assert client("STRLEN", "large") == len(LARGE)
@@ -170,6 +206,42 @@ def test_a_read_error_ends_the_transaction(start):
     assert "cannot read dump.fks" in client.pipeline([("MULTI",), ("INCR", "n"), ("EXEC",)])[2]
     server.switch.unlink()
     assert client("GET", "n") == b"41"
+
+
+def test_a_watch_that_cannot_read_its_keys_fails_the_transaction(start):
+    server = start()
+    client = server.client()
+    server.switch.write_text("unreadable")
+    assert "cannot read" in client("WATCH", "k5")
+    server.switch.unlink()
+    assert client.pipeline([("MULTI",), ("INCR", "n"), ("EXEC",)])[2] is None
+    assert client.pipeline([("MULTI",), ("INCR", "n"), ("EXEC",)])[2] == [42]
+
+
+def test_del_does_not_stop_halfway_for_a_key_that_was_live(start):
+    server = start("--hz", 1)
+    client = server.client()
+    assert client("MSET", "k5", 1, "k1000", 1, "k2000", 1) == client("SET", "k2500", 1, "EX", 1000) == "OK"
+    client = server.crash_and_restart()
+    drop_cache(server)
+    server.set_clock(2000)
+    assert client("DEL", "k5", "k1000", "k1000") == 2 and client("DEL", "k2000", "k2500") == 1
+
+
+def test_a_request_does_not_wait_for_all_of_a_large_value_behind_it(start):
+    client = start().client()
+    assert client("STRLEN", "large") == len(LARGE)
+    assert client.pipeline([("GET", "k2000"), ("GET", "large")]) == [value(2000), LARGE]
+    assert client.number("disk_waits") == 3
+
+
+def test_randomkey_overlaps_its_tries(start):
+    server = start()
+    client = server.client()
+    assert client("DEL", *(f"k{i}" for i in range(KEYS)), "large") == KEYS + 1
+    client = server.crash_and_restart()
+    drop_cache(server)
+    assert client("RANDOMKEY") == b"n" and client.number("disk_reads_on_loop") == 0
 
 
 def test_a_client_may_go_while_its_read_is_under_way(start):

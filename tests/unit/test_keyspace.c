@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "storage/keyspace/freeze.h"
+#include "tests/faults/wrap.h"
 #include "tests/unit/model.h"
 
 static void restore(struct keyspace *keys, const struct scratch *scratch, const char *name) {
@@ -131,6 +132,49 @@ static void expired_keys_leave_a_file_that_is_not_thawed(void **state) {
     keyspace_destroy(keys);
 }
 
+static volatile bool cache_is_empty;
+
+WRAP(int, mincore, (void *start, size_t size, unsigned char *answers)) {
+    if (!cache_is_empty) return __real_mincore(start, size, answers);
+    size_t page = (size_t)sysconf(_SC_PAGESIZE);
+    memset(answers, 0, round_up(size, page) / page);
+    return 0;
+}
+
+/* Returns how many keys remain. */
+static size_t sweep_at(struct keyspace *keys, struct gate *gate, int64_t now_ms) {
+    struct frozen *file = keyspace_backing_file(keys);
+    keyspace_set_time(keys, now_ms);
+    for (finish_upkeep(keys); gate_count_wants(gate) > 0; finish_upkeep(keys)) {
+        gate_note_fetched(file, gate_first_want(gate)->bytes);
+        gate_drop_wants(gate);
+        keyspace_resume_walk(keys, file, STATUS_OK);
+    }
+    return keyspace_counts(keys, 0).frozen_keys;
+}
+
+static void a_sweep_that_read_the_disk_rests_for_longer(void **state) {
+    static struct model model;
+    struct random random = random_from_seed(20);
+    struct keyspace *keys = model_start(&model, 21);
+    const int64_t start = model.now_ms, deadlines[] = {start + 1, start + 100, start + 1100, NO_DEADLINE};
+    for (uint64_t i = 0; i < COUNT_OF(deadlines); i++) put(keys, i, 1, deadlines[i]);
+    assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
+    restore(keys, *state, "s.fks");
+    struct gate gate;
+    gate_init(&gate);
+    cache_is_empty = true;
+    gate_add_file(&gate, keyspace_backing_file(keys));
+
+    assert_int_equal(sweep_at(keys, &gate, start + 2), 3);
+    assert_int_equal(sweep_at(keys, &gate, start + 900), 3);
+    assert_int_equal(sweep_at(keys, &gate, start + 1000), 2); /* and this one finds its pages cached */
+    assert_int_equal(sweep_at(keys, &gate, start + 1101), 1);
+    cache_is_empty = false;
+    keyspace_destroy(keys);
+    gate_deinit(&gate);
+}
+
 static void a_random_key_reclaims_the_expired_ones_that_it_passes(void **state) {
     enum { KEYS = 2000 };
     static struct model model;
@@ -222,6 +266,7 @@ int run_keyspace_tests(void) {
         TEST_WITH_SCRATCH(a_scan_misses_nothing_through_resizes_and_a_thaw),
         cmocka_unit_test(rare_deadlines_are_reclaimed_in_proportional_work),
         TEST_WITH_SCRATCH(expired_keys_leave_a_file_that_is_not_thawed),
+        TEST_WITH_SCRATCH(a_sweep_that_read_the_disk_rests_for_longer),
         TEST_WITH_SCRATCH(a_random_key_reclaims_the_expired_ones_that_it_passes),
         cmocka_unit_test(a_stalled_reader_stops_the_walk_and_then_the_writers),
         TEST_WITH_SCRATCH(an_ordinal_that_two_keys_share_leaves_the_layer_once),
