@@ -80,17 +80,20 @@ static bool ask_for_first_bytes(struct fetching *fetching, const struct want *wa
                (struct extent){offset, MIN(guess, file->header.file_size - offset)});
 }
 
+static bool is_small_and_outlying(size_t value_length) {
+    return frozen_value_is_outlying(value_length) && value_length <= MOST_VALUE_BYTES;
+}
+
 static bool ask_for_small_value(struct fetching *fetching, const struct want *want, struct frozen *file) {
     struct buffer scratch = {.limit = MOST_VALUE_BYTES};
     struct frozen_record record;
-    if (want->kind != WANT_KEY_AND_VALUE) return false;
+    if (!fetching->goes_on_to_value) return false;
     bool is_the_key =
         frozen_read_record(file, want->table, fetching->search.position, &scratch, &record) == STATUS_OK &&
         hash_key(&want->table->first, record.entry.key) == want->key.hash;
     buffer_release(&scratch);
-    if (!is_the_key) return false;
-    size_t length = record.entry.value.length;
-    if (!frozen_value_is_outlying(length) || length > MOST_VALUE_BYTES) return false;
+    /* The length is judged again, now that it has been verified. */
+    if (!is_the_key || !is_small_and_outlying(record.entry.value.length)) return false;
     uint64_t offset = record.offset + record.head_size;
     return ask(fetching, want, FETCH_LAST, (struct extent){offset, record.end - offset});
 }
@@ -99,11 +102,12 @@ static bool ask_for_rest_of_head(struct fetching *fetching, const struct want *w
     char prefix[FROZEN_RECORD_PREFIX_MAX];
     uint64_t offset = fetching->search.position;
     if (!file_read_at(file->fd, prefix, sizeof prefix, offset)) return false;
-    size_t size = frozen_head_size((struct slice){prefix, sizeof prefix}, &file->header);
-    if (size == 0 || size > file->header.records_end - offset) return false;
-    if (size <= fetching->asked.length) return ask_for_small_value(fetching, want, file);
+    struct head_claim head = frozen_head_claim((struct slice){prefix, sizeof prefix}, &file->header);
+    if (head.size == 0 || head.size > file->header.records_end - offset) return false;
+    fetching->goes_on_to_value = want->kind == WANT_KEY_AND_VALUE && is_small_and_outlying(head.value_length);
+    if (head.size <= fetching->asked.length) return ask_for_small_value(fetching, want, file);
     fetching->count--; /* the whole takes the place of the guess */
-    return ask(fetching, want, FETCH_HEAD, (struct extent){offset, size});
+    return ask(fetching, want, FETCH_HEAD, (struct extent){offset, head.size});
 }
 
 /* A key's search is taken up where it met the cold page. */

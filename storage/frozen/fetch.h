@@ -17,6 +17,7 @@ struct fetching {
     struct frozen_search search;
     struct extent asked; /* what it is waiting for */
     uint64_t arrived;    /* of those bytes */
+    bool goes_on_to_value;
 
     /* The result. Damage is no failure: whoever reads the bytes next finds it. */
     struct extent extents[4]; /* that have been read */

@@ -121,18 +121,22 @@ void frozen_head_append(struct buffer *out, const struct frozen_record *record, 
     buffer_extend_to(out, at);
 }
 
-size_t frozen_head_size(struct slice prefix, const struct frozen_header *header) {
+struct head_claim frozen_head_claim(struct slice prefix, const struct frozen_header *header) {
+    const struct head_claim no_head = {0};
     bool is_version_1 = header->version == 1;
     size_t lengths_at = is_version_1 ? USE_AT : USE_AT + USE_BYTES;
-    if (prefix.length <= lengths_at || prefix.data[FROZEN_CHECK_BYTES] != FROZEN_TYPE_STRING) return 0;
+    if (prefix.length <= lengths_at || prefix.data[FROZEN_CHECK_BYTES] != FROZEN_TYPE_STRING) return no_head;
     const char *at = prefix.data + lengths_at, *end = prefix.data + prefix.length;
     uint64_t key_field, value_length;
     if (!take_varint(&at, end, &key_field) || !take_varint(&at, end, &value_length) ||
         key_field >> 1 > MAX_STRING_BYTES || value_length > MAX_STRING_BYTES)
-        return 0;
+        return no_head;
     size_t size = (size_t)(at - prefix.data) + (key_field & 1) * 8 + (key_field >> 1);
-    if (LIKELY(!frozen_value_is_outlying(value_length))) return size + value_length;
-    return is_version_1 ? size + VERSION_1_VALUE_CHECK_BYTES : size;
+    if (LIKELY(!frozen_value_is_outlying(value_length)))
+        size += value_length;
+    else if (is_version_1)
+        size += VERSION_1_VALUE_CHECK_BYTES;
+    return (struct head_claim){size, value_length};
 }
 
 bool frozen_head_decode(struct slice head, const struct frozen_header *header, struct frozen_record *record) {
@@ -140,7 +144,7 @@ bool frozen_head_decode(struct slice head, const struct frozen_header *header, s
     if (take_le(&at, FROZEN_CHECK_BYTES) !=
         leading_check(head.data, head.length, header->salt, record->offset))
         return false;
-    at++; /* the type, like the lengths, was vetted by frozen_head_size */
+    at++; /* the type, like the lengths, was vetted by frozen_head_claim */
     record->db = (unsigned)take_le(&at, 2);
     record->ordinal = (uint32_t)take_le(&at, 4);
     uint16_t use = header->version == 1 ? 0 : (uint16_t)take_le(&at, USE_BYTES);

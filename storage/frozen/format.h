@@ -110,9 +110,18 @@ bool frozen_line_is_sound(const char *line, uint64_t salt, uint64_t offset);
 /* Appends the head of a record, given its db, ordinal, entry and offset. */
 void frozen_head_append(struct buffer *out, const struct frozen_record *record, uint64_t salt);
 
-/* The size that a head claims to have, from its first FROZEN_RECORD_PREFIX_MAX bytes or as many as there
- * are; 0 if they are no head. Nothing is verified yet. */
-size_t frozen_head_size(struct slice prefix, const struct frozen_header *header);
+/* What a head says of itself in its first FROZEN_RECORD_PREFIX_MAX bytes, or as many as there are. Nothing is
+ * verified yet. */
+struct head_claim {
+    size_t size; /* 0 if they are no head */
+    size_t value_length;
+};
+
+struct head_claim frozen_head_claim(struct slice prefix, const struct frozen_header *header);
+
+static inline size_t frozen_head_size(struct slice prefix, const struct frozen_header *header) {
+    return frozen_head_claim(prefix, header).size;
+}
 
 /* Verifies a whole head and fills in `record`, whose `offset` is given. The record borrows from `head`. */
 bool frozen_head_decode(struct slice head, const struct frozen_header *header, struct frozen_record *record);
