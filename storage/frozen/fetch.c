@@ -72,7 +72,7 @@ static bool ask_for_line(struct fetching *fetching, const struct want *want, enu
  * disk for one that runs on into the next page. */
 static bool ask_for_first_bytes(struct fetching *fetching, const struct want *want,
                                 const struct frozen *file) {
-    uint64_t offset = fetching->search.position, mean = file->header.records_end / want->table->keys;
+    uint64_t offset = fetching->search.position, mean = want->file->mean_record_bytes;
     if (fetching->search.status != STATUS_OK || offset >= file->header.records_end) return false;
     uint64_t guess =
         mean <= MOST_GUESSED_BYTES ? MAX(mean, FROZEN_FIRST_READ_BYTES) : FROZEN_FIRST_READ_BYTES;

@@ -32,6 +32,12 @@ static bool read_tables(struct frozen *file, struct error *error) {
     return true;
 }
 
+static uint64_t find_mean_record_bytes(const struct frozen *file) {
+    uint64_t keys = 0;
+    for (size_t i = 0; i < file->header.table_count; i++) keys += file->tables[i].keys;
+    return keys > 0 ? (file->header.records_end - FROZEN_HEADER_BYTES) / keys : 0;
+}
+
 struct frozen *frozen_open(int fd, const char *name, struct error *error) {
     struct frozen_header header;
     struct frozen *file = NULL;
@@ -49,6 +55,7 @@ struct frozen *frozen_open(int fd, const char *name, struct error *error) {
         frozen_close(file);
         return NULL;
     }
+    file->mean_record_bytes = find_mean_record_bytes(file);
     mapping_open(&file->mapping, fd, header.file_size);
     return file;
 }

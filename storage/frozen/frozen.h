@@ -10,7 +10,8 @@ struct frozen {
     struct frozen_header header;
     struct mapping mapping;
     struct residency residency;
-    char name[FILE_NAME_SIZE]; /* for messages */
+    uint64_t mean_record_bytes; /* a guess at how much a lookup will read */
+    char name[FILE_NAME_SIZE];  /* for messages */
     unsigned references;
     /* If set, the last release calls this, and it must get frozen_close called. Closing the last handle on
      * a large deleted file is slow. */

@@ -53,12 +53,17 @@ static inline struct frozen *backing_file_of(const struct key_hint *hint) {
     return hint->keys->backing->file;
 }
 
-static inline void prefetch_next_reads(struct key_hint **hints, size_t count, size_t last_byte) {
-    for (size_t i = 0; i < count; i++) {
-        const struct mapping *mapping = &backing_file_of(hints[i])->mapping;
-        mapping_prefetch(mapping, hints[i]->search.next_read);
-        if (last_byte > 0) mapping_prefetch(mapping, hints[i]->search.next_read + last_byte);
-    }
+static inline void prefetch_index_lines(struct key_hint **hints, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        mapping_prefetch(&backing_file_of(hints[i])->mapping, hints[i]->search.next_read);
+}
+
+static inline void prefetch_frozen_record(const struct key_hint *hint) {
+    const struct frozen *file = backing_file_of(hint);
+    uint64_t offset = hint->search.next_read;
+    size_t last = MIN(MAX(file->mean_record_bytes, FROZEN_FIRST_READ_BYTES), MOST_RECORD_BYTES) - 1;
+    for (size_t at = 0; at < last; at += LINE_BYTES) mapping_prefetch(&file->mapping, offset + at);
+    mapping_prefetch(&file->mapping, offset + last);
 }
 
 static bool seems_live(const struct key_hint *hint) {
@@ -78,16 +83,15 @@ static size_t begin_frozen_searches(struct key_hint **hints, size_t count) {
     return begun;
 }
 
-/* An index line is one cache line. A record may straddle two. */
 static void search_frozen(struct key_hint **hints, size_t count) {
     count = begin_frozen_searches(hints, count);
-    prefetch_next_reads(hints, count, 0);
+    prefetch_index_lines(hints, count);
     for (size_t i = 0; i < count; i++)
         frozen_search_bucket(backing_file_of(hints[i]), hints[i]->keys->databases[hints[i]->db].layer->table,
                              &hints[i]->search);
-    prefetch_next_reads(hints, count, 0);
+    prefetch_index_lines(hints, count);
     for (size_t i = 0; i < count; i++) frozen_search_slot(backing_file_of(hints[i]), &hints[i]->search);
-    prefetch_next_reads(hints, count, LINE_BYTES - 1);
+    for (size_t i = 0; i < count; i++) prefetch_frozen_record(hints[i]);
 }
 
 static void prefetch_some(struct key_hint *hints, size_t count) {
