@@ -5,9 +5,12 @@
 
 #include "server/script/internal.h"
 
-bool digest_of(struct slice source, struct digest *digest) {
+bool digest_of(struct scripts *scripts, struct slice source, struct digest *digest) {
+    /* Finding the algorithm takes longer than hashing a script does. */
+    if (!scripts->sha1) scripts->sha1 = EVP_MD_fetch(NULL, "SHA1", NULL);
     unsigned char sha1[SCRIPT_DIGEST_LENGTH / 2];
-    if (EVP_Digest(source.data, source.length, sha1, NULL, EVP_sha1(), NULL) != 1) return false;
+    if (!scripts->sha1 || EVP_Digest(source.data, source.length, sha1, NULL, scripts->sha1, NULL) != 1)
+        return false;
     for (size_t i = 0; i < SCRIPT_DIGEST_LENGTH; i++)
         digest->text[i] = "0123456789abcdef"[sha1[i / 2] >> (i % 2 ? 0 : 4) & 15];
     digest->text[SCRIPT_DIGEST_LENGTH] = '\0';
@@ -159,7 +162,7 @@ static struct script *add(struct scripts *scripts, struct call *call, struct scr
 
 struct script *cache_obtain(struct scripts *scripts, struct call *call, struct slice source) {
     struct script draft = {.source_bytes = source.length};
-    if (!digest_of(source, &draft.digest)) {
+    if (!digest_of(scripts, source, &draft.digest)) {
         call_error(call, "ERR OpenSSL cannot compute a SHA-1 digest");
         return NULL;
     }

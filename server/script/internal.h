@@ -6,6 +6,7 @@
 
 #include <lauxlib.h>
 #include <lua.h>
+#include <openssl/types.h>
 
 #include "server/execute/call.h"
 #include "server/execute/name_map.h"
@@ -49,6 +50,7 @@ struct scripts {
     int globals, environment; /* in Lua's registry: the real globals, and the guard that scripts see */
     struct script_cache cache;
     struct buffer arguments;
+    EVP_MD *sha1; /* NULL until it is needed */
 
     struct script_run {
         bool is_killed;
@@ -84,7 +86,7 @@ void scripts_collect(struct scripts *scripts);
 void scripts_tidy_up(struct scripts *scripts);
 
 /* cache.c */
-bool digest_of(struct slice source, struct digest *digest);
+bool digest_of(struct scripts *scripts, struct slice source, struct digest *digest);
 struct script *cache_find(const struct script_cache *cache, struct slice digest);
 
 /* Compiles the script unless it is cached. NULL after an error reply. */

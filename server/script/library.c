@@ -1,4 +1,5 @@
 /* The `redis` table. */
+#include "common/number.h"
 #include "server/config/version.h"
 #include "server/observe/report.h"
 #include "server/script/internal.h"
@@ -10,6 +11,15 @@ static int raise_text(lua_State *lua, const char *text) {
     return lua_error(lua);
 }
 
+/* Lua's own conversion keeps only 14 digits. Most numbers are counts and times, for which printf is slow. */
+static void push_number_as_text(lua_State *lua, double number) {
+    char text[32];
+    bool is_count = number >= 1 && number < 0x1p53 && number == (double)(int64_t)number;
+    size_t length = is_count ? (size_t)(format_int64(text, (int64_t)number) - text)
+                             : (size_t)snprintf(text, sizeof text, "%.17g", number);
+    lua_pushlstring(lua, text, length);
+}
+
 /* The arguments borrow from Lua's stack. NULL if one has the wrong type. */
 static const struct slice *collect_arguments(lua_State *lua, int count) {
     struct buffer *list = &scripts_of(lua)->arguments;
@@ -18,10 +28,8 @@ static const struct slice *collect_arguments(lua_State *lua, int count) {
         raise_text(lua, "OOM not enough memory to run the command");
     struct slice *argv = (void *)list->data;
     for (int i = 1; i <= count; i++) {
-        if (lua_type(lua, i) == LUA_TNUMBER) { /* Lua's own conversion keeps only 14 digits */
-            char text[32];
-            snprintf(text, sizeof text, "%.17g", lua_tonumber(lua, i));
-            lua_pushstring(lua, text);
+        if (lua_type(lua, i) == LUA_TNUMBER) {
+            push_number_as_text(lua, lua_tonumber(lua, i));
             lua_replace(lua, i);
         }
         if (lua_type(lua, i) != LUA_TSTRING) return NULL;
@@ -91,7 +99,7 @@ static int redis_sha1hex(lua_State *lua) {
     struct digest digest;
     script_check_in(lua);
     if (lua_gettop(lua) != 1) return raise_text(lua, "ERR wrong number of arguments");
-    if (!digest_of(lua_slice(lua, 1), &digest))
+    if (!digest_of(scripts_of(lua), lua_slice(lua, 1), &digest))
         return raise_text(lua, "ERR OpenSSL cannot compute a SHA-1 digest");
     lua_pushstring(lua, digest.text);
     return 1;

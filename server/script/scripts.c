@@ -1,4 +1,5 @@
 /* The interpreter's life, and running one script in it. */
+#include <openssl/evp.h>
 #include <stdlib.h>
 
 #include "common/clock.h"
@@ -67,6 +68,7 @@ void scripts_flush(struct scripts *scripts) {
 void scripts_destroy(struct scripts *scripts) {
     if (!scripts) return;
     scripts_flush(scripts);
+    EVP_MD_free(scripts->sha1);
     cache_deinit(&scripts->cache);
     script_session_destroy(scripts->session);
     free(scripts);

@@ -54,6 +54,8 @@ SLOTS["L"] = [
     "redis.call('select',1) return redis.call('exists',KEYS[1])", "return redis.status_reply('fine')",
     "#!lua flags=no-writes\nreturn redis.call('del',KEYS[1])", "#!lua\nreturn 1", "#!lua flags=z\n",
     "\n\nreturn redis.call('set',KEYS[1],0.1+0.2,'get')", "return redis.call('mget',KEYS[1],'none')",
+    "local t = {} for i,n in ipairs{0,-0,1,-1,1.5,60000,2^53-1,2^53,1e17,2^63,1/0} do t[i] = redis.call('echo',n) end"
+    " return t",
 ]
 
 
