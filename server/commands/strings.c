@@ -93,13 +93,16 @@ static void set_and_reply(struct call *call, struct slice value, const struct op
     if (result == SET_SKIPPED) reply_null(call->reply);
 }
 
-static void run_set(struct call *call) {
+static NEVER_INLINE void set_with_options(struct call *call) {
     struct options options;
-    if (LIKELY(call->argc == 3)) {
-        if (call_put(call, call->argv[1], call->argv[2], NO_DEADLINE)) reply_ok(call->reply);
-    } else if (parse_options(call, 3, true, &options)) {
-        set_and_reply(call, call->argv[2], &options);
-    }
+    if (parse_options(call, 3, true, &options)) set_and_reply(call, call->argv[2], &options);
+}
+
+static void run_set(struct call *call) {
+    if (UNLIKELY(call->argc > 3))
+        set_with_options(call);
+    else if (call_put(call, call->argv[1], call->argv[2], NO_DEADLINE))
+        reply_ok(call->reply);
 }
 
 static void probe_set(struct call *call) {

@@ -128,7 +128,7 @@ void commit_append(struct commit *commit, const struct effect *effect) {
 
 void commit_end_unit(struct commit *commit) {
     assert(!commit->unit_is_suspended);
-    if (commit_has_unwritten(commit)) log_end_unit(&commit->segment);
+    log_end_unit(&commit->segment);
 }
 
 void commit_require_checkpoint(struct commit *commit) {

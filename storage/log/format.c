@@ -59,6 +59,7 @@ bool log_payload_is_sound(const struct log_frame *frame, struct slice payload, u
 }
 
 static uint64_t number_of(const struct effect *effect) {
+    if (LIKELY(effect->kind == EFFECT_PUT)) return (uint64_t)effect->entry.deadline;
     switch (effect->kind) {
     case EFFECT_SWAP:
     case EFFECT_RENAME:

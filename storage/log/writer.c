@@ -74,7 +74,7 @@ static bool frame_is_open(const struct log_writer *log) {
     return log->pending.length > log->frame_start;
 }
 
-static void open_frame(struct log_writer *log) {
+static NEVER_INLINE void open_frame(struct log_writer *log) {
     if (buffer_reserve(&log->pending, LOG_FRAME_HEADER_BYTES)) log->pending.length += LOG_FRAME_HEADER_BYTES;
 }
 
@@ -86,7 +86,7 @@ static void close_frame(struct log_writer *log, enum log_frame_kind kind) {
     log->frame_start = log->pending.length;
 }
 
-static void close_effects(struct log_writer *log) {
+static NEVER_INLINE void close_effects(struct log_writer *log) {
     close_frame(log, log->is_in_parts ? LOG_FRAME_LAST_PART : LOG_FRAME_EFFECTS);
     log->is_in_parts = false;
 }

@@ -39,7 +39,7 @@ static inline bool log_has_room(const struct log_writer *log, size_t bytes) {
 /* Returns the size of the effect without its framing. A failure is reported by log_flush. */
 size_t log_append(struct log_writer *log, const struct effect *effect);
 
-/* The effects since the last call are all or nothing. */
+/* The effects since the last call are all or nothing. With none, or for a closed log, it does nothing. */
 void log_end_unit(struct log_writer *log);
 
 /* Adds a frame with no payload. Like log_flush, only between units. */
