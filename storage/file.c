@@ -14,6 +14,7 @@
 #include "storage/random.h"
 
 #define DRAFT_PREFIX ".firn-tmp-"
+#define MOST_BYTES_PER_ASK (128 * KIB) /* the system may cut a longer request down to its read-ahead */
 
 bool file_read_at(int fd, void *bytes, size_t length, uint64_t offset) {
     for (size_t done = 0; done < length;) {
@@ -28,6 +29,12 @@ bool file_read_at(int fd, void *bytes, size_t length, uint64_t offset) {
 bool file_is_cold_at(int fd, uint64_t offset) {
     char byte;
     return preadv2(fd, &(struct iovec){&byte, 1}, 1, (off_t)offset, RWF_NOWAIT) < 0 && errno == EAGAIN;
+}
+
+void file_ask_for(int fd, struct extent extent) {
+    for (uint64_t done = 0; done < extent.length; done += MOST_BYTES_PER_ASK)
+        posix_fadvise(fd, (off_t)(extent.offset + done), (off_t)MIN(extent.length - done, MOST_BYTES_PER_ASK),
+                      POSIX_FADV_WILLNEED);
 }
 
 bool file_write_at(int fd, const void *bytes, size_t length, uint64_t offset) {

@@ -6,13 +6,19 @@
 
 enum { FILE_NAME_SIZE = 256 };
 
+struct extent {
+    uint64_t offset, length;
+};
+
 /* A file that ends too soon gives ENODATA. */
 bool file_read_at(int fd, void *bytes, size_t length, uint64_t offset);
 bool file_write_at(int fd, const void *bytes, size_t length, uint64_t offset);
 
-/* Whether reading this byte would wait for the disk. If so the system starts to read it. False if it cannot
- * say. */
+/* Whether reading this byte would wait for the disk. False if the system cannot say. */
 bool file_is_cold_at(int fd, uint64_t offset);
+
+/* Has the system start to read just these bytes, without the read-ahead that it would guess at. */
+void file_ask_for(int fd, struct extent extent);
 
 /* Opens a regular file for reading, or returns -1. It never waits on a pipe. `flags` adds to the usual. */
 int file_open_regular(int directory, const char *name, int flags, struct error *error);

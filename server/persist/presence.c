@@ -8,6 +8,16 @@
 
 enum { REVIEW_INTERVAL_US = 1000000 };
 
+/* A routine review must not stall the clients. It checks all else, and leaves a header that is not cached to
+ * the next review. Whoever overwrites a file leaves its header cached, so that seldom delays a warning. */
+enum headers { READ_ALL_HEADERS, READ_CACHED_HEADERS };
+
+static bool puts_off_header(enum headers headers, int fd) {
+    if (headers == READ_ALL_HEADERS || !file_is_cold_at(fd, 0)) return false;
+    file_ask_for(fd, (struct extent){0, 1});
+    return true;
+}
+
 static bool is_same_file(const struct stat *status, int fd) {
     struct stat held;
     return fstat(fd, &held) == 0 && held.st_dev == status->st_dev && held.st_ino == status->st_ino;
@@ -39,7 +49,8 @@ static bool has_gone(int directory, struct file_name name, struct stat *status) 
 }
 
 /* Whether a segment is missing, or has been replaced or cut. If so, *name is it or an earlier one. */
-static bool find_lost_segment(const struct persistence *persistence, struct file_name *name) {
+static bool find_lost_segment(const struct persistence *persistence, enum headers headers,
+                              struct file_name *name) {
     const struct log_writer *last = commit_segment(persistence->commit);
     int directory = persistence->location.directory;
     uint64_t first_sequence = persistence->manifest.first_sequence, earlier_bytes = 0;
@@ -52,12 +63,14 @@ static bool find_lost_segment(const struct persistence *persistence, struct file
     *name = segment_name(first_sequence);
     if (earlier_bytes < commit_status(persistence->commit).earlier_bytes) return true;
     *name = segment_name(last->header.sequence);
-    return has_gone(directory, *name, &status) || !is_same_file(&status, last->fd) || !log_is_intact(last);
+    if (has_gone(directory, *name, &status) || !is_same_file(&status, last->fd)) return true;
+    if (!log_has_its_length(last)) return true;
+    return !puts_off_header(headers, last->fd) && !log_has_its_header(last);
 }
 
 bool presence_of_log(const struct persistence *persistence) {
     struct file_name name;
-    return !find_lost_segment(persistence, &name);
+    return !find_lost_segment(persistence, READ_ALL_HEADERS, &name);
 }
 
 static void follow_path(struct persistence *persistence) {
@@ -77,6 +90,16 @@ static void follow_path(struct persistence *persistence) {
     separation_withdraw(persistence);
     schedule_make_urgent(&persistence->schedule);
     schedule_retry_at_once(&persistence->schedule);
+}
+
+static bool puts_off_base(const struct persistence *persistence, enum headers headers) {
+    struct error ignored;
+    struct file_name name = manifest_base_name(&persistence->manifest);
+    int fd = file_open_regular(persistence->location.directory, name.text, 0, &ignored);
+    if (fd < 0) return false;
+    bool is_put_off = puts_off_header(headers, fd);
+    close(fd);
+    return is_put_off;
 }
 
 /* One that has been replaced is not saved over, since whoever did that may be about to restore it. */
@@ -100,38 +123,25 @@ static void review_base(struct persistence *persistence) {
             name.text);
 }
 
-void presence_review(struct persistence *persistence) {
+static void review(struct persistence *persistence, enum headers headers) {
     struct file_name name;
     if (path_has_changed(&persistence->location)) follow_path(persistence);
-    if (commit_log_state(persistence->commit) == LOG_ON && find_lost_segment(persistence, &name)) {
+    if (commit_log_state(persistence->commit) == LOG_ON && find_lost_segment(persistence, headers, &name)) {
         struct error cause;
         error_set(&cause, 0, "%s has been removed or changed", name.text);
         commit_fail(persistence->commit, &cause);
     } else if (settings_store_data(persistence->settings) && !persistence->schedule.last_failed) {
-        review_base(persistence);
+        if (!puts_off_base(persistence, headers)) review_base(persistence);
     }
 }
 
-static bool base_header_is_cold(const struct persistence *persistence) {
-    struct error ignored;
-    struct file_name name = manifest_base_name(&persistence->manifest);
-    int fd = file_open_regular(persistence->location.directory, name.text, 0, &ignored);
-    if (fd < 0) return false;
-    bool is_cold = file_is_cold_at(fd, 0);
-    close(fd);
-    return is_cold;
-}
-
-static bool log_header_is_cold(const struct persistence *persistence) {
-    return commit_log_state(persistence->commit) == LOG_ON &&
-           file_is_cold_at(commit_segment(persistence->commit)->fd, 0);
+void presence_review(struct persistence *persistence) {
+    review(persistence, READ_ALL_HEADERS);
 }
 
 void presence_review_if_due(struct persistence *persistence) {
     int64_t now_us = persistence_now_us(persistence);
     if (now_us - persistence->presence.reviewed_us < REVIEW_INTERVAL_US) return;
-    /* Asking about a header starts its read, so a later tick finds it cached. */
-    if (base_header_is_cold(persistence) || log_header_is_cold(persistence)) return;
     persistence->presence.reviewed_us = now_us;
-    presence_review(persistence);
+    review(persistence, READ_CACHED_HEADERS);
 }

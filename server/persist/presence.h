@@ -10,7 +10,7 @@ struct persistence;
  * no data in it, and has a checkpoint taken in place of any file that has gone. */
 void presence_review(struct persistence *persistence);
 
-/* The same, about once a second. */
+/* The same, about once a second, and without waiting for a page. */
 void presence_review_if_due(struct persistence *persistence);
 
 /* Whether a start would find the base. */

@@ -1,7 +1,6 @@
 #include "storage/frozen/gate.h"
 
 #include <assert.h>
-#include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -9,7 +8,6 @@
 #include "storage/frozen/frozen.h"
 
 #define MOST_BYTES_PER_WANT (256 * KIB) /* so that a long read shares the disk with short ones */
-#define MOST_BYTES_PER_ASK (128 * KIB)  /* the system may cut a longer request down to its read-ahead */
 #define FETCHED_BEFORE_FORGETTING (16 * MIB)
 
 enum {
@@ -187,12 +185,6 @@ static bool are_cached(struct frozen *file, struct pages pages) {
     for (uint64_t page = pages.first; page <= pages.last; page++)
         if (!is_trusted(&file->residency, page) && !learn(file, page)) return false;
     return true;
-}
-
-void file_ask_for(int fd, struct extent extent) {
-    for (uint64_t done = 0; done < extent.length; done += MOST_BYTES_PER_ASK)
-        posix_fadvise(fd, (off_t)(extent.offset + done), (off_t)MIN(extent.length - done, MOST_BYTES_PER_ASK),
-                      POSIX_FADV_WILLNEED);
 }
 
 NEVER_INLINE bool gate_lets_read(struct frozen *file, struct extent extent) {

@@ -13,14 +13,11 @@
 #include "common/buffer.h"
 #include "common/list.h"
 #include "storage/entry.h"
+#include "storage/file.h"
 #include "storage/region.h"
 
 struct frozen;
 struct frozen_table;
-
-struct extent {
-    uint64_t offset, length;
-};
 
 /* Something to be brought into the cache. It holds a reference to its file. */
 struct want {
@@ -139,6 +136,3 @@ uint64_t gate_note_fetched(struct frozen *file, struct extent extent);
 
 /* What is known was of another file. */
 void gate_note_new_mapping(struct frozen *file);
-
-/* Has the system start to read just these bytes, without the read-ahead that it would guess at. */
-void file_ask_for(int fd, struct extent extent);

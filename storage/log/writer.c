@@ -33,13 +33,17 @@ bool log_create(struct log_writer *log, int directory, struct log_header header,
     return false;
 }
 
-bool log_is_intact(const struct log_writer *log) {
+bool log_has_its_length(const struct log_writer *log) {
+    assert(log->fd >= 0);
+    struct stat status;
+    return fstat(log->fd, &status) == 0 && (uint64_t)status.st_size == log->size;
+}
+
+bool log_has_its_header(const struct log_writer *log) {
     assert(log->fd >= 0);
     char expected[LOG_HEADER_BYTES], found[LOG_HEADER_BYTES];
-    struct stat status;
     log_header_encode(expected, &log->header);
-    return fstat(log->fd, &status) == 0 && (uint64_t)status.st_size == log->size &&
-           file_read_at(log->fd, found, sizeof found, 0) && memcmp(found, expected, sizeof found) == 0;
+    return file_read_at(log->fd, found, sizeof found, 0) && memcmp(found, expected, sizeof found) == 0;
 }
 
 void log_close(struct log_writer *log) {

@@ -20,8 +20,9 @@ struct log_writer {
 /* Makes a durable, empty segment, replacing any with that number. The salt and version are set here. */
 bool log_create(struct log_writer *log, int directory, struct log_header header, struct error *error);
 
-/* Whether the file still has the header and the length that were written. */
-bool log_is_intact(const struct log_writer *log);
+/* Whether the file still has the length, and the header, that were written. */
+bool log_has_its_length(const struct log_writer *log);
+bool log_has_its_header(const struct log_writer *log);
 
 /* Drops whatever is pending. */
 void log_close(struct log_writer *log);

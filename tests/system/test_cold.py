@@ -45,7 +45,7 @@ def start(faulty, snapshot):
     yield start
     for server in started:
         server.switch.unlink(missing_ok=True)
-        assert (LOOP_WAITED in server.log) == server.may_read_on_loop
+        assert server.may_read_on_loop in (None, LOOP_WAITED in server.log)
 
 
 def hold_up(server, client, *requests):
@@ -305,3 +305,14 @@ def test_a_key_that_a_script_did_not_declare_is_read_on_the_loop(start):
     client = server.client()
     assert client("EVAL", "return redis.call('get', 'k5')", 0) == value(5)
     assert client.number("disk_reads_on_loop") > 0
+
+
+@pytest.mark.parametrize("victim", ["*.log", "*.base"])
+def test_a_removed_file_is_noticed_while_the_headers_are_cold(start, victim):
+    server = start()
+    assert server.client()("SET", "n", 1) == "OK"
+    drop_cache(server)
+    server.may_read_on_loop = None  # the snapshot that mends it begins with a full review
+    for path in list(server.dir.glob(victim)) or [server.dir / "dump.fks"]:
+        path.unlink()
+    wait_until(lambda: "has been removed" in server.log)
