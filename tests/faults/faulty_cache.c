@@ -128,7 +128,9 @@ static void on_fault(int number, siginfo_t *info, void *context) {
         signal(number, SIG_DFL); /* and the fault comes again */
         return;
     }
+    int interrupted_errno = errno;
     bring_in(view.file, view.offset + (page - view.start), 1);
+    errno = interrupted_errno;
     if (mprotect(page, page_size(), PROT_READ) != 0) abort();
 }
 

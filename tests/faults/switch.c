@@ -1,17 +1,18 @@
 #include "tests/faults/switch.h"
 
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 bool switch_says(const char *word) {
-    char state[32];
+    char state[32] = "";
     const char *path = getenv("FAULT_SWITCH");
-    FILE *file = path ? fopen(path, "re") : NULL;
-    if (!file) return false;
-    if (!fgets(state, sizeof state, file)) state[0] = '\0';
-    fclose(file);
+    int fd = path ? open(path, O_RDONLY | O_CLOEXEC) : -1;
+    if (fd < 0) return false;
+    if (read(fd, state, sizeof state - 1) < 0) abort();
+    close(fd);
     return strcmp(state, word) == 0;
 }
 
