@@ -103,6 +103,12 @@ static inline bool settings_store_data(const struct settings *settings) {
     return settings->appendonly || settings->save.count > 0;
 }
 
+/* maxmemory-clients in bytes; 0 for none. */
+static inline size_t settings_limit_for_clients(const struct settings *settings) {
+    int64_t limit = settings->maxmemory_clients;
+    return (size_t)(limit >= 0 ? limit : settings->maxmemory / 100 * -limit);
+}
+
 /* Whether a directive of this name, ours or Redis's, holds a password. */
 bool setting_is_secret(struct slice name);
 

@@ -36,19 +36,30 @@ static void probe(struct call *call) {
         call_probe_keys(call, !(spec->flags & COMMAND_IGNORES_VALUES));
 }
 
+/* A live key needs no page. But a write may remove it, and the next command then looks for it in the file. */
+static void probe_for_unit(struct call *call) {
+    const struct command *spec = call->command->spec;
+    if (spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE)) {
+        struct key_range keys = command_keys(spec, call->argv, call->argc);
+        for (int at = keys.first; at <= keys.last; at += keys.step)
+            keyspace_probe_behind_live(call->keys, call->db, call->argv[at]);
+    }
+    probe(call);
+}
+
 /* On a copy, since a probe may change its call. */
-static void probe_copy_of(const struct call *call) {
+static void probe_copy_of(const struct call *call, void (*prober)(struct call *call)) {
     struct call copy = *call;
-    probe(&copy);
+    prober(&copy);
 }
 
 bool cold_probe(const struct call *call) {
     struct gate *gate = call->executor->gate;
     if (list_is_empty(&gate->files)) return false;
     if (call->command->spec->flags & COMMAND_RUNS_TRANSACTION)
-        transaction_probe(call, probe);
+        transaction_probe(call, probe_for_unit);
     else
-        probe_copy_of(call);
+        probe_copy_of(call, probe_for_unit);
     return gate_count_wants(gate) > 0;
 }
 
@@ -57,7 +68,7 @@ bool cold_probe(const struct call *call) {
 static void widen_wants(const struct call *call) {
     struct gate *gate = call->executor->gate;
     struct buffer met = gate_take_wants(gate);
-    probe_copy_of(call);
+    probe_copy_of(call, probe);
     if (gate_count_wants(gate) > 0)
         wants_release(&met);
     else
@@ -129,6 +140,7 @@ enum cold_plan cold_wait(struct call *call, const struct batch *batch, size_t at
     struct gate *gate = call->executor->gate;
     if (session->wait.reason == WAIT_FOR_DISK) return COLD_WAIT; /* for an opening */
     struct cold_request *cold = present_request(session);
+    if (gate_take_progress(gate)) cold->fetches = 0;
     if (cold->failure) {
         gate_drop_wants(gate);
         word_failure(cold, refusal);

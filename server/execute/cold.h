@@ -22,7 +22,7 @@ struct session;
 /* About the session's present request. It is stale if that has another number. */
 struct cold_request {
     uint64_t number;
-    unsigned fetches;    /* that it has waited for */
+    unsigned fetches;    /* that it has waited for without getting further */
     struct fetch *fetch; /* under way, or NULL */
     int failure;         /* of the last one: an errno value, or 0 */
     char *failed_file;   /* its name; may be NULL */

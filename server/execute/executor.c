@@ -3,6 +3,7 @@
 #include "common/clock.h"
 #include "server/execute/admission.h"
 #include "server/execute/dispatch.h"
+#include "server/execute/fetches.h"
 #include "server/execute/internal.h"
 #include "server/execute/watch.h"
 #include "server/observe/report.h"
@@ -24,6 +25,7 @@ static void find_slow_cycles(struct executor *executor) {
 
 void executor_follow_settings(struct executor *executor) {
     memory_follow_settings(&executor->memory);
+    fetches_follow_settings(executor);
     slowlog_trim(&executor->slowlog, (size_t)executor->settings->slowlog_max_len);
     find_slow_cycles(executor);
     keyspace_request_upkeep(executor->keys); /* a new limit, or `thaw`, may have made work */

@@ -6,6 +6,8 @@
 #include "server/os/readers.h"
 #include "storage/frozen/fetch.h"
 
+enum { FETCHES_PER_CLIENT_LIMIT = 16 };
+
 struct fetch {
     struct reading reading;
     struct executor *executor;
@@ -119,4 +121,10 @@ void fetch_cancel(struct fetch *fetch) {
 
 size_t fetch_memory(const struct fetch *fetch) {
     return sizeof *fetch + fetch->wants.capacity + count_wants(fetch) * sizeof fetch->results[0];
+}
+
+void fetches_follow_settings(struct executor *executor) {
+    size_t limit = settings_limit_for_clients(executor->settings);
+    size_t most_bytes = limit > 0 ? limit / FETCHES_PER_CLIENT_LIMIT : SIZE_MAX;
+    gate_limit_wants(executor->gate, most_bytes / (sizeof(struct want) + sizeof(struct fetching)));
 }

@@ -29,3 +29,6 @@ struct fetch *fetch_start_opening(struct executor *executor, const char *file_na
 void fetch_cancel(struct fetch *fetch);
 
 size_t fetch_memory(const struct fetch *fetch);
+
+/* A fetch counts as its client's memory, so it is kept to a small part of what clients may have. */
+void fetches_follow_settings(struct executor *executor);

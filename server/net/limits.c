@@ -32,12 +32,6 @@ const struct output_limit *limits_on_output(const struct connection *connection)
     return &connection->network->settings->output_limits[class];
 }
 
-/* 0 for none. */
-static size_t limit_for_all(const struct settings *settings) {
-    int64_t limit = settings->maxmemory_clients;
-    return (size_t)(limit >= 0 ? limit : settings->maxmemory / 100 * -limit);
-}
-
 static bool is_past_half_of(size_t bytes, size_t limit) {
     return limit > 0 && bytes >= limit / 2;
 }
@@ -49,7 +43,7 @@ static bool output_nears_a_limit(const struct connection *connection) {
     return is_past_half_of(unsent, (size_t)limit->hard_bytes) ||
            is_past_half_of(unsent, (size_t)limit->soft_bytes) ||
            is_past_half_of(unsent, (size_t)settings->client_query_buffer_limit) ||
-           is_past_half_of(unsent, limit_for_all(settings));
+           is_past_half_of(unsent, settings_limit_for_clients(settings));
 }
 
 /* A pause holds requests in place of their replies. That pays only once the replies have proved the larger,
@@ -63,7 +57,8 @@ NEVER_INLINE bool limits_want_pause(const struct connection *connection) {
            unsent >= connection->input.unread.length / 4;
 }
 
-/* Held replies wait for the server and not for the peer, so they must never be why a connection is closed. */
+/* Held replies wait for the server and not for the peer, so the session stops before they near a limit. Only
+ * one reply that is itself over half a limit can take it past. */
 bool limits_want_release(const struct connection *connection) {
     const struct outflow *output = &connection->output;
     const struct network *network = connection->network;
@@ -71,7 +66,7 @@ bool limits_want_release(const struct connection *connection) {
     if (connection->requests_run - output->held_from.request >= MOST_HELD_REQUESTS) return true;
     if (outflow_held_bytes(output) >= OUTPUT_PAUSE_BYTES) return true;
     return output_nears_a_limit(connection) ||
-           is_past_half_of(network->counted_bytes, limit_for_all(network->settings));
+           is_past_half_of(network->counted_bytes, settings_limit_for_clients(network->settings));
 }
 
 /* Closing. */
@@ -100,8 +95,8 @@ static const char *find_breach(const struct connection *connection) {
 static void cap_reply_buffer(struct connection *connection) {
     struct outflow *output = &connection->output;
     size_t own_limit = (size_t)limits_on_output(connection)->hard_bytes;
-    size_t longest =
-        own_limit ? own_limit + REPLY_HEADER_MAX + 2 : limit_for_all(connection->network->settings);
+    size_t longest = own_limit ? own_limit + REPLY_HEADER_MAX + 2
+                               : settings_limit_for_clients(connection->network->settings);
     if (longest == 0) {
         output->reply.bytes.limit = 0;
         return;
@@ -148,7 +143,7 @@ void limits_check(struct connection *connection) {
     }
     cap_reply_buffer(connection);
     recount(connection);
-    size_t limit = limit_for_all(network->settings);
+    size_t limit = settings_limit_for_clients(network->settings);
     while (UNLIKELY(limit && network->counted_bytes > MAX(limit, LEAST_LIMIT_FOR_ALL)))
         close_largest(network);
 }

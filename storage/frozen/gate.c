@@ -14,13 +14,14 @@ enum {
     PAGES_PER_WORD = 64,
     /* Nearly any request gets its keys in one fetch. Each further one would take it over them all again. */
     MOST_WANTS = 1 << 18,
+    LEAST_WANTS = 256,
     LEAST_TRUST_MS = 1000,
     /* A large file is trusted for longer, so that learning its pages again takes under 1% of the time. */
     TESTS_PER_MS_OF_TRUST = 8,
 };
 
 void gate_init(struct gate *gate) {
-    *gate = (struct gate){.policy = COLD_IS_REFUSED};
+    *gate = (struct gate){.policy = COLD_IS_REFUSED, .most_wants = MOST_WANTS};
     list_init(&gate->files);
 }
 
@@ -79,9 +80,10 @@ void gate_add_file(struct gate *gate, struct frozen *file) {
     assert(!residency->gate);
     residency->page_shift = (unsigned)__builtin_ctzl((unsigned long)sysconf(_SC_PAGESIZE));
     size_t bytes = bitset_bytes(count_pages(file));
-    if (!region_resize(&residency->region, 2 * bytes)) return;
+    if (!region_resize(&residency->region, 3 * bytes)) return;
     residency->known = residency->region.data;
     residency->fetched = residency->known + bytes / sizeof(uint64_t);
+    residency->wanted = residency->fetched + bytes / sizeof(uint64_t);
     residency->gate = gate;
     list_append(&gate->files, &residency->link);
     gate->known_bytes += residency->region.size;
@@ -208,21 +210,50 @@ NEVER_INLINE enum status gate_read(struct frozen *file, void *to, struct extent 
 
 /* Wants. */
 
+void gate_limit_wants(struct gate *gate, size_t most) {
+    gate->most_wants = MIN(MAX(most, LEAST_WANTS), MOST_WANTS);
+}
+
 bool gate_is_full(const struct gate *gate) {
-    return gate_count_wants(gate) == MOST_WANTS;
+    return gate_count_wants(gate) >= gate->most_wants;
+}
+
+static void mark_wanted(const struct want *want, bool is_wanted) {
+    if (want->kind != WANT_BYTES) return;
+    struct pages pages = pages_of(want->file, want->bytes);
+    for (uint64_t page = pages.first; page <= pages.last; page++) {
+        if (is_wanted)
+            bit_set(want->file->residency.wanted, page);
+        else
+            bit_clear(want->file->residency.wanted, page);
+    }
+}
+
+/* For those from `first` on, which are about to leave the gate. */
+static void unmark_wants(const struct gate *gate, size_t first) {
+    const struct want *items = (const void *)gate->wants.data;
+    for (size_t i = first; i < gate_count_wants(gate); i++) mark_wanted(&items[i], false);
+}
+
+static bool are_wanted(const struct frozen *file, struct pages pages) {
+    for (uint64_t page = pages.first; page <= pages.last; page++)
+        if (!bit_is_set(file->residency.wanted, page)) return false;
+    return true;
 }
 
 NEVER_INLINE void gate_add_want(struct want want) {
     struct gate *gate = want.file->residency.gate;
     if (gate_is_full(gate) || !buffer_reserve(&gate->wants, sizeof want)) return;
     frozen_retain(want.file);
+    mark_wanted(&want, true);
     buffer_append(&gate->wants, (struct slice){(const char *)&want, sizeof want});
 }
 
 void gate_want_bytes(struct frozen *file, struct extent extent) {
     for (uint64_t done = 0; done < extent.length; done += MOST_BYTES_PER_WANT) {
         struct extent piece = {extent.offset + done, MIN(extent.length - done, MOST_BYTES_PER_WANT)};
-        gate_add_want((struct want){file, .kind = WANT_BYTES, .bytes = piece});
+        if (!are_wanted(file, pages_of(file, piece)))
+            gate_add_want((struct want){file, .kind = WANT_BYTES, .bytes = piece});
     }
 }
 
@@ -233,6 +264,7 @@ bool gate_lets_read_or_wants(struct frozen *file, struct extent extent) {
 }
 
 struct buffer gate_take_wants(struct gate *gate) {
+    unmark_wants(gate, 0);
     struct buffer wants = gate->wants;
     gate->wants = (struct buffer){0};
     return wants;
@@ -245,6 +277,7 @@ void wants_release(struct buffer *wants) {
 }
 
 void gate_drop_wants(struct gate *gate) {
+    unmark_wants(gate, 0);
     wants_release(&gate->wants);
 }
 
@@ -255,6 +288,7 @@ bool gate_trim_wants(struct gate *gate, size_t first, size_t most, uint64_t most
         if (items[kept].kind == WANT_BYTES) bytes += items[kept].bytes.length;
         if (bytes > most_bytes) break;
     }
+    unmark_wants(gate, kept);
     for (size_t i = kept; i < count; i++) frozen_release(items[i].file);
     gate->wants.length = kept * sizeof *items;
     return kept < count;
@@ -264,4 +298,14 @@ void gate_return_wants(struct gate *gate, struct buffer wants) {
     assert(gate_count_wants(gate) == 0);
     buffer_release(&gate->wants);
     gate->wants = wants;
+}
+
+void gate_note_progress(struct gate *gate) {
+    gate->has_progressed = true;
+}
+
+bool gate_take_progress(struct gate *gate) {
+    bool has_progressed = gate->has_progressed;
+    gate->has_progressed = false;
+    return has_progressed;
 }

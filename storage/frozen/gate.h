@@ -48,7 +48,9 @@ enum cold_policy {
 /* Belongs to the one thread that reads through it. */
 struct gate {
     enum cold_policy policy;
-    struct buffer wants;   /* of struct want, since they were last taken */
+    struct buffer wants; /* of struct want, since they were last taken */
+    size_t most_wants;
+    bool has_progressed;   /* see gate_note_progress */
     uint64_t forced_reads; /* cold ones that the policy let through */
 
     struct list files;
@@ -62,6 +64,7 @@ struct residency {
     /* A bit for each page. Most pages of records that are fetched are used once, and copying those from the
      * descriptor costs less than mapping them. */
     uint64_t *known, *fetched;
+    uint64_t *wanted; /* by a WANT_BYTES in the gate, so that a value that is named again is not read again */
     unsigned page_shift;
     struct gate *gate;
     struct list link;
@@ -92,6 +95,8 @@ static inline size_t gate_count_wants(const struct gate *gate) {
     return gate->wants.length / sizeof(struct want);
 }
 
+/* The gate has bounds of its own, which this cannot pass. */
+void gate_limit_wants(struct gate *gate, size_t most);
 bool gate_is_full(const struct gate *gate);
 
 /* The caller takes over the buffer, and frees it with wants_release. */
@@ -103,6 +108,12 @@ void gate_drop_wants(struct gate *gate);
 
 /* Holds those from `first` on to a count, and their WANT_BYTES to a size. True if it dropped any. */
 bool gate_trim_wants(struct gate *gate, size_t first, size_t most, uint64_t most_bytes);
+
+/* An owner gives up on a request that is cold time after time, as when its pages do not fit in the cache. The
+ * first says that this one has got further for good. The second tells whether any has, since it last asked.
+ */
+void gate_note_progress(struct gate *gate);
+bool gate_take_progress(struct gate *gate);
 
 /* There must be one. */
 static inline const struct want *gate_first_want(const struct gate *gate) {

@@ -97,6 +97,13 @@ void keyspace_probe_part(struct keyspace *keys, unsigned db, struct slice key, s
     frozen_may_read_part(keys->backing->file, &record, part.offset, part.length);
 }
 
+void keyspace_probe_behind_live(struct keyspace *keys, unsigned db, struct slice key) {
+    const struct database *database = &keys->databases[db];
+    struct frozen_record record;
+    if (database->layer && database->live && table_find(database->live, key).node)
+        frozen_probe(keys->backing->file, database->layer->table, key, false, &keys->reading->head, &record);
+}
+
 void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, uint16_t access) {
     const struct table *live = keys->databases[db].live;
     uint32_t node = live ? table_find(live, key).node : 0;

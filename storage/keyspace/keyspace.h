@@ -164,6 +164,9 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
 void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value);
 void keyspace_probe_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range);
 
+/* For a key that is live: wants what a lookup would need once it has gone. */
+void keyspace_probe_behind_live(struct keyspace *keys, unsigned db, struct slice key);
+
 void keyspace_prefetch(struct key_hint *hints, size_t count);
 
 /* Lends a hint, or with NULL takes it back. Only a lookup of that very key uses it. */

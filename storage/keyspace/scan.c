@@ -135,11 +135,15 @@ static enum status last_live_key(struct keyspace *keys, unsigned db, struct slic
 }
 
 static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, struct slice *key) {
-    for (uint64_t slot = layer->first_slot; layer->remaining > 0 && slot < layer->table->slots; slot++) {
+    uint64_t began = layer->first_slot;
+    for (uint64_t slot = began; layer->remaining > 0 && slot < layer->table->slots; slot++) {
         struct frozen_record record;
         enum status status =
             frozen_at_slot(keys->backing->file, layer->table, slot, &keys->reading->head, &record);
-        if (status == STATUS_COLD) probe_slots(keys, layer, slot + 1, MOST_SLOTS_WANTED);
+        if (status == STATUS_COLD) {
+            if (layer->first_slot > began) gate_note_progress(keys->backing->file->residency.gate);
+            probe_slots(keys, layer, slot + 1, MOST_SLOTS_WANTED);
+        }
         if (status != STATUS_OK && status != STATUS_MISSING) return status;
         if (status == STATUS_OK && layer_has(layer, record.ordinal)) {
             *key = record.entry.key;

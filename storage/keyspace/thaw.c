@@ -183,8 +183,10 @@ bool thaw_step(struct keyspace *keys) {
     bool sweep_is_due =
         keys->now_ms > backing->known.earliest_deadline && keys->steady_ms >= backing->next_sweep_ms;
     if (backing->state != WALK_READY || keys->steady_ms < backing->retry_ms) return false;
-    if (!backing_fits_room(backing, keys->thaw_room) && !sweep_is_due && !backing->partial.table)
+    if (!backing_fits_room(backing, keys->thaw_room) && !sweep_is_due && !backing->partial.table) {
+        backing->pass_started_ms = keys->steady_ms; /* a pause earns no rest */
         return false;
+    }
 
     enum status status = backing->partial.table ? STATUS_OK : walk_on(keys);
     /* Starting at once keeps a block that compaction could move from ever outliving a step. */

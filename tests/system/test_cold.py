@@ -149,6 +149,31 @@ def test_very_many_keys_take_one_wait_and_their_pages_count_once(start):
     assert client.number("disk_waits") == 1 and 0 < client.number("disk_read_bytes") <= 8 * mmap.PAGESIZE
 
 
+def test_a_value_that_is_named_many_times_is_read_once(start):
+    client = start().client()
+    assert client("STRLEN", "large") == len(LARGE)
+    replies = client.pipeline([("MULTI",), *[("SETRANGE", "large", 0, "x")] * 100, ("EXEC",)])
+    assert replies[-1] == [len(LARGE)] * 100 and client.number("disk_reads") < 30
+
+
+def test_a_fetch_keeps_within_the_limit_on_clients(start):
+    client = start("--maxmemory-clients", "10mb").client()
+    assert client("EXISTS", *["k2000"] * 60000) == 60000
+
+
+@pytest.mark.parametrize("requests, reply", [
+    ([("MULTI",), ("DEL", "k2000"), ("SET", "k2000", 2), ("EXEC",)], [1, "OK"]),
+    ([("MULTI",), ("RENAME", "k2000", "n"), ("INCR", "k2000"), ("EXEC",)], ["OK", 1]),
+    ([("EVAL", "redis.call('del', KEYS[1]) return redis.call('exists', KEYS[1])", 1, "k2000")], 0),
+])
+def test_a_unit_may_remove_a_live_key_and_use_it_again(start, requests, reply):
+    server = start()
+    client = server.client()
+    assert client("MSET", "k2000", 1, "n", 1) == "OK"
+    drop_cache(server)
+    assert client.pipeline(requests)[-1] == reply
+
+
 def test_a_major_fault_ends_the_trust_in_cached_pages(start):
     server = start("--hz", 100)
     client = server.client()
@@ -242,6 +267,17 @@ def test_randomkey_overlaps_its_tries(start):
     client = server.crash_and_restart()
     drop_cache(server)
     assert client("RANDOMKEY") == b"n" and client.number("disk_reads_on_loop") == 0
+
+
+def test_randomkey_waits_as_often_as_it_takes_to_pass_the_deleted_keys(faulty):
+    server = faulty("--thaw", "no", "--save", "", env={"FAULT_CACHE": "honest"})
+    rows = b"".join(b"k%d,%s\n" % (i, b"v" * 4000) for i in range(25000))
+    tool("build", "--format", "csv", "-", "-o", server.dir / "dump.fks", stdin=rows)
+    client = server.start().client()
+    *others, last = client("KEYS", "*")
+    assert client("DEL", *others) == len(others) and client("CONFIG", "RESETSTAT") == "OK"
+    drop_cache(server)
+    assert client("RANDOMKEY") == last and client.number("disk_reads_on_loop") == 0
 
 
 def test_a_client_may_go_while_its_read_is_under_way(start):

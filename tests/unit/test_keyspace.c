@@ -175,6 +175,27 @@ static void a_sweep_that_read_the_disk_rests_for_longer(void **state) {
     gate_deinit(&gate);
 }
 
+static void a_pause_in_the_walk_does_not_put_off_the_next_sweep(void **state) {
+    enum { KEYS = 1000, HOUR = 3600 * 1000 };
+    static struct model model;
+    struct random random = random_from_seed(22);
+    struct keyspace *keys = model_start(&model, 23);
+    for (uint64_t i = 0; i < KEYS; i++) put(keys, i, 1, model.now_ms + (i % 2 ? HOUR : 2 * HOUR));
+    assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
+    restore(keys, *state, "s.fks");
+    keyspace_set_thaw_room(keys, THAW_ALL);
+    while (keyspace_counts(keys, 0).frozen_keys == KEYS) keyspace_upkeep(keys);
+    keyspace_set_thaw_room(keys, THAW_NOTHING);
+    for (int64_t hours = 1; hours <= 2; hours++) {
+        for (int64_t ms = -1000; ms <= 5000; ms += 1000) {
+            keyspace_set_time(keys, model.now_ms + hours * HOUR + ms);
+            finish_upkeep(keys);
+        }
+    }
+    assert_int_equal(keyspace_counts(keys, 0).frozen_keys, 0);
+    keyspace_destroy(keys);
+}
+
 static void a_random_key_reclaims_the_expired_ones_that_it_passes(void **state) {
     enum { KEYS = 2000 };
     static struct model model;
@@ -267,6 +288,7 @@ int run_keyspace_tests(void) {
         cmocka_unit_test(rare_deadlines_are_reclaimed_in_proportional_work),
         TEST_WITH_SCRATCH(expired_keys_leave_a_file_that_is_not_thawed),
         TEST_WITH_SCRATCH(a_sweep_that_read_the_disk_rests_for_longer),
+        TEST_WITH_SCRATCH(a_pause_in_the_walk_does_not_put_off_the_next_sweep),
         TEST_WITH_SCRATCH(a_random_key_reclaims_the_expired_ones_that_it_passes),
         cmocka_unit_test(a_stalled_reader_stops_the_walk_and_then_the_writers),
         TEST_WITH_SCRATCH(an_ordinal_that_two_keys_share_leaves_the_layer_once),
