@@ -69,7 +69,8 @@ static void forget(struct frozen *file) {
 void gate_note_new_mapping(struct frozen *file) {
     if (!file->residency.gate) return;
     /* Only known pages are read through the mapping. If one has been dropped after all, the system would read
-     * megabytes around it. The index gets no such advice, which also keeps use from protecting a page. */
+     * megabytes around it. The advice covers just the records: it also makes the system overlook that a page
+     * is in use, and the index must stay cached. */
     if (file->mapping.bytes) madvise(file->mapping.bytes, file->header.records_end, MADV_RANDOM);
     file->residency.test = mincore_tells_the_truth(file) ? TEST_BY_MINCORE : TEST_BY_READING;
     forget(file);
