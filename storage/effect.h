@@ -6,21 +6,37 @@
 
 /* The numbers are part of the log format. */
 enum effect_kind {
-    EFFECT_PUT = 1,      /* key, value, deadline */
+    EFFECT_PUT = 1,      /* key, value, deadline: only for a string */
     EFFECT_DELETE = 2,   /* key */
     EFFECT_DEADLINE = 3, /* key, deadline */
-    EFFECT_PATCH = 4,    /* key, offset, and in `value` the bytes written there */
+    EFFECT_PATCH = 4,    /* key, in `number` an offset, and in `value` the bytes written there */
     EFFECT_FLUSH = 5,
     EFFECT_SWAP = 6,    /* other_db */
     EFFECT_EXPIRED = 7, /* key: a delete, because its deadline has passed */
     EFFECT_RENAME = 8,  /* key, other_db, and in `value` its key there */
     EFFECT_COPY = 9,    /* the same */
+
+    /* Edits of a key's collection, with items as in collection/element.h in `value`. The first three make the
+     * key if it is missing. None leaves it empty: that is stated as a delete. */
+    EFFECT_PUT_MEMBERS = 10,    /* elements, and in `number` the type */
+    EFFECT_PUSH_FRONT = 11,     /* members, each of which goes to the front in turn */
+    EFFECT_PUSH_BACK = 12,      /* members */
+    EFFECT_REMOVE_MEMBERS = 13, /* members */
+    EFFECT_INSERT = 14,         /* a member, and in `number` its position */
+    EFFECT_REPLACE = 15,        /* the same */
+    EFFECT_REMOVE_EQUAL = 16,   /* a member; `number` is twice the most to remove, plus 1 if from the back */
+    EFFECT_REMOVE_RANGE = 17,   /* a count, and in `number` the first position */
+    EFFECT_KEEP_RANGE = 18,     /* the same */
 };
+
+static inline bool effect_is_edit(enum effect_kind kind) {
+    return kind >= EFFECT_PUT_MEMBERS;
+}
 
 /* Fields that its kind does not use are zero or empty. */
 struct effect {
     enum effect_kind kind;
     unsigned db, other_db;
     struct entry entry;
-    size_t offset;
+    uint64_t number;
 };

@@ -169,7 +169,7 @@ static void run_mget(struct call *call) {
         struct entry entry = {0};
         call_prefetch_keys(call, i, 1);
         if (!call_check_from(call, mark, keyspace_get(call->keys, call->db, call->argv[i], &entry))) return;
-        call_count_lookup(call, &entry);
+        call_count_lookup(call, entry_exists(&entry));
         reply_entry(call->reply, &entry);
     }
 }
@@ -210,7 +210,7 @@ static void run_getrange(struct call *call) {
     if (!call_check_lookup(call, keyspace_get_part(call->keys, call->db, call->argv[1], range, &entry),
                            &entry))
         return;
-    call_count_lookup(call, &entry);
+    call_count_lookup(call, entry_exists(&entry));
     call_reply_value(call, entry.value);
 }
 

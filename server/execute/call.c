@@ -53,6 +53,7 @@ void call_fail(struct call *call, enum status status, const struct frozen *file)
     case STATUS_NO_ROOM: call->need = NEEDS_ROOM; break;
     case STATUS_COLD: call->need = NEEDS_PAGES; break;
     case STATUS_NO_MEMORY: call_out_of_memory(call); break;
+    case STATUS_WRONG_TYPE: call_error(call, WRONG_TYPE); break;
     default: call_error(call, FILE_IS_DAMAGED, file ? file->name : "the snapshot");
     }
     call->failed = true;
@@ -81,8 +82,8 @@ bool call_parse_db(struct call *call, struct slice text, unsigned *db) {
     return false;
 }
 
-void call_count_lookup(struct call *call, const struct entry *entry) {
-    if (entry_exists(entry)) {
+void call_count_lookup(struct call *call, bool is_hit) {
+    if (is_hit) {
         call->executor->stats->hits++;
         call->hits++;
     } else {

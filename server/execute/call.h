@@ -34,6 +34,7 @@ struct call {
 
 #define SYNTAX_ERROR "ERR syntax error"
 #define NOT_AN_INTEGER "ERR value is not an integer or out of range"
+#define WRONG_TYPE "WRONGTYPE Operation against a key holding the wrong kind of value"
 #define OVER_MAXMEMORY "OOM command not allowed when used memory > 'maxmemory'."
 #define WRONG_ARITY "ERR wrong number of arguments for '%s' command"
 #define STRING_TOO_LONG "ERR string exceeds maximum allowed size (proto-max-bulk-len)"
@@ -83,7 +84,7 @@ static inline bool call_check_lookup(struct call *call, enum status status, stru
     return call_check(call, status);
 }
 
-void call_count_lookup(struct call *call, const struct entry *entry);
+void call_count_lookup(struct call *call, bool is_hit);
 
 static inline bool call_get(struct call *call, struct slice key, struct entry *entry) {
     return call_check_lookup(call, keyspace_get(call->keys, call->db, key, entry), entry);
@@ -95,13 +96,13 @@ static inline bool call_peek(struct call *call, struct slice key, struct entry *
 
 static inline bool call_read(struct call *call, struct slice key, struct entry *entry) {
     if (!call_get(call, key, entry)) return false;
-    call_count_lookup(call, entry);
+    call_count_lookup(call, entry_exists(entry));
     return true;
 }
 
 static inline bool call_read_peek(struct call *call, struct slice key, struct entry *entry) {
     if (!call_peek(call, key, entry)) return false;
-    call_count_lookup(call, entry);
+    call_count_lookup(call, entry_exists(entry));
     return true;
 }
 

@@ -2,6 +2,8 @@
  * of commands keeps its rows in its own file, in an array that ends with a row that has no name. */
 #pragma once
 
+#include <stdint.h>
+
 #include "common/slice.h"
 
 struct call;
@@ -32,6 +34,9 @@ enum command_flag {
     COMMAND_RUNS_ONCE = 1 << 20,        /* it cannot stop halfway and be run again */
     COMMAND_READS_EVERYTHING = 1 << 21, /* with COMMAND_RUNS_ONCE */
     COMMAND_WATCHES = 1 << 22,          /* if its keys cannot be read, the next EXEC must fail */
+    COMMAND_USES_ELEMENTS = 1 << 23,    /* so a large collection must be in memory before it runs */
+
+    COMMAND_MAY_BLOCK = 1 << 24,
 };
 
 struct command {
@@ -47,6 +52,8 @@ struct command {
     /* For a command whose keys do not tell what it reads: leaves wants in the gate for what is cold. It
      * changes nothing that a client can see, and does not reply. May be NULL. */
     void (*probe)(struct call *call);
+    uint8_t key_count_at; /* the word that says how many keys follow it, besides those of `keys`; or 0 */
+    uint8_t member_at; /* the word that it first looks up in its first key's collection, to prefetch; or 0 */
 };
 
 static inline bool command_accepts_count(const struct command *spec, size_t argc) {

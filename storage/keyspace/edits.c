@@ -80,7 +80,7 @@ enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key,
     keys->implied_bytes += offset - MIN(found.record.entry.value.length, offset);
     keyspace_notify(
         keys, &(struct effect){
-                  .kind = EFFECT_PATCH, .db = db, .entry = {.key = key, .value = bytes}, .offset = offset});
+                  .kind = EFFECT_PATCH, .db = db, .entry = {.key = key, .value = bytes}, .number = offset});
     return STATUS_OK;
 }
 

@@ -64,7 +64,7 @@ static uint64_t number_of(const struct effect *effect) {
     case EFFECT_SWAP:
     case EFFECT_RENAME:
     case EFFECT_COPY: return effect->other_db;
-    case EFFECT_PATCH: return effect->offset;
+    case EFFECT_PATCH: return effect->number;
     default: return (uint64_t)effect->entry.deadline;
     }
 }
@@ -116,7 +116,7 @@ bool log_effect_take(struct slice *payload, struct effect *effect) {
     case EFFECT_RENAME:
     case EFFECT_COPY: effect->other_db = (unsigned)number; return number < MAX_DATABASES;
     case EFFECT_PATCH:
-        effect->offset = number;
+        effect->number = number;
         return number <= MAX_STRING_BYTES - effect->entry.value.length;
     default: effect->entry.deadline = (int64_t)number; return number <= INT64_MAX;
     }

@@ -23,7 +23,7 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
         status = keyspace_set_deadline(keys, effect->db, effect->entry.key, effect->entry.deadline);
         break;
     case EFFECT_PATCH:
-        status = keyspace_patch(keys, effect->db, effect->entry.key, effect->offset, effect->entry.value);
+        status = keyspace_patch(keys, effect->db, effect->entry.key, effect->number, effect->entry.value);
         break;
     case EFFECT_FLUSH: keyspace_flush(keys, effect->db); break;
     case EFFECT_SWAP: keyspace_swap(keys, effect->db, effect->other_db); break;
@@ -31,6 +31,7 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
     case EFFECT_COPY: status = apply_transfer(keys, effect); break;
     case EFFECT_DELETE:
     case EFFECT_EXPIRED: status = keyspace_delete(keys, effect->db, effect->entry.key); break;
+    default: break;
     }
     if (status == STATUS_DAMAGED)
         return fail(error, "%s is damaged; save what is intact with 'firn-snapshot repair'",

@@ -29,7 +29,7 @@ static void read_frames(struct slice bytes) {
 static void replay(struct slice payload) {
     struct slice rest = payload, sound = {payload.data, 0};
     struct effect effect;
-    while (rest.length > 0 && log_effect_take(&rest, &effect) && effect.offset < MIB)
+    while (rest.length > 0 && log_effect_take(&rest, &effect) && effect.number < MIB)
         sound.length = payload.length - rest.length;
     struct keyspace *keys = keyspace_create(16, random_from_seed(1));
     struct error error;

@@ -1,0 +1,66 @@
+/* Reading a hash, a set, a sorted set or a list, whether it is packed or large.
+ *
+ * Elements have positions from 0. A sorted set's go by score and then by member, and a list's from its front.
+ * A hash's or a set's mean nothing, but stay as they are until it changes. */
+#pragma once
+
+#include "storage/collection/element.h"
+
+struct large;
+
+/* A view, which borrows what it shows. With a count of zero it stands for a key that is missing. */
+struct collection {
+    enum value_type type;
+    size_t count;
+    struct large *large; /* NULL if it is packed */
+    struct slice packed; /* its elements */
+    unsigned width;      /* of each, in a packed set of integers; otherwise 0 */
+    bool is_in_scratch;  /* the next read of the keyspace will overwrite `packed` */
+    struct digits digits;
+};
+
+/* For a value that this process wrote, or that packed_is_sound has passed. A flat one can only be counted,
+ * and walked forward from its start. */
+void collection_view(struct collection *collection, const struct entry *entry);
+
+/* The element that either of these gives is good until the next of them on this view. */
+
+/* Not for a list. */
+bool collection_find(struct collection *collection, struct slice member, struct element *element);
+void collection_at(struct collection *collection, size_t position, struct element *element);
+
+/* For a sorted set: how many elements come before the given one, score or member. The last is meant for a set
+ * whose scores are all equal. */
+size_t collection_rank(const struct collection *collection, const struct element *element);
+size_t collection_count_below_score(const struct collection *collection, double score, bool or_equal);
+size_t collection_count_below_member(const struct collection *collection, struct slice member, bool or_equal);
+
+enum direction { FORWARD, BACKWARD };
+
+/* Goes through neighbouring elements, in constant time for each. The collection must not change meanwhile. */
+struct collection_walk {
+    const struct collection *collection;
+    enum direction direction;
+    size_t position, left;
+    const char *at; /* the next element's bytes, or the leaf that has it */
+    size_t chunk;   /* of a large list */
+    size_t index;   /* within that chunk or leaf */
+    struct landmarks marks;
+    struct digits digits;
+};
+
+/* For the `count` elements from position `first` up, which exist. Backward, it starts with the last of them.
+ * Only an ordered type can be walked backward. */
+void collection_walk_start(struct collection_walk *walk, const struct collection *collection, size_t first,
+                           size_t count, enum direction direction);
+
+/* False at the end. The element is good until the next call. */
+bool collection_walk_next(struct collection_walk *walk, struct element *element);
+
+/* Not for a list. Visits about `effort` elements, or all of a packed collection, and returns the next cursor.
+ * That starts and ends at 0. Every element that is present from start to end is visited. */
+uint64_t collection_scan(const struct collection *collection, uint64_t cursor, uint64_t effort,
+                         void (*visit)(void *context, const struct element *element), void *context);
+
+/* Appends the value that a file would hold for it, and returns its form. */
+enum value_form collection_append_value(struct buffer *out, const struct collection *collection);

@@ -1,0 +1,136 @@
+/* The elements of collections, and their bytes in records, snapshots and the log.
+ *
+ * An element is one or two items. An item is a tag, then the bytes that the tag calls for:
+ *
+ *     0 to 239     a string of that many bytes
+ *     240 to 247   an integer of 1 to 8 bytes
+ *     248, 249     a float or a double, for a score that is no integer
+ *     255          a varint, then a string of that many bytes
+ *
+ * A string that is an integer in canonical form is always written as one, and every item in its shortest
+ * form. So two strings are equal exactly when their items are. */
+#pragma once
+
+#include "common/buffer.h"
+#include "common/number.h"
+#include "storage/entry.h"
+
+/* Borrowed. A field that its type does not use is zero or empty. */
+struct element {
+    struct slice member; /* a hash's field, and the whole of a list's element */
+    struct slice value;  /* in a hash */
+    double score;        /* in a sorted set; never NaN */
+};
+
+/* Where an element's integers are spelt out as it is read. */
+struct digits {
+    char member[INT64_TEXT_MAX], value[INT64_TEXT_MAX];
+};
+
+enum item_tag {
+    ITEM_LONGEST_SHORT = 239,
+    ITEM_INTEGER = 240,
+    ITEM_FLOAT = 248,
+    ITEM_DOUBLE = 249,
+    ITEM_LONG = 255,
+};
+
+enum { ITEM_HEAD_MAX = 1 + VARINT_MAX_BYTES }; /* all of an item but the bytes of a string */
+
+static inline bool type_has_pairs(enum value_type type) {
+    return type == TYPE_HASH || type == TYPE_ZSET;
+}
+
+static inline bool type_is_ordered(enum value_type type) {
+    return type == TYPE_ZSET || type == TYPE_LIST;
+}
+
+/* By their bytes, as memcmp would; a prefix comes first. */
+int member_compare(struct slice a, struct slice b);
+
+/* Writing. */
+
+/* An item whose string has not been copied yet. */
+struct item {
+    char head[ITEM_HEAD_MAX];
+    uint8_t head_size;
+    struct slice string; /* borrowed; empty for a number */
+};
+
+struct item item_of(struct slice text);
+
+static inline size_t item_size(const struct item *item) {
+    return item->head_size + item->string.length;
+}
+
+/* Whether the item that this process wrote at `at` is this one. */
+static inline bool item_is_at(const struct item *item, const char *at) {
+    if (*at != item->head[0]) return false;
+    for (size_t i = 1; i < item->head_size; i++)
+        if (at[i] != item->head[i]) return false;
+    return slice_equals((struct slice){at + item->head_size, item->string.length}, item->string);
+}
+
+size_t element_size(enum value_type type, const struct element *element);
+
+/* There is room for element_size bytes. Returns their end. */
+char *element_store(char *to, enum value_type type, const struct element *element);
+void element_append(struct buffer *out, enum value_type type, const struct element *element);
+
+/* Reading bytes that this process wrote, or that element_measure has passed. */
+
+static inline const char *item_skip(const char *at) {
+    unsigned tag = (uint8_t)*at++;
+    if (LIKELY(tag <= ITEM_LONGEST_SHORT)) return at + tag;
+    if (tag < ITEM_FLOAT) return at + (tag - ITEM_INTEGER + 1);
+    if (tag != ITEM_LONG) return at + (tag == ITEM_FLOAT ? sizeof(float) : sizeof(double));
+    uint64_t length = take_trusted_varint(&at);
+    return at + length;
+}
+
+static inline const char *element_skip(const char *at, enum value_type type) {
+    at = item_skip(at);
+    return type_has_pairs(type) ? item_skip(at) : at;
+}
+
+struct slice item_take_unusual(const char **at, char digits[INT64_TEXT_MAX]);
+
+static inline struct slice item_take(const char **at, char digits[INT64_TEXT_MAX]) {
+    size_t tag = (uint8_t) * *at;
+    if (UNLIKELY(tag > ITEM_LONGEST_SHORT)) return item_take_unusual(at, digits);
+    *at += 1 + tag;
+    return (struct slice){*at - tag, tag};
+}
+
+double item_take_score(const char **at);
+
+static inline void element_take(const char **at, enum value_type type, struct digits *digits,
+                                struct element *element) {
+    element->member = item_take(at, digits->member);
+    element->value = type == TYPE_HASH ? item_take(at, digits->value) : SLICE("");
+    element->score = type == TYPE_ZSET ? item_take_score(at) : 0;
+}
+
+/* Checking bytes from outside. */
+
+#define ELEMENT_MALFORMED SIZE_MAX
+
+/* The size of the element that `bytes` starts with. If it is cut short this is more than their length: as
+ * many as are needed to learn more. */
+size_t element_measure(struct slice bytes, enum value_type type);
+
+/* How many whole elements `bytes` is, or ELEMENT_MALFORMED. */
+size_t elements_count(struct slice bytes, enum value_type type);
+
+/* Finding elements by number. They can only be skipped forward, so going back costs a pass from the start.
+ * Each pass leaves landmarks for the next few steps back. All zeros is none. */
+
+enum { LANDMARKS = 32 };
+
+struct landmarks {
+    uint16_t first, count;
+    uint16_t offsets[LANDMARKS];
+};
+
+/* For a run of fewer than 65,536 elements, each of which starts within 64 KiB. */
+size_t elements_offset_of(const char *elements, enum value_type type, size_t number, struct landmarks *marks);

@@ -1,0 +1,47 @@
+/* Reading and changing the collections that keys hold.
+ *
+ * A large one that is frozen has to be loaded first. Behind a gate that refuses cold pages, that goes on in
+ * the background, and these report STATUS_COLD until it is done. */
+#pragma once
+
+#include "storage/collection/editor.h"
+#include "storage/keyspace/keyspace.h"
+
+/* A set of types. */
+#define TYPE_BIT(type) (1U << (type))
+#define ANY_COLLECTION (TYPE_BIT(TYPE_HASH) | TYPE_BIT(TYPE_SET) | TYPE_BIT(TYPE_ZSET) | TYPE_BIT(TYPE_LIST))
+
+/* The view is good until the next change to that key, or upkeep; and if it `is_in_scratch`, until the next
+ * read. A key that is missing gives an empty view. */
+enum status keyspace_view(struct keyspace *keys, unsigned db, struct slice key, unsigned types,
+                          struct collection *collection);
+
+enum edit_start {
+    EDIT_AS_IT_IS, /* a key that is missing is empty, and one of another type is refused */
+    EDIT_AFRESH,   /* from empty; the end of the edit replaces whatever the key has, and its deadline */
+};
+
+/* One at a time, and with no other change to the keyspace meanwhile. Other keys may be read; with
+ * EDIT_AFRESH, so may this one. The key is borrowed until the end. */
+struct edit {
+    struct editor editor;
+    int64_t deadline; /* with EDIT_AFRESH, the caller may set it */
+
+    struct keyspace *keys;
+    unsigned db;
+    struct slice key;
+    enum edit_start start;
+    uint32_t node; /* that has the collection, or 0 for a new one */
+    size_t count_before, bytes_before;
+};
+
+/* Only after STATUS_OK is there an edit to end. A key that exists is made live, so until there is upkeep or
+ * eviction, a later edit that only removes from it cannot fail; unless it names more bytes than any edit
+ * since. */
+enum status keyspace_begin_edit(struct keyspace *keys, unsigned db, struct slice key, enum value_type type,
+                                enum edit_start start, struct edit *edit);
+
+/* Carries out all of the edit, or reports why it did none. A collection that is left empty is deleted.
+ * Afterwards, only `editor.collection.count` and `count_before` may be read. */
+enum status keyspace_finish_edit(struct edit *edit);
+void keyspace_cancel_edit(struct edit *edit);
