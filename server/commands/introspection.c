@@ -34,26 +34,26 @@ static struct words flags_of(const struct command *spec) {
         unsigned flag;
         const char *name;
     } names[] = {
-        {COMMAND_WRITES, "write"},
-        {COMMAND_READS, "readonly"},
-        {COMMAND_GROWS, "denyoom"},
-        {COMMAND_ADMIN, "admin"},
-        {COMMAND_NO_SCRIPT, "noscript"},
-        {COMMAND_FAST, "fast"},
-        {COMMAND_BEFORE_AUTH, "no_auth"},
-        {COMMAND_NO_MULTI, "no_multi"},
-        {COMMAND_COUNTS_ITS_KEYS, "movablekeys"},
-        {COMMAND_WHILE_BUSY, "allow_busy"},
+        {COMMAND_WRITES, "write"},       {COMMAND_READS, "readonly"},
+        {COMMAND_GROWS, "denyoom"},      {COMMAND_ADMIN, "admin"},
+        {COMMAND_NO_SCRIPT, "noscript"}, {COMMAND_MAY_BLOCK, "blocking"},
+        {COMMAND_FAST, "fast"},          {COMMAND_BEFORE_AUTH, "no_auth"},
+        {COMMAND_NO_MULTI, "no_multi"},  {COMMAND_WHILE_BUSY, "allow_busy"},
     };
     struct words words = {0};
     for (size_t i = 0; i < COUNT_OF(names); i++) add_if(&words, spec->flags & names[i].flag, names[i].name);
     add_if(&words, spec->run && command_runs_while_loading(spec), "loading");
+    add_if(&words, spec->key_count_at > 0, "movablekeys");
     return words;
 }
 
 static struct words categories_of(const struct command_entry *command) {
     static const char *const by_group[][2] = {{"generic", "@keyspace"},
                                               {"string", "@string"},
+                                              {"hash", "@hash"},
+                                              {"set", "@set"},
+                                              {"sorted-set", "@sortedset"},
+                                              {"list", "@list"},
                                               {"pubsub", "@pubsub"},
                                               {"connection", "@connection"},
                                               {"transactions", "@transaction"},
@@ -66,6 +66,7 @@ static struct words categories_of(const struct command_entry *command) {
         add_if(&words, strcmp(command->group, by_group[i][0]) == 0, by_group[i][1]);
     add_if(&words, flags & COMMAND_ADMIN, "@admin");
     add_if(&words, true, flags & COMMAND_FAST ? "@fast" : "@slow");
+    add_if(&words, flags & COMMAND_MAY_BLOCK, "@blocking");
     add_if(&words, flags & COMMAND_ADMIN, "@dangerous");
     return words;
 }
@@ -94,26 +95,33 @@ static void reply_key_rule(struct reply *reply, const char *name, const char *ty
     reply_map(reply, fields);
 }
 
-static void reply_key_specs(struct reply *reply, const struct command *spec) {
-    bool counted = spec->flags & COMMAND_COUNTS_ITS_KEYS;
-    bool has_keys = counted || spec->keys.first;
-    reply_set(reply, has_keys ? 1 : 0);
-    if (!has_keys) return;
+/* Followed by the three fields of its way to find the keys. */
+static void begin_key_spec(struct reply *reply, bool is_written, int index, const char *way) {
     reply_map(reply, 3);
     reply_text(reply, "flags");
-    reply_words(reply, (struct words){{spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE) ? "RW" : "RO"}, 1});
+    reply_words(reply, (struct words){{is_written ? "RW" : "RO"}, 1});
     reply_key_rule(reply, "begin_search", "index", 1);
-    reply_number_field(reply, "index", counted ? 2 : spec->keys.first);
-    reply_key_rule(reply, "find_keys", counted ? "keynum" : "range", 3);
-    if (counted) {
+    reply_number_field(reply, "index", index);
+    reply_key_rule(reply, "find_keys", way, 3);
+}
+
+static void reply_key_specs(struct reply *reply, const struct command *spec) {
+    struct key_range fixed = spec->keys;
+    bool has_fixed = fixed.first > 0, has_counted = spec->key_count_at > 0;
+    bool writes = spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE);
+    reply_set(reply, (has_fixed ? 1U : 0U) + (has_counted ? 1U : 0U));
+    if (has_fixed) {
+        begin_key_spec(reply, writes, fixed.first, "range");
+        reply_number_field(reply, "lastkey", fixed.last < 0 ? fixed.last : fixed.last - fixed.first);
+        reply_number_field(reply, "keystep", fixed.step);
+        reply_number_field(reply, "limit", 0);
+    }
+    if (has_counted) {
+        /* After a destination, they are only its sources. */
+        begin_key_spec(reply, writes && !has_fixed, spec->key_count_at, "keynum");
         reply_number_field(reply, "keynumidx", 0);
         reply_number_field(reply, "firstkey", 1);
         reply_number_field(reply, "keystep", 1);
-    } else {
-        reply_number_field(reply, "lastkey",
-                           spec->keys.last < 0 ? spec->keys.last : spec->keys.last - spec->keys.first);
-        reply_number_field(reply, "keystep", spec->keys.step);
-        reply_number_field(reply, "limit", 0);
     }
 }
 
@@ -253,22 +261,31 @@ static void run_list(struct call *call) {
     reply_close_array(call->reply, mark, count);
 }
 
+/* Only a script may do without the keys that it counts. */
+static bool lacks_counted_keys(const struct command *spec, const struct slice *argv, size_t argc) {
+    if (spec->key_count_at == 0 || (spec->flags & COMMAND_MAY_RUN_SCRIPT)) return false;
+    return command_counted_keys(spec, argv, argc) == 0;
+}
+
 static void run_getkeys(struct call *call) {
     const struct slice *argv = call->argv + 2;
     size_t argc = call->argc - 2;
     const struct command_entry *command = registry_find(executor_registry(call->executor), argv, argc);
-    bool counted = command && (command->spec->flags & COMMAND_COUNTS_ITS_KEYS);
     if (!command)
         call_error(call, "ERR Invalid command specified");
-    else if (!counted && !command->spec->keys.first)
+    else if (!command->spec->key_count_at && !command->spec->keys.first)
         call_error(call, "ERR The command has no key arguments");
     else if (!command_accepts_count(command->spec, argc))
         call_error(call, "ERR Invalid number of arguments specified for command");
+    else if (lacks_counted_keys(command->spec, argv, argc))
+        call_error(call, "ERR Invalid arguments specified for command");
     if (!command || call->failed) return;
 
-    struct key_range keys = command_keys(command->spec, argv, argc);
-    reply_array(call->reply, (size_t)((keys.last - keys.first + keys.step) / keys.step));
-    for (int at = keys.first; at <= keys.last; at += keys.step) reply_bulk(call->reply, argv[at]);
+    struct key_places keys = command_keys(command->spec, argv, argc);
+    size_t mark = call_mark(call), count = 0;
+    for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at), count++)
+        reply_bulk(call->reply, argv[at]);
+    reply_close_array(call->reply, mark, count);
 }
 
 static const struct command subcommands[] = {

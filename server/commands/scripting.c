@@ -69,7 +69,7 @@ static void run_kill(struct call *call) {
 
 enum {
     MANAGE = COMMAND_NO_SCRIPT | COMMAND_NOT_WHILE_LOADING,
-    RUN = COMMAND_NO_SCRIPT | COMMAND_MAY_RUN_SCRIPT | COMMAND_COUNTS_ITS_KEYS | COMMAND_RUNS_ONCE
+    RUN = COMMAND_NO_SCRIPT | COMMAND_MAY_RUN_SCRIPT | COMMAND_RUNS_ONCE
 };
 
 static const struct command subcommands[] = {
@@ -84,13 +84,13 @@ static const struct command subcommands[] = {
 
 const struct command script_commands[] = {
     {"eval", -3, RUN | COMMAND_MAY_WRITE, NO_KEYS, run_eval, "script numkeys [key ...] [arg ...]",
-     "Runs a Lua script."},
+     "Runs a Lua script.", .key_count_at = 2},
     {"evalsha", -3, RUN | COMMAND_MAY_WRITE, NO_KEYS, run_evalsha, "sha1 numkeys [key ...] [arg ...]",
-     "Runs a script from the cache."},
+     "Runs a script from the cache.", .key_count_at = 2},
     {"eval_ro", -3, RUN | COMMAND_READS, NO_KEYS, run_eval, "script numkeys [key ...] [arg ...]",
-     "Like EVAL, but the script cannot write."},
+     "Like EVAL, but the script cannot write.", .key_count_at = 2},
     {"evalsha_ro", -3, RUN | COMMAND_READS, NO_KEYS, run_evalsha, "sha1 numkeys [key ...] [arg ...]",
-     "Like EVALSHA, but the script cannot write."},
+     "Like EVALSHA, but the script cannot write.", .key_count_at = 2},
     {"script", -2, 0, NO_KEYS, NULL, "", "Manages scripts.", subcommands},
     {0},
 };

@@ -16,8 +16,9 @@ enum {
 /* Probing. */
 
 void call_probe_keys(struct call *call, bool with_values) {
-    struct key_range keys = command_keys(call->command->spec, call->argv, call->argc);
-    for (int at = keys.first; at <= keys.last && !gate_is_full(call->executor->gate); at += keys.step)
+    struct key_places keys = command_keys(call->command->spec, call->argv, call->argc);
+    for (int at = keys.first; at <= keys.last && !gate_is_full(call->executor->gate);
+         at = next_key_place(&keys, at))
         keyspace_probe(call->keys, call->db, call->argv[at], with_values);
 }
 
@@ -40,8 +41,8 @@ static void probe(struct call *call) {
 static void probe_for_unit(struct call *call) {
     const struct command *spec = call->command->spec;
     if (spec->flags & (COMMAND_WRITES | COMMAND_MAY_WRITE)) {
-        struct key_range keys = command_keys(spec, call->argv, call->argc);
-        for (int at = keys.first; at <= keys.last; at += keys.step)
+        struct key_places keys = command_keys(spec, call->argv, call->argc);
+        for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at))
             keyspace_probe_behind_live(call->keys, call->db, call->argv[at]);
     }
     probe(call);

@@ -1,15 +1,21 @@
 #include "server/execute/command.h"
 
+#include <assert.h>
+
 #include "common/number.h"
 
-struct key_range command_keys(const struct command *spec, const struct slice *argv, size_t argc) {
-    struct key_range keys = spec->keys;
-    if (spec->flags & COMMAND_COUNTS_ITS_KEYS) {
-        int64_t count;
-        if (!parse_int64(argv[2], &count) || count < 0 || count > (int64_t)argc - 3) count = 0;
-        return (struct key_range){3, 2 + (int)count, 1};
-    }
-    if (keys.first == 0) return (struct key_range){1, 0, 1};
-    if (keys.last < 0) keys.last += (int)argc;
-    return keys;
+int command_counted_keys(const struct command *spec, const struct slice *argv, size_t argc) {
+    int64_t count, words_after = (int64_t)argc - spec->key_count_at - 1;
+    if (spec->key_count_at == 0 || !parse_int64(argv[spec->key_count_at], &count)) return 0;
+    return count > 0 && count <= words_after ? (int)count : 0;
+}
+
+struct key_places command_keys(const struct command *spec, const struct slice *argv, size_t argc) {
+    struct key_range fixed = spec->keys;
+    int counted = command_counted_keys(spec, argv, argc), count_at = spec->key_count_at;
+    if (fixed.first == 0) return (struct key_places){count_at + 1, count_at + counted, 1, 0};
+    if (fixed.last < 0) fixed.last += (int)argc;
+    if (counted == 0) return (struct key_places){fixed.first, fixed.last, fixed.step, 0};
+    assert(fixed.step == 1 && fixed.last + 1 == count_at);
+    return (struct key_places){fixed.first, count_at + counted, 1, count_at};
 }

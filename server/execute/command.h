@@ -21,8 +21,8 @@ enum command_flag {
     COMMAND_WHILE_SUBSCRIBED = 1 << 9,
     COMMAND_NOT_QUEUED = 1 << 10, /* runs at once inside MULTI */
     COMMAND_MAY_RUN_SCRIPT = 1 << 11,
-    COMMAND_MAY_WRITE = 1 << 12,       /* depending on its script */
-    COMMAND_COUNTS_ITS_KEYS = 1 << 13, /* the third word says how many follow */
+    COMMAND_MAY_WRITE = 1 << 12, /* depending on its script */
+    COMMAND_MAY_BLOCK = 1 << 13,
     COMMAND_HAS_SECRETS = 1 << 14,
     COMMAND_STARTS_JOB = 1 << 15,        /* only with COMMAND_ADMIN */
     COMMAND_PUBLISHES = 1 << 16,         /* which a read-only script may not */
@@ -35,8 +35,6 @@ enum command_flag {
     COMMAND_READS_EVERYTHING = 1 << 21, /* with COMMAND_RUNS_ONCE */
     COMMAND_WATCHES = 1 << 22,          /* if its keys cannot be read, the next EXEC must fail */
     COMMAND_USES_ELEMENTS = 1 << 23,    /* so a large collection must be in memory before it runs */
-
-    COMMAND_MAY_BLOCK = 1 << 24,
 };
 
 struct command {
@@ -52,7 +50,7 @@ struct command {
     /* For a command whose keys do not tell what it reads: leaves wants in the gate for what is cold. It
      * changes nothing that a client can see, and does not reply. May be NULL. */
     void (*probe)(struct call *call);
-    uint8_t key_count_at; /* the word that says how many keys follow it, besides those of `keys`; or 0 */
+    uint8_t key_count_at; /* the word, after any of `keys`, that says how many more follow it; or 0 */
     uint8_t member_at; /* the word that it first looks up in its first key's collection, to prefetch; or 0 */
 };
 
@@ -60,8 +58,20 @@ static inline bool command_accepts_count(const struct command *spec, size_t argc
     return spec->arity >= 0 ? argc == (size_t)spec->arity : argc >= (size_t)-spec->arity;
 }
 
-/* Where a request's keys are, given that it has enough words. The range is empty if it has none. */
-struct key_range command_keys(const struct command *spec, const struct slice *argv, size_t argc);
+/* Where a request's keys are: from `first` to `last` by next_key_place, which is nowhere if it has none. */
+struct key_places {
+    int first, last, step;
+    int count_at; /* a word among them that is no key, or 0 */
+};
+
+static inline int next_key_place(const struct key_places *keys, int at) {
+    at += keys->step;
+    return at == keys->count_at ? at + 1 : at;
+}
+
+/* These two are for a request that has enough words. A count of keys that it cannot have is taken as 0. */
+struct key_places command_keys(const struct command *spec, const struct slice *argv, size_t argc);
+int command_counted_keys(const struct command *spec, const struct slice *argv, size_t argc);
 
 static inline bool command_runs_while_loading(const struct command *spec) {
     unsigned needs_data = COMMAND_READS | COMMAND_WRITES | COMMAND_MAY_WRITE | COMMAND_STARTS_JOB;
