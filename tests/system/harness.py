@@ -18,6 +18,7 @@ SANITIZED = bool(os.environ.get("FIRN_SANITIZED"))
 PATIENCE = 60  # seconds; only a hang should ever use it up
 MB = 1 << 20
 OVER_MAXMEMORY = "OOM command not allowed when used memory > 'maxmemory'."
+WRONG_TYPE = "WRONGTYPE Operation against a key holding the wrong kind of value"
 needs_plain_build = pytest.mark.skipif(SANITIZED, reason="a sanitizer needs memory of its own")
 
 
@@ -47,6 +48,21 @@ def encode(*words):
 
 def pairs(flat):
     return dict(zip(flat[::2], flat[1::2]))
+
+
+def scored(reply):
+    """[(member, score)] from a reply WITHSCORES, in either protocol."""
+    if reply and isinstance(reply[0], list):
+        return [(member, float(score)) for member, (_, score) in reply]
+    return [(member, float(score)) for member, score in zip(reply[::2], reply[1::2])]
+
+
+COLLECTION_READERS = {
+    "hash": (["HGETALL"], pairs),
+    "set": (["SMEMBERS"], set),
+    "zset": (["ZRANGE", 0, -1, "WITHSCORES"], scored),
+    "list": (["LRANGE", 0, -1], list),
+}
 
 
 class Client:
@@ -118,14 +134,23 @@ class Client:
     def number(self, field):
         return int(self.info()[field])
 
+    def collections(self, keys):
+        """A hash as a dict, a set as a set, a list as a list, and a sorted set as a list of (member, score)."""
+        readers = [COLLECTION_READERS[kind] for kind in self.pipeline(("TYPE", key) for key in keys)]
+        replies = self.pipeline((name, key, *options) for key, ((name, *options), _) in zip(keys, readers))
+        return [reply if isinstance(reply, Error) else convert(reply) for reply, (_, convert) in zip(replies, readers)]
+
     def contents(self, databases=4):
-        """{(db, key): (value, deadline)}. Leaves database 0 selected."""
+        """{(db, key): (value, deadline)}, with a string as bytes. Leaves database 0 selected."""
         found = {}
         for db in reversed(range(databases)):
             assert self("SELECT", db) == "OK"
             keys = self("KEYS", "*")
             replies = self.pipeline((command, key) for key in keys for command in ("GET", "PEXPIRETIME"))
-            found.update({(db, key): (replies[2 * i], replies[2 * i + 1]) for i, key in enumerate(keys)})
+            values = dict(zip(keys, replies[::2]))
+            others = [key for key in keys if values[key] == WRONG_TYPE]
+            values.update(zip(others, self.collections(others)))
+            found.update({(db, key): (values[key], deadline) for key, deadline in zip(keys, replies[1::2])})
         return found
 
     def is_closed(self):
