@@ -1,7 +1,6 @@
 #include "proto/reply.h"
 
 #include <assert.h>
-#include <stdio.h>
 
 void reply_null_array(struct reply *reply) {
     buffer_append(&reply->bytes, reply->resp3 ? SLICE("_\r\n") : SLICE("*-1\r\n"));
@@ -13,12 +12,12 @@ void reply_integer_as_text(struct reply *reply, int64_t number) {
 }
 
 void reply_double(struct reply *reply, double number) {
-    char text[32];
-    snprintf(text, sizeof text, "%.17g", number);
+    char digits[DOUBLE_TEXT_MAX];
+    struct slice text = format_double(digits, number);
     if (reply->resp3)
-        reply_line(reply, ',', slice_of(text));
+        reply_line(reply, ',', text);
     else
-        reply_text(reply, text);
+        reply_bulk(reply, text);
 }
 
 void reply_boolean(struct reply *reply, bool truth) {

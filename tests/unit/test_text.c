@@ -1,6 +1,7 @@
 #include "common/glob.h"
 #include "common/number.h"
 #include "common/words.h"
+#include "storage/random.h"
 #include "tests/unit/unit.h"
 
 static void integers_have_one_spelling(void **state) {
@@ -57,6 +58,67 @@ static void quoting_is_undone_for_every_byte(void **state) {
     buffer_release(&quoted);
 }
 
+static void assert_formats_as_printf(double value) {
+    char ours[DOUBLE_TEXT_MAX], theirs[DOUBLE_TEXT_MAX];
+    snprintf(theirs, sizeof theirs, "%.17g", value);
+    ASSERT_SLICE(format_double(ours, value), slice_of(theirs));
+}
+
+static void assert_parses_as_strtod(const char *text) {
+    double ours, theirs = strtod(text, NULL);
+    assert_true(parse_double(slice_of(text), &ours));
+    assert_memory_equal(&ours, &theirs, sizeof ours);
+}
+
+static void doubles_agree_with_the_c_library(void **state) {
+    const char *edges[] = {"0",
+                           "-0",
+                           "007",
+                           "1.",
+                           ".5",
+                           "-.5",
+                           "0.1",
+                           "1e17",
+                           "-inf",
+                           "4e-320",
+                           "0x10",
+                           "9007199254740992",
+                           "9007199254740993",
+                           "99999999999999984",
+                           "9.9999999999999982",
+                           "1.0000000000000002",
+                           "2251799813685247.75",
+                           "2251799813685247.25",
+                           ".00000000000000001"};
+    for (size_t i = 0; i < COUNT_OF(edges); i++) {
+        assert_parses_as_strtod(edges[i]);
+        assert_formats_as_printf(strtod(edges[i], NULL));
+    }
+    struct random random = random_from_seed(1);
+    for (int i = 0; i < 100000; i++) {
+        int64_t numerator = (int64_t)random_next(&random) >> random_below(&random, 64);
+        double value = (double)numerator / (double)(UINT64_C(1) << random_below(&random, 64));
+        assert_formats_as_printf(value);
+        char text[64];
+        snprintf(text, sizeof text, "%.*f", (int)random_below(&random, 18), value);
+        assert_parses_as_strtod(text);
+    }
+}
+
+static void bounds_are_parsed_more_leniently_than_scores(void **state) {
+    const char *only_bounds[] = {"", " 1", "1e999", "1e-999"},
+               *neither[] = {"-", ".", "1.2.3", "1..", "1 ", "nan"};
+    double value;
+    for (size_t i = 0; i < COUNT_OF(only_bounds); i++) {
+        assert_false(parse_double(slice_of(only_bounds[i]), &value));
+        assert_true(parse_double_leniently(slice_of(only_bounds[i]), &value));
+    }
+    for (size_t i = 0; i < COUNT_OF(neither); i++) {
+        assert_false(parse_double(slice_of(neither[i]), &value));
+        assert_false(parse_double_leniently(slice_of(neither[i]), &value));
+    }
+}
+
 static void only_one_is_singular(void **state) {
     assert_string_equal(quantity(0, "key").text, "0 keys");
     assert_string_equal(quantity(1, "key").text, "1 key");
@@ -65,9 +127,14 @@ static void only_one_is_singular(void **state) {
 
 int run_text_tests(void) {
     const struct CMUnitTest text[] = {
-        cmocka_unit_test(integers_have_one_spelling),       cmocka_unit_test(sizes_take_redis_units),
-        cmocka_unit_test(patterns_match_as_in_redis),       cmocka_unit_test(many_stars_are_not_exponential),
-        cmocka_unit_test(quoting_is_undone_for_every_byte), cmocka_unit_test(only_one_is_singular),
+        cmocka_unit_test(integers_have_one_spelling),
+        cmocka_unit_test(sizes_take_redis_units),
+        cmocka_unit_test(patterns_match_as_in_redis),
+        cmocka_unit_test(many_stars_are_not_exponential),
+        cmocka_unit_test(quoting_is_undone_for_every_byte),
+        cmocka_unit_test(only_one_is_singular),
+        cmocka_unit_test(doubles_agree_with_the_c_library),
+        cmocka_unit_test(bounds_are_parsed_more_leniently_than_scores),
     };
     return cmocka_run_group_tests(text, NULL, NULL);
 }
