@@ -20,7 +20,9 @@ static inline bool call_view(struct call *call, struct slice key, unsigned types
 
 static inline bool call_read_view(struct call *call, struct slice key, unsigned types,
                                   struct collection *collection) {
-    if (!call_view(call, key, types, collection)) return false;
+    enum status status = keyspace_view(call->keys, call->db, key, types, collection);
+    if (UNLIKELY(status == STATUS_WRONG_TYPE)) call_count_lookup(call, true);
+    if (!call_check(call, status)) return false;
     call_count_lookup(call, collection->count > 0);
     return true;
 }
@@ -37,6 +39,12 @@ static inline bool call_begin_afresh(struct call *call, struct slice key, enum v
 
 static inline bool call_finish_edit(struct call *call, struct edit *edit) {
     return call_check(call, keyspace_finish_edit(edit));
+}
+
+/* Ends the edit with nothing changed, and fails the call with this text. */
+static inline void call_abandon_edit(struct call *call, struct edit *edit, const char *error) {
+    keyspace_cancel_edit(edit);
+    call_error(call, "%s", error);
 }
 
 /* For a command that has replied, from `mark` on, with what it removes. If that reply did not fit, nothing is
