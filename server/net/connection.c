@@ -9,9 +9,10 @@
 
 static bool may_become(enum connection_state from, enum connection_state to) {
     switch (to) {
-    case CONNECTION_RUNNING: return from == CONNECTION_PAUSED;
-    case CONNECTION_PAUSED: return from == CONNECTION_RUNNING;
-    case CONNECTION_DRAINING: return from == CONNECTION_RUNNING || from == CONNECTION_PAUSED;
+    case CONNECTION_RUNNING: return from == CONNECTION_PAUSED || from == CONNECTION_PARKED;
+    case CONNECTION_PAUSED:
+    case CONNECTION_PARKED: return from == CONNECTION_RUNNING;
+    case CONNECTION_DRAINING: return from != CONNECTION_DRAINING && from != CONNECTION_CLOSED;
     case CONNECTION_CLOSED: return from != CONNECTION_CLOSED;
     }
     return false;
@@ -145,6 +146,15 @@ void connection_pause(struct connection *connection) {
     if (!connection_is_closing(connection)) change_state(connection, CONNECTION_PAUSED);
 }
 
+void connection_park(struct connection *connection) {
+    if (!connection_is_closing(connection)) change_state(connection, CONNECTION_PARKED);
+}
+
+bool connection_is_attended(const struct connection *connection) {
+    if (connection->state != CONNECTION_PARKED || connection->input.state == INPUT_ENDED) return false;
+    return !connection_has_lost_peer(connection) && !transport_has_ended(&connection->transport);
+}
+
 void connection_resume(struct connection *connection) {
     if (!connection_is_closing(connection)) change_state(connection, CONNECTION_RUNNING);
     connection_note_activity(connection);
@@ -199,11 +209,13 @@ static bool takes_input(const struct connection *connection) {
 }
 
 /* A backlog that the server is working off, or will by itself, is left to TCP to hold back. One that waits
- * for the peer to read must not be: the peer may be stuck in its write. */
+ * for the peer to read must not be: the peer may be stuck in its write. Nor must a parked one, or the end of
+ * the input could not arrive. */
 bool connection_wants_input(const struct connection *connection) {
     const struct inflow *input = &connection->input;
     if (!takes_input(connection)) return false;
     if (!input->may_have_request || input->unread.length < READ_BYTES) return true;
+    if (connection->state == CONNECTION_PARKED) return true;
     if (limits_want_release(connection)) return false;
     return connection->output.state == OUTPUT_BLOCKED && output_is_full(connection);
 }
@@ -224,7 +236,9 @@ static int events_to_poll(const struct connection *connection) {
 }
 
 static bool has_run_all_it_will(const struct connection *connection) {
-    if (connection->input.state != INPUT_ENDED || connection->input.may_have_request) return false;
+    if (connection->input.state != INPUT_ENDED) return false;
+    if (connection->state == CONNECTION_PARKED) return true;
+    if (connection->input.may_have_request) return false;
     if (connection->state == CONNECTION_PAUSED)
         return connection_has_lost_peer(connection); /* or a reply is to come */
     return connection->state == CONNECTION_RUNNING;

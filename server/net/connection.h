@@ -39,6 +39,14 @@ uint64_t connection_requests_run(const struct connection *connection);
 void connection_pause(struct connection *connection);
 void connection_resume(struct connection *connection);
 
+/* A pause that may have no end, and so lasts only while the peer stays. If that closes even its own half, the
+ * connection sends the replies that it has, drops the requests that it has not run, and closes. */
+void connection_park(struct connection *connection);
+
+/* Whether a parked connection's peer is still there. It asks the system, which may know before the loop does.
+ */
+bool connection_is_attended(const struct connection *connection);
+
 /* What it has sent is still run, but the replies are dropped. */
 bool connection_has_lost_peer(const struct connection *connection);
 

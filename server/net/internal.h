@@ -20,10 +20,11 @@
 /* How long one connection's requests may run before the others go first. */
 enum { VISIT_US = 5000 };
 
-/* RUNNING <-> PAUSED; from either to DRAINING; and from any to CLOSED. */
+/* RUNNING <-> PAUSED or PARKED; from those to DRAINING; and from any to CLOSED. */
 enum connection_state {
     CONNECTION_RUNNING,
     CONNECTION_PAUSED,
+    CONNECTION_PARKED,
     CONNECTION_DRAINING, /* runs nothing more, and closes once all is sent */
     CONNECTION_CLOSED,
 };

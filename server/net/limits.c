@@ -164,7 +164,7 @@ static bool has_overstayed_soft_limit(struct connection *connection, uint64_t no
 
 static bool waits_for_server(const struct connection *connection) {
     return connection->terms.is_pushed_to || connection->state == CONNECTION_PAUSED ||
-           outflow_is_holding(&connection->output);
+           connection->state == CONNECTION_PARKED || outflow_is_holding(&connection->output);
 }
 
 static void sweep(struct connection *connection, uint64_t now_ms) {

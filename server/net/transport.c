@@ -1,5 +1,6 @@
 #include "server/net/transport.h"
 
+#include <poll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -15,6 +16,11 @@ ssize_t transport_write(struct transport *transport, struct slice bytes) {
     if (UNLIKELY(transport->tls != NULL)) return tls_write(transport, bytes);
     ssize_t put = send(transport->fd, bytes.data, bytes.length, MSG_NOSIGNAL);
     return transport_outcome(put < 0 ? -errno : put);
+}
+
+bool transport_has_ended(const struct transport *transport) {
+    struct pollfd polled = {.fd = transport->fd, .events = POLLRDHUP};
+    return transport->has_seen_end || poll(&polled, 1, 0) > 0;
 }
 
 void transport_close(struct transport *transport) {

@@ -28,4 +28,7 @@ static inline ssize_t transport_outcome(ssize_t result) {
     return result == -EAGAIN || result == -EINTR ? TRANSPORT_WOULD_BLOCK : TRANSPORT_FAILED;
 }
 
+/* Whether the peer has closed its half or gone, though there may be bytes to read before that. */
+bool transport_has_ended(const struct transport *transport);
+
 void transport_close(struct transport *transport);
