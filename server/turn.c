@@ -96,6 +96,18 @@ static void do_nothing(uv_idle_t *handle) {
     (void)handle;
 }
 
+static void on_alarm(uv_timer_t *handle) {
+    (void)handle; /* before_poll comes next */
+}
+
+static void time_out_waits(struct turn *turn) {
+    int64_t next_ms = executor_end_overdue_waits(turn->parts.executor);
+    if (next_ms < 0)
+        uv_timer_stop(&turn->alarm);
+    else
+        uv_timer_start(&turn->alarm, on_alarm, (uint64_t)next_ms, 0);
+}
+
 static void before_poll(uv_prepare_t *handle) {
     struct turn *turn = CONTAINER_OF(handle, struct turn, before_poll);
     const struct turn_parts *parts = &turn->parts;
@@ -104,6 +116,7 @@ static void before_poll(uv_prepare_t *handle) {
     if (uv_is_closing((uv_handle_t *)handle)) return; /* the job was a shutdown */
     bool has_more_to_freeze = do_freezing(turn);
     executor_resume_writes(parts->executor);
+    time_out_waits(turn);
     network_flush(parts->network);
 
     if (upkeep_is_wanted(parts->executor) || has_more_to_freeze || network_has_work(parts->network))
@@ -117,6 +130,7 @@ void turn_init(struct turn *turn, uv_loop_t *loop) {
     uv_prepare_init(loop, &turn->before_poll);
     uv_check_init(loop, &turn->after_poll);
     uv_idle_init(loop, &turn->keep_turning);
+    uv_timer_init(loop, &turn->alarm);
 }
 
 void turn_start(struct turn *turn, const struct turn_parts *parts) {
@@ -129,4 +143,5 @@ void turn_stop(struct turn *turn) {
     uv_close((uv_handle_t *)&turn->before_poll, NULL);
     uv_close((uv_handle_t *)&turn->after_poll, NULL);
     uv_close((uv_handle_t *)&turn->keep_turning, NULL);
+    uv_close((uv_handle_t *)&turn->alarm, NULL);
 }

@@ -22,6 +22,7 @@ struct turn {
     uv_prepare_t before_poll;
     uv_check_t after_poll;
     uv_idle_t keep_turning; /* active while there is work that no socket will announce */
+    uv_timer_t alarm;       /* ends the poll when a wait is due to time out */
     uint64_t serving_since; /* on the stopwatch */
     int64_t serving_us;     /* what clients took before the last slice */
     int64_t overrun_us;     /* what background work took beyond its share, and has yet to give back */

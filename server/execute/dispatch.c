@@ -34,6 +34,8 @@ static NEVER_INLINE void review_slow_command(const struct call *call, uint64_t c
     int64_t threshold_us = executor->settings->slowlog_log_slower_than;
     /* As in Redis, a transaction's commands are listed one by one, and a script as a whole. */
     bool is_listed = call->session->connection && !(call->command->spec->flags & COMMAND_RUNS_TRANSACTION);
+    if (call->session->wait.reason == WAIT_FOR_ELEMENTS && !call->session->blocked.ready_at)
+        is_listed = false; /* until it is served */
     if (is_listed && threshold_us >= 0 && duration_us >= threshold_us) add_to_slowlog(call, duration_us);
     if (!call->is_nested) read_clocks(executor);
 }
@@ -199,6 +201,54 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
     if (offset != COMMIT_NOW) holds_add(session, mark, offset);
     connection_consume(batched->connection, size, cycles);
     if (UNLIKELY(offset == COMMIT_AT_CHECKPOINT)) wait_for_checkpoint(session);
+    if (verdict == VERDICT_RUN_WRITE && UNLIKELY(blocking_has_ready_keys(&executor->blocking)))
+        blocking_serve(executor);
+}
+
+/* A request that was blocked. It was counted, and shown to monitors, when it first ran. */
+
+/* Its client is waiting already, so cold pages are read on the spot. False if it needs a collection that is
+ * still being loaded. */
+static bool run_unless_loading(struct call *call) {
+    struct gate *gate = call->executor->gate;
+    if (run(call)) return true;
+    take_back(call);
+    gate_drop_wants(gate);
+    enum cold_policy before = gate_set_policy(gate, COLD_IS_READ);
+    bool has_run = run(call);
+    gate_set_policy(gate, before);
+    return has_run;
+}
+
+static void count_rerun(const struct call *call, uint64_t began) {
+    uint64_t now = stopwatch_cycles(), cycles = now > began ? now - began : 0;
+    call->command->stats.cycles += cycles;
+    if (call->failed) call->command->stats.failed++;
+    if (cycles >= call->executor->slow_cycles) review_slow_command(call, cycles);
+}
+
+enum rerun dispatch_again(struct call *call, size_t request_bytes) {
+    struct session *session = call->session;
+    struct commit *commit = call->executor->commit;
+    size_t mark = call_mark(call);
+    uint64_t offset = COMMIT_NOW;
+    enum verdict verdict = admit_request(call, request_bytes);
+    if (verdict == VERDICT_WAIT_FOR_WRITES) return RERUN_POSTPONED;
+    if (verdict == VERDICT_RUN_WRITE) {
+        uint64_t began = stopwatch_cycles();
+        bool has_run = run_unless_loading(call);
+        offset = commit_end_request(commit); /* even if it only met a key that had expired */
+        if (!has_run) return RERUN_POSTPONED;
+        if (call_mark(call) == mark && call_reply_fits(call)) return RERUN_FOUND_NOTHING;
+        count_rerun(call, began);
+    } else {
+        refuse_request(call, verdict);
+    }
+    wait_end(session); /* which frees the call's words */
+    if (!call_reply_fits(call)) replace_lost_reply(call, mark);
+    assert(offset != COMMIT_AT_CHECKPOINT);
+    if (offset != COMMIT_NOW) holds_add_late(session, mark, offset);
+    return RERUN_ANSWERED;
 }
 
 /* A batch. */
@@ -243,6 +293,8 @@ INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
     keyspace_prefetch(hints, (size_t)(next_hint - hints));
 
     read_clocks(executor);
+    /* Keys that a restore made ready, or that had to wait, still come before any newer request. */
+    if (UNLIKELY(blocking_has_ready_keys(&executor->blocking))) blocking_serve(executor);
     for (size_t i = 0; i < count; i++) {
         const struct batched *batched = &batch->requests[i];
         if (LIKELY(connection_can_run(batched->connection)))

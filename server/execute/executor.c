@@ -71,6 +71,7 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++)
         interests_init(&executor->subscriptions[kind], &executor->random);
     interests_init(&executor->watches, &executor->random);
+    blocking_init(&executor->blocking, &executor->random);
     slowlog_init(&executor->slowlog);
 
     use_keys(executor, parts->keys); /* so that the data is loaded under the settings */
@@ -93,6 +94,8 @@ void executor_destroy(struct executor *executor) {
     slowlog_clear(&executor->slowlog);
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++) interests_deinit(&executor->subscriptions[kind]);
     interests_deinit(&executor->watches);
+    blocking_deinit(&executor->blocking);
+    timeouts_deinit(&executor->timeouts);
     free(executor);
 }
 
@@ -105,15 +108,16 @@ struct request_handler executor_handler(struct executor *executor) {
                                     .run = dispatch_batch};
 }
 
-/* Out of line, so that an effect which nobody watches is passed straight on. */
+/* Out of line, so that an effect which nobody watches or awaits is passed straight on. */
 static NEVER_INLINE void notice_and_record(struct executor *executor, const struct effect *effect) {
-    watch_notice(executor, effect);
+    if (executor->watches.topic_count > 0) watch_notice(executor, effect);
+    blocking_notice(&executor->blocking, effect);
     persistence_record(executor->persistence, effect);
 }
 
 static void on_effect(void *context, const struct effect *effect) {
     struct executor *executor = context;
-    if (UNLIKELY(executor->watches.topic_count > 0))
+    if (UNLIKELY(executor->watches.topic_count + executor->blocking.keys.topic_count > 0))
         notice_and_record(executor, effect);
     else
         persistence_record(executor->persistence, effect);
@@ -146,10 +150,20 @@ void executor_decide_replies(struct executor *executor, uint64_t offset, const s
 
 void executor_note_restore(struct executor *executor) {
     watch_trip_all(executor);
+    blocking_notice_restore(&executor->blocking);
 }
 
 void executor_resume_writes(struct executor *executor) {
-    if (!persistence_pauses_writes(executor->persistence)) wait_end_all(executor, WAIT_FOR_WRITES);
+    if (persistence_pauses_writes(executor->persistence)) return;
+    if (blocking_has_ready_keys(&executor->blocking)) {
+        keyspace_set_time(executor->keys, wall_ms());
+        blocking_serve(executor);
+    }
+    wait_end_all(executor, WAIT_FOR_WRITES);
+}
+
+int64_t executor_end_overdue_waits(struct executor *executor) {
+    return wait_end_overdue(executor);
 }
 
 bool executor_is_busy(const struct executor *executor) {

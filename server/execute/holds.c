@@ -10,7 +10,7 @@ void holds_clear(struct holds *holds) {
     list_remove(&holds->link);
 }
 
-static NEVER_INLINE void begin_hold(struct session *session, size_t mark, uint64_t offset) {
+static NEVER_INLINE void begin_hold(struct session *session, struct reply_place place, uint64_t offset) {
     struct holds *holds = &session->holds;
     if (!session_is_open(session)) return;
     if (holds->count == MOST_HOLDS) {
@@ -19,7 +19,7 @@ static NEVER_INLINE void begin_hold(struct session *session, size_t mark, uint64
     }
     struct hold *hold = &holds->items[holds->count++];
     *hold = (struct hold){.offset = offset,
-                          .place = connection_place_of(session->connection, mark),
+                          .place = place,
                           .keys = session->keys,
                           .db = session->db,
                           .resp3 = session->reply->resp3};
@@ -28,14 +28,24 @@ static NEVER_INLINE void begin_hold(struct session *session, size_t mark, uint64
     connection_hold_from(session->connection, hold->place);
 }
 
-void holds_add(struct session *session, size_t mark, uint64_t offset) {
+/* Writes that one flush will carry are decided together, and need only one hold. */
+static ALWAYS_INLINE bool extend_last_hold(struct session *session, uint64_t offset) {
     struct holds *holds = &session->holds;
     struct hold *last = holds->count > 0 ? &holds->items[holds->count - 1] : NULL;
-    /* Writes that one flush will carry are decided together, and need only one hold. */
-    if (LIKELY(last && last->offset > commit_written_offset(session->executor->commit)))
-        last->offset = offset;
-    else
-        begin_hold(session, mark, offset);
+    if (!last || last->offset <= commit_written_offset(session->executor->commit)) return false;
+    last->offset = offset;
+    return true;
+}
+
+void holds_add(struct session *session, size_t mark, uint64_t offset) {
+    if (UNLIKELY(!extend_last_hold(session, offset)))
+        begin_hold(session, connection_place_of(session->connection, mark), offset);
+}
+
+void holds_add_late(struct session *session, size_t mark, uint64_t offset) {
+    struct reply_place place = connection_place_of(session->connection, mark);
+    place.request--;
+    if (!extend_last_hold(session, offset)) begin_hold(session, place, offset);
 }
 
 bool holds_wait_for_sync(const struct session *session) {
@@ -73,7 +83,7 @@ static void refuse_all(struct session *session, const struct error *refusal) {
         return;
     }
     uint64_t replies = connection_discard_held(session->connection);
-    if (session->wait.reason == WAIT_FOR_JOB) replies--; /* the last request has none yet */
+    if (wait_owes_reply(&session->wait)) replies--; /* the last request has none yet */
     holds_clear(&session->holds);
     for (; replies > 0; replies--) {
         reply_line(session->reply, '-', slice_of(refusal->text));

@@ -35,6 +35,9 @@ void holds_init(struct holds *holds);
 /* Holds the reply to the present request, which begins at `mark`. */
 void holds_add(struct session *session, size_t mark, uint64_t offset);
 
+/* The same for a reply that a wait owed, whose request has been counted as run already. */
+void holds_add_late(struct session *session, size_t mark, uint64_t offset);
+
 /* As commit_listener's `decide`. */
 void holds_decide(struct session *session, uint64_t offset, const struct error *refusal);
 

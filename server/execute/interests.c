@@ -51,6 +51,7 @@ static struct topic *open_topic(struct interests *all, struct slice name) {
     *topic = (struct topic){.name = {(const char *)(topic + 1), name.length}};
     store_bytes((char *)(topic + 1), name.data, name.length);
     list_init(&topic->interests);
+    list_init(&topic->ready_link);
     list_append(&all->topics, &topic->link);
     all->topic_count++;
     return topic;
@@ -60,6 +61,7 @@ static void close_topic_if_unused(struct interests *all, struct topic *topic) {
     if (topic->interest_count > 0) return;
     name_map_remove(&all->by_name, topic->name);
     list_remove(&topic->link);
+    list_remove(&topic->ready_link);
     all->topic_count--;
     free(topic);
 }

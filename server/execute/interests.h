@@ -1,5 +1,5 @@
 /* Which sessions care about which names, looked up from either side in constant time. One of these holds
- * the channels, one the patterns, and one the watched keys. */
+ * the channels, one the patterns, one the watched keys, and one the keys that clients are blocked on. */
 #pragma once
 
 #include "server/execute/name_map.h"
@@ -7,8 +7,9 @@
 struct session;
 
 struct topic {
-    struct list link;      /* among all topics */
-    struct list interests; /* never empty */
+    struct list link;       /* among all topics */
+    struct list interests;  /* never empty */
+    struct list ready_link; /* for a key that clients are blocked on */
     size_t interest_count;
     struct slice name;
 };

@@ -2,6 +2,7 @@
  */
 #pragma once
 
+#include "server/execute/blocking.h"
 #include "server/execute/call.h"
 #include "server/execute/cold.h"
 #include "server/execute/executor.h"
@@ -50,6 +51,7 @@ struct session {
     bool watch_is_tripped;                                    /* watch.c */
     struct list monitor_link;                                 /* monitor.c */
     struct wait wait;                                         /* wait.c */
+    struct blocked_request blocked;                           /* blocking.c */
     struct holds holds;                                       /* holds.c */
     struct cold_request cold;                                 /* cold.c */
 };
@@ -80,6 +82,8 @@ struct executor {
     struct list sessions; /* session.c: the open ones, oldest first */
     size_t session_count;
     struct list waiting[WAIT_REASONS];                  /* wait.c */
+    struct timeouts timeouts;                           /* wait.c */
+    struct blocking blocking;                           /* blocking.c */
     struct list holding;                                /* holds.c */
     struct list monitors;                               /* monitor.c */
     struct interests subscriptions[SUBSCRIPTION_KINDS]; /* pubsub.c */

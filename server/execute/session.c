@@ -15,6 +15,7 @@ void session_init(struct session *session, struct executor *executor, struct con
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++)
         interest_holder_init(&session->subscriptions[kind]);
     interest_holder_init(&session->watches);
+    interest_holder_init(&session->blocked.keys);
     wait_init(&session->wait);
     holds_init(&session->holds);
     session_update_terms(session);
@@ -63,6 +64,7 @@ void session_update_terms(struct session *session) {
     size_t bytes =
         sizeof *session + buffer_resident_size(queue) + session->watches.bytes + cold_memory(session);
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++) bytes += session->subscriptions[kind].bytes;
+    bytes += session->blocked.bytes + session->blocked.keys.bytes;
     connection_set_terms(session->connection,
                          (struct connection_terms){.is_authenticated = session->is_authenticated,
                                                    .is_pushed_to = session_is_pushed_to(session),

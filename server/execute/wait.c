@@ -1,3 +1,4 @@
+#include "common/clock.h"
 #include "server/execute/internal.h"
 
 static void on_job_end(struct waiter *waiter, const struct outcome *outcome);
@@ -10,6 +11,8 @@ void wait_init(struct wait *wait) {
 static void stop_waiting(struct session *session) {
     session->wait.reason = WAIT_FOR_NOTHING;
     list_remove(&session->wait.link);
+    timeouts_remove(&session->executor->timeouts, &session->wait.timeout);
+    blocking_forget(session);
 }
 
 void wait_cancel(struct session *session) {
@@ -26,7 +29,10 @@ NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
     }
     session->wait.reason = reason;
     list_append(&session->executor->waiting[reason], &session->wait.link);
-    connection_pause(session->connection);
+    if (reason == WAIT_FOR_ELEMENTS)
+        connection_park(session->connection);
+    else
+        connection_pause(session->connection);
 }
 
 void wait_end(struct session *session) {
@@ -37,6 +43,28 @@ void wait_end(struct session *session) {
 
 void wait_end_all(struct executor *executor, enum wait_reason reason) {
     LIST_FOR_EACH (link, &executor->waiting[reason]) wait_end(CONTAINER_OF(link, struct session, wait.link));
+}
+
+/* Timeouts. */
+
+bool wait_set_timeout(struct session *session, int64_t ms, void (*on_timeout)(struct session *session)) {
+    const int64_t longest_ms = INT64_MAX / 2000; /* which is still over 100,000 years */
+    if (ms == 0) return true;
+    session->wait.on_timeout = on_timeout;
+    return timeouts_add(&session->executor->timeouts, &session->wait.timeout,
+                        monotonic_us() + MIN(ms, longest_ms) * 1000);
+}
+
+int64_t wait_end_overdue(struct executor *executor) {
+    struct timeout *soonest = timeouts_soonest(&executor->timeouts);
+    if (!soonest) return -1;
+    int64_t now_us = monotonic_us();
+    for (; soonest && soonest->due_us <= now_us; soonest = timeouts_soonest(&executor->timeouts)) {
+        struct session *session = CONTAINER_OF(soonest, struct session, wait.timeout);
+        wait_end(session);
+        session->wait.on_timeout(session);
+    }
+    return soonest ? (soonest->due_us - now_us + 999) / 1000 : -1;
 }
 
 /* Jobs. */

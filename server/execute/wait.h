@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/list.h"
+#include "server/execute/timeouts.h"
 #include "server/persist/waiter.h"
 
 struct call;
@@ -15,6 +16,7 @@ enum wait_reason {
     WAIT_FOR_DISK,       /* its next request needs pages of a snapshot that are being fetched */
     WAIT_FOR_RELEASE,    /* its next request may not run while it has replies held */
     WAIT_FOR_JOB,        /* its last request has no reply yet */
+    WAIT_FOR_ELEMENTS,   /* the same, until one of its keys has some: see blocking.h */
     WAIT_FOR_CHECKPOINT, /* its last reply is written, and held until a checkpoint makes it true */
     WAIT_REASONS,
 };
@@ -24,12 +26,25 @@ struct wait {
     struct list link; /* among those with the same reason */
     struct waiter waiter;
     const char *success_status;
+    struct timeout timeout;
+    void (*on_timeout)(struct session *session);
 };
+
+static inline bool wait_owes_reply(const struct wait *wait) {
+    return wait->reason == WAIT_FOR_JOB || wait->reason == WAIT_FOR_ELEMENTS;
+}
 
 void wait_init(struct wait *wait);
 void wait_begin(struct session *session, enum wait_reason reason);
 void wait_end(struct session *session);
 void wait_end_all(struct executor *executor, enum wait_reason reason);
+
+/* Bounds the wait that the session is about to begin, unless `ms` is 0. If the time runs out, the wait ends
+ * and `on_timeout` writes any reply that is owed. False when memory has run out. */
+bool wait_set_timeout(struct session *session, int64_t ms, void (*on_timeout)(struct session *session));
+
+/* Returns the milliseconds until the next wait is overdue, or -1 if none has a timeout. */
+int64_t wait_end_overdue(struct executor *executor);
 
 /* For a session whose connection has closed. Harmless if it is not waiting. */
 void wait_cancel(struct session *session);
