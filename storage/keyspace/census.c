@@ -2,8 +2,8 @@
 
 static struct tally tally_of(const struct table *live) {
     if (!live) return (struct tally){0};
-    return (struct tally){live->count, live->with_deadline, live->record_bytes_with_deadline,
-                          table_memory(live), table_memory_reserved(live)};
+    return (struct tally){live->count, live->with_deadline, live->tenant.expiring_bytes, table_memory(live),
+                          table_memory_reserved(live)};
 }
 
 static void replace_share(struct tally *sum, const struct tally *old, const struct tally *new) {

@@ -218,6 +218,7 @@ static bool capture_live_tables(struct freeze *freeze, struct keyspace *keys) {
         if (!region_resize(&source->saved, bitset_bytes(table->count + 1))) return false;
         source->capture = (struct capture){table->count, source->saved.data, save_before_change};
         table->capture = &source->capture;
+        table->tenant.is_captured = true;
         freeze->source_count++;
     }
     return true;
@@ -268,9 +269,12 @@ void freeze_end(struct freeze *freeze) {
     recycle(freeze, &freeze->spent, 0);
     recycle(freeze, &freeze->spare, 0);
     free(freeze->filling);
-    store_end_capture(&freeze->keys->store);
     freeze->keys->is_freezing = false;
-    for (size_t i = 0; i < freeze->source_count; i++) region_release(&freeze->sources[i].saved);
+    for (size_t i = 0; i < freeze->source_count; i++) {
+        freeze->sources[i].table->capture = NULL;
+        store_end_capture(&freeze->sources[i].table->tenant);
+        region_release(&freeze->sources[i].saved);
+    }
     for (size_t i = 0; freeze->backing_file && i < freeze->backing_file->header.table_count; i++)
         region_release(&freeze->frozen_sources[i].gone);
     frozen_release(freeze->backing_file);

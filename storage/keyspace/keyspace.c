@@ -74,7 +74,7 @@ void keyspace_discard(struct keyspace *keys, unsigned db) {
     struct table *table = database->live;
     if (!table) return;
     if (keys->backing && keys->backing->partial.table == table) backing_abandon_partial(keys->backing);
-    store_discard(table);
+    table_discard(table);
     database->live = NULL;
     census_note_change(keys, db);
     keys->epoch++;

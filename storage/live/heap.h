@@ -1,4 +1,4 @@
-/* The allocator for live tables' records.
+/* The allocator for live tables' records, and for the parts of large collections.
  *
  * A slab is a run of pages that holds blocks of one size, with no header on any of them. Sizes are four
  * bytes apart up to 128, then sixteen to each doubling: little is wasted, and a value that grows by appends
@@ -10,6 +10,7 @@
 #pragma once
 
 #include <stdint.h>
+#include <string.h>
 
 #include "storage/live/pool.h"
 
@@ -108,3 +109,20 @@ static inline bool heap_wants_compaction(const struct heap *heap) {
 /* False when no slab is worth draining, in which case no compaction has begun. */
 bool heap_begin_compaction(struct heap *heap);
 void heap_end_compaction(struct heap *heap);
+
+/* A copy of a block that is in a draining slab, which the caller then frees. Zero if it may stay, or must. */
+static inline heap_ref heap_copy_if_draining(struct heap *heap, heap_ref block) {
+    if (LIKELY(!heap_slab(heap, block)->draining)) return 0;
+    size_t size = heap_slab(heap, block)->block_size;
+    heap_ref copy = heap_allocate(heap, size);
+    if (copy) memcpy(heap_address(heap, copy), heap_address(heap, block), size);
+    return copy;
+}
+
+/* Both steps. Returns where the block is now. */
+static inline heap_ref heap_compact_block(struct heap *heap, heap_ref block) {
+    heap_ref copy = heap_copy_if_draining(heap, block);
+    if (!copy) return block;
+    heap_free(heap, block);
+    return copy;
+}

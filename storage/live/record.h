@@ -1,6 +1,9 @@
-/* An entry as the live table holds it, in one block:
+/* An entry as the live table holds it, in one block. A string is
  *
  *     varint(key length << 2 | deadline form)  varint(value length)  key  value  deadline
+ *
+ * A collection has RECORD_IS_TAGGED for its deadline form, and before its deadline a byte that gives the true
+ * one, its type and its form. So a string pays nothing for there being other types.
  *
  * The deadline comes last so that adding or removing one moves nothing else. */
 #pragma once
@@ -14,6 +17,8 @@ enum deadline_form {
     DEADLINE_FAR,  /* eight */
 };
 
+enum { RECORD_IS_TAGGED = 3, TAG_FORM_SHIFT = 2, TAG_TYPE_SHIFT = 4 };
+
 static inline enum deadline_form deadline_form_of(int64_t deadline) {
     if (deadline == NO_DEADLINE) return DEADLINE_ABSENT;
     return deadline >> 48 == 0 ? DEADLINE_NEAR : DEADLINE_FAR;
@@ -26,14 +31,19 @@ static inline size_t record_header_size(const struct entry *entry) {
 static inline size_t record_size(const struct entry *entry) {
     enum deadline_form form = deadline_form_of(entry->deadline);
     size_t deadline_size = form == DEADLINE_ABSENT ? 0 : form == DEADLINE_NEAR ? 6 : 8;
-    return record_header_size(entry) + entry->key.length + entry->value.length + deadline_size;
+    size_t tag_size = entry->type == TYPE_STRING ? 0 : 1;
+    return record_header_size(entry) + entry->key.length + entry->value.length + tag_size + deadline_size;
 }
 
 /* Writes the header and the deadline, and returns the place of the key, which the value follows. */
 static inline char *record_write_around_key(char *record, const struct entry *entry) {
     enum deadline_form form = deadline_form_of(entry->deadline);
-    char *key = store_varint(store_varint(record, entry->key.length << 2 | form), entry->value.length);
+    bool is_tagged = entry->type != TYPE_STRING;
+    uint64_t first = entry->key.length << 2 | (is_tagged ? RECORD_IS_TAGGED : form);
+    char *key = store_varint(store_varint(record, first), entry->value.length);
     char *after_value = key + entry->key.length + entry->value.length;
+    if (UNLIKELY(is_tagged))
+        *after_value++ = (char)(entry->type << TAG_TYPE_SHIFT | entry->form << TAG_FORM_SHIFT | (int)form);
     if (form == DEADLINE_NEAR) store_le(after_value, (uint64_t)entry->deadline, 6);
     if (form == DEADLINE_FAR) store_le(after_value, (uint64_t)entry->deadline, 8);
     return key;
@@ -54,7 +64,16 @@ static inline struct slice record_key(const char *record) {
 static inline struct entry record_read(const char *record) {
     uint64_t first = take_trusted_varint(&record), value_length = take_trusted_varint(&record);
     struct entry entry = {.key = {record, first >> 2}, .value = {record + (first >> 2), value_length}};
-    if ((first & 3) == DEADLINE_NEAR) entry.deadline = (int64_t)load_le(entry.value.data + value_length, 6);
-    if ((first & 3) == DEADLINE_FAR) entry.deadline = (int64_t)load_le(entry.value.data + value_length, 8);
+    unsigned form = first & 3;
+    if (LIKELY(form == DEADLINE_ABSENT)) return entry;
+    const char *after_value = entry.value.data + value_length;
+    if (form == RECORD_IS_TAGGED) {
+        unsigned tag = (uint8_t)*after_value++;
+        entry.type = (uint8_t)(tag >> TAG_TYPE_SHIFT);
+        entry.form = tag >> TAG_FORM_SHIFT & 3;
+        form = tag & 3;
+    }
+    if (form == DEADLINE_NEAR) entry.deadline = (int64_t)load_le(after_value, 6);
+    if (form == DEADLINE_FAR) entry.deadline = (int64_t)load_le(after_value, 8);
     return entry;
 }

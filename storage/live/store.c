@@ -2,100 +2,108 @@
 
 #include <assert.h>
 
-#include "storage/live/table.h"
-
-enum { NODES_PER_STEP = 512, MOVED_BYTES_PER_STEP = 64 * KIB, FREED_BYTES_PER_STEP = 256 * KIB };
-
-static struct table *table_at(struct list *link) {
-    return CONTAINER_OF(link, struct table, link);
+static struct tenant *tenant_at(struct list *link) {
+    return CONTAINER_OF(link, struct tenant, link);
 }
 
 void store_init(struct store *store, struct random *random) {
     *store = (struct store){.random = random};
     heap_init(&store->heap);
-    list_init(&store->tables);
+    list_init(&store->tenants);
     list_init(&store->captured);
     list_init(&store->discarded);
+    list_init(&store->unsettled);
+}
+
+static void destroy(struct tenant *tenant) {
+    assert(!tenant->is_captured);
+    list_remove(&tenant->link);
+    tenant->type->destroy(tenant);
 }
 
 void store_deinit(struct store *store) {
     assert(list_is_empty(&store->captured));
-    LIST_FOR_EACH (link, &store->tables) table_destroy(table_at(link));
-    LIST_FOR_EACH (link, &store->discarded) table_destroy(table_at(link));
+    LIST_FOR_EACH (link, &store->tenants) destroy(tenant_at(link));
+    LIST_FOR_EACH (link, &store->discarded) destroy(tenant_at(link));
     heap_deinit(&store->heap);
 }
 
-/* Moves compaction on to the table after `link`, or ends it. */
+/* At the front, where a compaction that is under way has passed: nothing new is in a draining slab. */
+void store_add(struct store *store, struct tenant *tenant, const struct tenant_type *type) {
+    *tenant = (struct tenant){.type = type, .store = store};
+    list_append(store->tenants.next, &tenant->link);
+}
+
+/* The differences wrap around when it shrinks, and the sums then wrap back. */
+void store_recount(struct tenant *tenant, size_t bytes, size_t outside_bytes) {
+    struct store *store = tenant->store;
+    struct tenant *holder = tenant->holder;
+    size_t growth = bytes - tenant->bytes;
+    store->outside_bytes += outside_bytes - tenant->outside_bytes;
+    tenant->bytes = bytes;
+    tenant->outside_bytes = outside_bytes;
+    if (holder) holder->bytes += growth;
+    if (holder && tenant->has_deadline) holder->expiring_bytes += growth;
+    if ((holder ? holder : tenant)->is_discarded) store->discarded_bytes += growth;
+}
+
+/* Moves compaction on to the tenant after `link`, or ends it. */
 static void compact_after(struct store *store, const struct list *link) {
-    if (link->next == &store->tables) {
+    if (link->next == &store->tenants) {
         store->compacting = NULL;
         heap_end_compaction(&store->heap);
         return;
     }
-    store->compacting = table_at(link->next);
-    store->compacting_node = store->compacting->count;
+    store->compacting = tenant_at(link->next);
+    store->compacting_left = SIZE_MAX;
 }
 
 static void compact_step(struct store *store) {
-    struct heap *heap = &store->heap;
-    struct table *table = store->compacting;
-    uint32_t number = MIN(store->compacting_node, table->count);
-    for (size_t seen = 0, bytes = 0; number && seen < NODES_PER_STEP && bytes < MOVED_BYTES_PER_STEP;
-         number--, seen++) {
-        struct node *node = table_node(table, number);
-        heap_ref old = node_block(node);
-        if (!heap_slab(heap, old)->draining) continue;
-        size_t size = heap_slab(heap, old)->block_size;
-        heap_ref new = heap_allocate(heap, size);
-        if (!new) continue;
-        memcpy(heap_address(heap, new), heap_address(heap, old), size);
-        node_set_block(node, new);
-        heap_free(heap, old);
-        bytes += size;
+    struct tenant *tenant = store->compacting;
+    store->compacting_left = tenant->type->compact_step(tenant, store->compacting_left);
+    if (store->compacting_left == 0) compact_after(store, &tenant->link);
+}
+
+static void free_step(struct tenant *tenant) {
+    struct store *store = tenant->store;
+    assert(tenant->is_discarded && !tenant->is_captured && tenant != store->compacting);
+    if (tenant->type->free_step(tenant)) return;
+    store_recount(tenant, 0, 0);
+    destroy(tenant);
+    store->heap.irreducible_holes = 0; /* its blocks may be what kept the last compaction from winning more */
+}
+
+/* A small one goes on the spot, so flushes or deletes in quick succession cannot pile them up. */
+static void begin_freeing(struct tenant *tenant) {
+    list_remove(&tenant->link);
+    list_append(&tenant->store->discarded, &tenant->link);
+    free_step(tenant);
+}
+
+void store_discard(struct tenant *tenant) {
+    struct store *store = tenant->store;
+    assert(!tenant->holder && !tenant->is_discarded);
+    if (store->compacting == tenant) compact_after(store, &tenant->link);
+    tenant->is_discarded = true;
+    store->discarded_bytes += tenant->bytes;
+    if (tenant->is_captured) {
+        list_remove(&tenant->link);
+        list_append(&store->captured, &tenant->link);
+    } else {
+        begin_freeing(tenant);
     }
-    store->compacting_node = number;
-    if (number == 0) compact_after(store, &table->link);
 }
 
-/* Frees some of a discarded table's records, then its arrays, and at last the table. */
-static void free_step(struct store *store, struct table *table) {
-    assert(!table->capture && table != store->compacting);
-    size_t before = store->heap.used;
-    for (size_t seen = 0;
-         table->count > 0 && seen < NODES_PER_STEP && before - store->heap.used < FREED_BYTES_PER_STEP;
-         seen++) {
-        if (table->count > 8) prefetch(table_record(table, table->count - 8));
-        heap_free(&store->heap, node_block(table_node(table, table->count--)));
-    }
-    size_t freed = before - store->heap.used;
-    assert(freed <= store->discarded_records);
-    store->discarded_records -= freed;
-    if (table->count > 0 || table_dismantle_step(table)) return;
-    table_destroy(table);
-    store->heap.irreducible_holes =
-        0; /* its records may be what kept the last compaction from winning more */
-}
-
-void store_discard(struct table *table) {
-    struct store *store = table->store;
-    if (store->compacting == table) compact_after(store, &table->link);
-    list_remove(&table->link);
-    list_append(table->capture ? &store->captured : &store->discarded, &table->link);
-    store->discarded_records += table->record_bytes;
-    /* A small table goes on the spot, so flushes in quick succession cannot pile them up. */
-    if (!table->capture && table->count <= NODES_PER_STEP) free_step(store, table);
-}
-
-void store_end_capture(struct store *store) {
-    LIST_FOR_EACH (link, &store->tables) table_at(link)->capture = NULL;
-    LIST_FOR_EACH (link, &store->captured) table_at(link)->capture = NULL;
-    while (!list_is_empty(&store->captured)) list_append(&store->discarded, list_pop(&store->captured));
+void store_end_capture(struct tenant *tenant) {
+    assert(tenant->is_captured);
+    tenant->is_captured = false;
+    if (tenant->is_discarded) begin_freeing(tenant);
 }
 
 bool store_reclaim_step(struct store *store) {
     if (heap_trim(&store->heap)) return true;
     if (!list_is_empty(&store->discarded)) {
-        free_step(store, table_at(store->discarded.next));
+        free_step(tenant_at(store->discarded.next));
         return true;
     }
     if (store->compacting) {
@@ -103,18 +111,16 @@ bool store_reclaim_step(struct store *store) {
         return true;
     }
     if (!heap_wants_compaction(&store->heap) || !heap_begin_compaction(&store->heap)) return false;
-    compact_after(store, &store->tables);
+    compact_after(store, &store->tenants);
     return true;
 }
 
 size_t store_memory(const struct store *store) {
-    size_t bytes = store->heap.used;
-    LIST_FOR_EACH (link, &store->captured) bytes += table_memory(table_at(link));
-    LIST_FOR_EACH (link, &store->discarded) bytes += table_memory(table_at(link));
-    return bytes;
+    return store->heap.used + store->outside_bytes;
 }
 
 size_t store_memory_reserved(const struct store *store) {
-    size_t records = store->heap.used - store->discarded_records;
-    return records + heap_hole_allowance(records) + MIN(store->heap.irreducible_holes, records / 8);
+    assert(store->discarded_bytes <= store_memory(store));
+    size_t in_use = store_memory(store) - store->discarded_bytes;
+    return in_use + heap_hole_allowance(in_use) + MIN(store->heap.irreducible_holes, in_use / 8);
 }

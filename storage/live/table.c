@@ -1,7 +1,6 @@
 #include "storage/live/table.h"
 
 #include <assert.h>
-#include <stdlib.h>
 
 #include "storage/live/resize.h"
 
@@ -15,41 +14,12 @@ static size_t node_bytes_for(size_t count) {
     return MAX(bytes + bytes / 8, FEWEST_NODES * sizeof(struct node));
 }
 
-struct table *table_create(struct store *store) {
-    struct table *table = calloc(1, sizeof *table);
-    if (!table) return NULL;
-    table->store = store;
-    list_append(&store->tables, &table->link);
-    if (resize_init(table) && region_resize(&table->nodes, node_bytes_for(0))) return table;
-    table_destroy(table);
-    return NULL;
-}
-
-void table_destroy(struct table *table) {
-    assert(!table->capture);
-    list_remove(&table->link);
-    deadlines_deinit(&table->deadlines);
-    region_release(&table->nodes);
-    region_release(&table->slots.heads);
-    region_release(&table->next_slots.heads);
-    free(table);
-}
-
-static bool shrink_step(struct region *region) {
-    return region->size > 2 * HUGE_PAGE_BYTES && region_resize(region, region->size - HUGE_PAGE_BYTES);
-}
-
-bool table_dismantle_step(struct table *table) {
-    return shrink_step(&table->nodes) || shrink_step(&table->slots.heads) ||
-           shrink_step(&table->next_slots.heads);
-}
-
 bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines) {
     size_t count = table->count + new_keys;
     if (UNLIKELY(count > TABLE_MAX_KEYS)) return false;
     if (UNLIKELY((count + 1) * sizeof(struct node) > table->nodes.size)) {
-        if (!region_resize(&table->nodes, node_bytes_for(count))) return false;
-        region_prefer_huge_pages(&table->nodes);
+        if (!array_resize(&table->nodes, table->array_heap, node_bytes_for(count))) return false;
+        array_prefer_huge_pages(&table->nodes);
     }
     return !with_deadlines || deadlines_reserve(&table->deadlines, count + 1);
 }
@@ -65,24 +35,33 @@ static void before_change(struct table *table, uint32_t number) {
     capture->save(capture, number);
 }
 
+void table_prepare_change(struct table *table, uint32_t node) {
+    before_change(table, node);
+}
+
 static inline size_t block_bytes(const struct table *table, uint32_t number) {
     return heap_slab(&table->store->heap, node_block(table_node(table, number)))->block_size;
 }
 
+/* Tells any tenant that the node holds whether it has a deadline, and returns the bytes of both. */
+static inline size_t mark_expiring(struct table *table, uint32_t number, bool has_deadline) {
+    struct tenant *held = table_held_tenant(table, number);
+    table_node(table, number)->has_deadline = has_deadline;
+    if (UNLIKELY(held != NULL)) held->has_deadline = has_deadline;
+    return block_bytes(table, number) + (held ? held->bytes : 0);
+}
+
 static inline void forget_deadline(struct table *table, uint32_t number) {
-    struct node *node = table_node(table, number);
-    if (LIKELY(!node->has_deadline)) return;
-    node->has_deadline = false;
+    if (LIKELY(!table_node(table, number)->has_deadline)) return;
     table->with_deadline--;
-    table->record_bytes_with_deadline -= block_bytes(table, number);
+    table->tenant.expiring_bytes -= mark_expiring(table, number, false);
     table->deadline_sum -= table_entry(table, number).deadline;
 }
 
 static void note_deadline(struct table *table, uint32_t number, int64_t deadline) {
     if (LIKELY(deadline == NO_DEADLINE)) return;
-    table_node(table, number)->has_deadline = true;
     table->with_deadline++;
-    table->record_bytes_with_deadline += block_bytes(table, number);
+    table->tenant.expiring_bytes += mark_expiring(table, number, true);
     table->deadline_sum += deadline;
     deadlines_note(&table->deadlines, number, deadline);
 }
@@ -104,14 +83,50 @@ heap_ref table_stage(struct table *table, const struct entry *entry) {
     return block;
 }
 
+/* Adds a node's record to the table's sums. */
+static inline void count_in(struct table *table, uint32_t number) {
+    struct entry entry = table_entry(table, number);
+    table->tenant.bytes += block_bytes(table, number);
+    if (UNLIKELY(entry.form == FORM_LARGE)) {
+        struct tenant *held = entry_tenant(&entry);
+        assert(!held->holder && !held->is_discarded);
+        held->holder = &table->tenant;
+        table->tenant.bytes += held->bytes;
+        table->held++;
+    }
+    assert(entry.deadline == NO_DEADLINE || deadlines_has_room(&table->deadlines, number));
+    note_deadline(table, number, entry.deadline);
+}
+
+/* The reverse. Returns the tenant that it held, which the caller now owns, or NULL. */
+static inline struct tenant *count_out(struct table *table, uint32_t number) {
+    struct tenant *held = table_held_tenant(table, number);
+    forget_deadline(table, number);
+    assert(block_bytes(table, number) <= table->tenant.bytes);
+    table->tenant.bytes -= block_bytes(table, number);
+    if (LIKELY(!held)) return NULL;
+    held->holder = NULL;
+    table->tenant.bytes -= held->bytes;
+    table->held--;
+    return held;
+}
+
 static void replace_record(struct table *table, uint32_t number, heap_ref staged) {
     struct node *node = table_node(table, number);
-    forget_deadline(table, number);
-    table->record_bytes -= block_bytes(table, number);
+    struct tenant *held = count_out(table, number);
     heap_free(&table->store->heap, node_block(node));
     node_set_block(node, staged);
-    table->record_bytes += block_bytes(table, number);
-    note_deadline(table, number, table_entry(table, number).deadline);
+    count_in(table, number);
+    if (UNLIKELY(held != NULL) && !held->holder) store_discard(held); /* unless the new record has it too */
+}
+
+heap_ref table_exchange(struct table *table, uint32_t node, heap_ref staged) {
+    heap_ref old = node_block(table_node(table, node));
+    before_change(table, node);
+    table->tenant.bytes -= block_bytes(table, node);
+    node_set_block(table_node(table, node), staged);
+    table->tenant.bytes += block_bytes(table, node);
+    return old;
 }
 
 uint32_t table_commit(struct table *table, struct place place, heap_ref staged) {
@@ -126,10 +141,7 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
     node_set_block(&node, staged);
     *table_node(table, number) = node;
     *place.head = number;
-    table->record_bytes += block_bytes(table, number);
-    int64_t deadline = table_entry(table, number).deadline;
-    assert(deadline == NO_DEADLINE || deadlines_has_room(&table->deadlines, number));
-    note_deadline(table, number, deadline);
+    count_in(table, number);
     resize_after_change(table, place.chain_length + 1U);
     return number;
 }
@@ -137,8 +149,8 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
 bool table_replace(struct table *table, uint32_t node, const struct entry *entry) {
     if (entry->deadline != NO_DEADLINE && !table_reserve(table, 0, true)) return false;
     before_change(table, node); /* this may pin the record, so it comes before the test below */
-    if (LIKELY(
-            heap_can_reuse(&table->store->heap, node_block(table_node(table, node)), record_size(entry)))) {
+    bool fits = heap_can_reuse(&table->store->heap, node_block(table_node(table, node)), record_size(entry));
+    if (LIKELY(fits && entry->form != FORM_LARGE && !table_held_tenant(table, node))) {
         change_deadline(table, node, entry->deadline);
         record_write(table_record(table, node), entry);
         return true;
@@ -154,13 +166,23 @@ uint32_t table_put(struct table *table, struct place place, const struct entry *
     return staged ? table_commit(table, place, staged) : 0;
 }
 
+bool table_shorten(struct table *table, uint32_t node, const struct entry *entry) {
+    assert(record_size(entry) <= block_bytes(table, node) && !table_held_tenant(table, node));
+    if (table_replace(table, node, entry)) return true;
+    if (heap_slab(&table->store->heap, node_block(table_node(table, node)))->pinned) return false;
+    record_write(table_record(table, node), entry);
+    return true;
+}
+
 /* Gives an entry a new deadline and a value length no shorter than before, keeping its bytes. Returns the
  * value, or NULL when memory has run out. */
 static char *reshape(struct table *table, uint32_t number, size_t length, int64_t deadline) {
     assert(number >= 1 && number <= table->count);
     if (!table_reserve(table, 0, deadline != NO_DEADLINE)) return NULL;
     before_change(table, number);
-    struct entry old = table_entry(table, number), new = {old.key, {NULL, length}, deadline};
+    struct entry old = table_entry(table, number), new = old;
+    new.value = (struct slice){NULL, length};
+    new.deadline = deadline;
     assert(length >= old.value.length);
 
     if (record_header_size(&new) == record_header_size(&old) &&
@@ -213,16 +235,14 @@ static void prefetch_last_nodes(const struct table *table) {
     prefetch(table_locate(table, record_key(table_record(table, table->count - 2))).head);
 }
 
-/* Returns the node's record, which the caller now owns. */
+/* Returns the node's record, which the caller now owns, with any tenant that it holds. */
 static heap_ref remove_node(struct table *table, struct place place) {
     assert(place.node >= 1 && place.node <= table->count);
     struct node *node = table_node(table, place.node);
     heap_ref block = node_block(node);
     assert(heap_slab(&table->store->heap, block)->live > 0);
-    assert(block_bytes(table, place.node) <= table->record_bytes);
     before_change(table, place.node);
-    forget_deadline(table, place.node);
-    table->record_bytes -= block_bytes(table, place.node);
+    count_out(table, place.node);
     *link_to(table, place.head, place.node) = node->next;
     if (place.node != table->count) move_node_down(table, table->count, place.node);
     table->count--;
@@ -233,7 +253,9 @@ static heap_ref remove_node(struct table *table, struct place place) {
 }
 
 void table_remove(struct table *table, struct place place) {
+    struct tenant *held = table_held_tenant(table, place.node);
     heap_free(&table->store->heap, remove_node(table, place));
+    if (UNLIKELY(held != NULL)) store_discard(held);
 }
 
 heap_ref table_take_as(struct table *table, struct place place, struct slice key) {
@@ -243,7 +265,7 @@ heap_ref table_take_as(struct table *table, struct place place, struct slice key
     if (!heap_can_keep_large(&table->store->heap, node_block(table_node(table, place.node)),
                              record_size(&entry))) {
         heap_ref staged = table_stage(table, &entry);
-        if (staged) table_remove(table, place);
+        if (staged) heap_free(&table->store->heap, remove_node(table, place));
         return staged;
     }
     heap_ref block = remove_node(table, place);
@@ -258,8 +280,8 @@ static bool trim_nodes(struct table *table) {
     size_t size = table->nodes.size, needed = node_bytes_for(table->count);
     if (size <= needed + MIN(needed / 2, HUGE_PAGE_BYTES)) return false;
     deadlines_shrink(&table->deadlines, table->count + 1);
-    return region_resize(&table->nodes,
-                         size > needed + 2 * HUGE_PAGE_BYTES ? size - 2 * HUGE_PAGE_BYTES : needed);
+    return array_resize(&table->nodes, table->array_heap,
+                        size > needed + 2 * HUGE_PAGE_BYTES ? size - 2 * HUGE_PAGE_BYTES : needed);
 }
 
 bool table_upkeep(struct table *table) {
@@ -269,12 +291,17 @@ bool table_upkeep(struct table *table) {
 }
 
 size_t table_memory(const struct table *table) {
-    return sizeof *table + table->count * sizeof(struct node) + table->slots.heads.size +
-           table->next_slots.heads.size + table->deadlines.runs.size;
+    return sizeof *table + table->count * sizeof(struct node) + resize_memory(table) +
+           table->deadlines.runs.size;
 }
 
 size_t table_memory_reserved(const struct table *table) {
     size_t nodes = table->count * sizeof(struct node);
     return sizeof *table + nodes + MIN(nodes / 8, HUGE_PAGE_BYTES) + resize_memory_reserved(table) +
            table->deadlines.runs.size;
+}
+
+size_t table_memory_in_heap(const struct table *table) {
+    return array_bytes_in_heap(&table->nodes) + array_bytes_in_heap(&table->slots.heads) +
+           (table->next_slots ? array_bytes_in_heap(&table->next_slots->heads) : 0);
 }

@@ -5,11 +5,16 @@
  * throughout, whatever happens to the slots meanwhile. SCAN, snapshots and compaction all rely on this.
  *
  * A node number is good until the next removal. A `struct place` is good until the next change. An entry's
- * bytes are good until that entry is changed or removed, or store_reclaim_step runs. */
+ * bytes are good until that entry is changed or removed, or store_reclaim_step runs.
+ *
+ * A table of keys is a tenant of the store. An entry of FORM_LARGE holds the address of another tenant, which
+ * the table owns from when the entry is committed, and discards with it. A table of members is nested in a
+ * large collection, which is the tenant. */
 #pragma once
 
 #include "common/list.h"
 #include "storage/hash.h"
+#include "storage/live/array.h"
 #include "storage/live/deadlines.h"
 #include "storage/live/record.h"
 #include "storage/live/store.h"
@@ -32,7 +37,7 @@ struct node {
 };
 
 struct slots {
-    struct region heads; /* the first node of each chain */
+    struct array heads; /* the first node of each chain */
     size_t count;
     struct hash_function hash;
 };
@@ -47,26 +52,27 @@ struct capture {
 
 struct table {
     struct store *store;
-    struct region nodes;
+    struct array nodes;
     uint32_t count;
+    uint32_t held;   /* entries of FORM_LARGE */
     uint64_t layout; /* changes whenever some key's chain does */
     struct capture *capture;
 
     /* During a resize, the keys of the first `emptied` of `slots` are in `next_slots`. So each key has
      * exactly one chain that it can be in. */
     size_t emptied;
-    struct slots slots, next_slots;
-    size_t warmed_bytes; /* of next_slots */
-    unsigned slots_due;  /* resize work that changes have earned, and that is not yet done */
+    struct slots slots;
+    struct slots *next_slots; /* NULL at other times */
+    size_t warmed_bytes;      /* of next_slots */
+    unsigned slots_due;       /* resize work that changes have earned, and that is not yet done */
 
-    size_t record_bytes, record_bytes_with_deadline;
-
-    struct deadlines deadlines;
     uint32_t with_deadline;
+    struct deadlines deadlines;
     int128 deadline_sum;
 
     uint64_t resizes, hash_draws, keys_moved;
-    struct list link; /* the store's */
+    struct heap *array_heap; /* for a nested table's arrays; otherwise NULL */
+    struct tenant tenant;    /* a nested table uses only its `bytes` */
 };
 
 /* Where a key is, or would go. */
@@ -77,13 +83,21 @@ struct place {
     uint8_t tag;
 };
 
-/* The table lasts until store_discard or store_deinit. */
+/* The table lasts until table_discard or store_deinit. */
 struct table *table_create(struct store *store);
+void table_discard(struct table *table);
 
-/* For the store, which sees to the records: a bounded step of shrinking a table's arrays, which is false when
- * they are small; and its end. */
-bool table_dismantle_step(struct table *table);
-void table_destroy(struct table *table);
+/* A nested table's owner does for it what tenant_type says. It calls table_deinit even if this fails. */
+bool table_init_nested(struct table *table, struct store *store);
+void table_deinit(struct table *table);
+bool table_free_step(struct table *table);
+
+/* Hears of each record that compaction moves, while both blocks are good. */
+struct move_listener {
+    void (*on_move)(void *context, heap_ref from, heap_ref to);
+    void *context;
+};
+uint32_t table_compact_step(struct table *table, size_t left, const struct move_listener *listener);
 
 static inline struct node *table_node(const struct table *table, uint32_t number) {
     return (struct node *)table->nodes.data + number;
@@ -104,6 +118,19 @@ static inline char *table_record(const struct table *table, uint32_t number) {
 
 static inline struct entry table_entry(const struct table *table, uint32_t number) {
     return record_read(table_record(table, number));
+}
+
+static inline struct tenant *entry_tenant(const struct entry *entry) {
+    void *address;
+    memcpy(&address, entry->value.data, sizeof address);
+    return address;
+}
+
+/* The tenant that a node's entry holds, or NULL. */
+static inline struct tenant *table_held_tenant(const struct table *table, uint32_t number) {
+    if (LIKELY(table->held == 0)) return NULL;
+    struct entry entry = table_entry(table, number);
+    return entry.form == FORM_LARGE ? entry_tenant(&entry) : NULL;
 }
 
 static inline struct place slots_place(const struct slots *slots, uint64_t hash) {
@@ -154,6 +181,17 @@ static inline char *table_staged_value(const struct table *table, heap_ref stage
     return record + (record_read(record).value.data - record);
 }
 
+/* Commits to a node that exists, and returns its old record for the caller to own. Neither record has a
+ * deadline or holds a tenant. */
+heap_ref table_exchange(struct table *table, uint32_t node, heap_ref staged);
+
+/* Before a change to the tenant that a node holds: lets a capture see it as it is. */
+void table_prepare_change(struct table *table, uint32_t node);
+
+/* table_replace with the same deadline and a value that is no longer. With no memory for a smaller block it
+ * keeps the one that it has, so it can fail only if that is pinned. */
+bool table_shorten(struct table *table, uint32_t node, const struct entry *entry);
+
 /* Writes `bytes` at `offset` in a value, filling any gap with zeros. False when memory has run out. */
 bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice bytes);
 bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline);
@@ -165,11 +203,11 @@ heap_ref table_take_as(struct table *table, struct place place, struct slice key
 
 /* The number of slots, counting a resize under way as done. */
 static inline size_t table_slot_count(const struct table *table) {
-    return table->next_slots.count ? table->next_slots.count : table->slots.count;
+    return table->next_slots ? table->next_slots->count : table->slots.count;
 }
 
 static inline bool table_is_resizing(const struct table *table) {
-    return table->next_slots.count != 0;
+    return table->next_slots != NULL;
 }
 
 /* One bounded step of resizing the slots, or of shrinking the nodes. False when there was nothing to do. */
@@ -181,3 +219,6 @@ size_t table_memory(const struct table *table);
 /* What a memory limit should allow for that. It rises smoothly with the keys, paying in advance for the next
  * doubling. */
 size_t table_memory_reserved(const struct table *table);
+
+/* How much of either is in the heap, as a nested table's small arrays are. */
+size_t table_memory_in_heap(const struct table *table);

@@ -209,7 +209,7 @@ static void large_blocks_share_mappings_even_with_gaps_between_them(void **state
 static void a_discarded_table_gives_all_its_memory_back(void **state) {
     struct fixture *f = *state;
     resize_to(f, 50000);
-    store_discard(f->table);
+    table_discard(f->table);
     assert_int_equal(store_memory_reserved(&f->store), 0);
     while (store_reclaim_step(&f->store)) {
     }
