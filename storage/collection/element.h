@@ -48,6 +48,19 @@ static inline bool type_is_ordered(enum value_type type) {
 /* By their bytes, as memcmp would; a prefix comes first. */
 int member_compare(struct slice a, struct slice b);
 
+/* As parse_int64, but quick to refuse most text. */
+static inline bool text_is_integer(struct slice text, int64_t *number) {
+    if (text.length - 1 >= INT64_TEXT_MAX || (uint8_t)text.data[0] > '9') return false;
+    return parse_int64(text, number);
+}
+
+static inline struct slice integer_as_text(int64_t number, char digits[INT64_TEXT_MAX]) {
+    return (struct slice){digits, (size_t)(format_int64(digits, number) - digits)};
+}
+
+/* A little-endian integer of 1 to 8 bytes. */
+int64_t load_signed(const char *from, size_t width);
+
 /* Writing. */
 
 /* An item whose string has not been copied yet. */
@@ -71,19 +84,42 @@ static inline bool item_is_at(const struct item *item, const char *at) {
     return slice_equals((struct slice){at + item->head_size, item->string.length}, item->string);
 }
 
-size_t element_size(enum value_type type, const struct element *element);
+static inline char *item_store(char *to, const struct item *item) {
+    for (size_t i = 0; i < item->head_size; i++) *to++ = item->head[i];
+    return store_bytes(to, item->string.data, item->string.length);
+}
 
-/* There is room for element_size bytes. Returns their end. */
-char *element_store(char *to, enum value_type type, const struct element *element);
+/* An element's items, which borrow from it. The second has no bytes if its type has only one. */
+struct encoded {
+    struct item member, rest;
+    size_t size;
+};
+
+void element_encode(struct encoded *encoded, enum value_type type, const struct element *element);
+
+static inline char *encoded_store(char *to, const struct encoded *encoded) {
+    return item_store(item_store(to, &encoded->member), &encoded->rest);
+}
+
+static inline void encoded_append(struct buffer *out, const struct encoded *encoded) {
+    if (buffer_reserve(out, encoded->size)) buffer_extend_to(out, encoded_store(buffer_end(out), encoded));
+}
+
 void element_append(struct buffer *out, enum value_type type, const struct element *element);
 
 /* Reading bytes that this process wrote, or that element_measure has passed. */
 
+/* With its tag, which is not ITEM_LONG. */
+static inline size_t item_size_by_tag(unsigned tag) {
+    if (LIKELY(tag <= ITEM_LONGEST_SHORT)) return 1 + tag;
+    if (tag < ITEM_FLOAT) return 2 + tag - ITEM_INTEGER;
+    return 1 + (tag == ITEM_FLOAT ? sizeof(float) : sizeof(double));
+}
+
 static inline const char *item_skip(const char *at) {
-    unsigned tag = (uint8_t)*at++;
-    if (LIKELY(tag <= ITEM_LONGEST_SHORT)) return at + tag;
-    if (tag < ITEM_FLOAT) return at + (tag - ITEM_INTEGER + 1);
-    if (tag != ITEM_LONG) return at + (tag == ITEM_FLOAT ? sizeof(float) : sizeof(double));
+    unsigned tag = (uint8_t)*at;
+    if (LIKELY(tag != ITEM_LONG)) return at + item_size_by_tag(tag);
+    at++;
     uint64_t length = take_trusted_varint(&at);
     return at + length;
 }
@@ -91,6 +127,11 @@ static inline const char *item_skip(const char *at) {
 static inline const char *element_skip(const char *at, enum value_type type) {
     at = item_skip(at);
     return type_has_pairs(type) ? item_skip(at) : at;
+}
+
+static inline const char *elements_skip(const char *at, enum value_type type, size_t count) {
+    for (size_t items = type_has_pairs(type) ? 2 * count : count; items > 0; items--) at = item_skip(at);
+    return at;
 }
 
 struct slice item_take_unusual(const char **at, char digits[INT64_TEXT_MAX]);
@@ -102,6 +143,7 @@ static inline struct slice item_take(const char **at, char digits[INT64_TEXT_MAX
     return (struct slice){*at - tag, tag};
 }
 
+/* Or any integer item. */
 double item_take_score(const char **at);
 
 static inline void element_take(const char **at, enum value_type type, struct digits *digits,
@@ -110,6 +152,18 @@ static inline void element_take(const char **at, enum value_type type, struct di
     element->value = type == TYPE_HASH ? item_take(at, digits->value) : SLICE("");
     element->score = type == TYPE_ZSET ? item_take_score(at) : 0;
 }
+
+/* Among the items of a run that equal one: `count` of them, after the first `spared`. */
+struct equal_items {
+    size_t spared, count;
+};
+
+/* Up to `most`, the nearest to one end. */
+struct equal_items items_choose_equal(struct slice items, const struct item *item, uint64_t most,
+                                      bool from_back);
+
+/* Closes up the run over those, and returns its new length. */
+size_t items_remove_equal(char *items, size_t length, const struct item *item, struct equal_items equal);
 
 /* Checking bytes from outside. */
 
