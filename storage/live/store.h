@@ -35,13 +35,14 @@ struct tenant {
 /* Must not move once initialized. */
 struct store {
     struct heap heap;
-    struct random *random;     /* borrowed */
-    struct list tenants;       /* in use */
-    struct list captured;      /* discarded, but a snapshot is still reading them */
-    struct list discarded;     /* to be freed */
-    struct list unsettled;     /* large collections with a resize to finish; see collection/large.h */
-    size_t outside_bytes;      /* of all tenants */
-    size_t discarded_bytes;    /* of both kinds */
+    struct random *random;  /* borrowed */
+    struct list tenants;    /* in use */
+    struct list captured;   /* discarded, but a snapshot is still reading them */
+    struct list discarded;  /* to be freed */
+    struct list unsettled;  /* large collections with a resize to finish; see collection/large.h */
+    size_t outside_bytes;   /* of all tenants */
+    size_t discarded_bytes; /* of both kinds */
+    size_t nested_tables;
     struct tenant *compacting; /* or NULL */
     size_t compacting_left;
 };

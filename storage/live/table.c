@@ -252,9 +252,13 @@ static heap_ref remove_node(struct table *table, struct place place) {
     return block;
 }
 
+void table_remove_sparing_tenant(struct table *table, struct place place) {
+    heap_free(&table->store->heap, remove_node(table, place));
+}
+
 void table_remove(struct table *table, struct place place) {
     struct tenant *held = table_held_tenant(table, place.node);
-    heap_free(&table->store->heap, remove_node(table, place));
+    table_remove_sparing_tenant(table, place);
     if (UNLIKELY(held != NULL)) store_discard(held);
 }
 
@@ -265,7 +269,7 @@ heap_ref table_take_as(struct table *table, struct place place, struct slice key
     if (!heap_can_keep_large(&table->store->heap, node_block(table_node(table, place.node)),
                              record_size(&entry))) {
         heap_ref staged = table_stage(table, &entry);
-        if (staged) heap_free(&table->store->heap, remove_node(table, place));
+        if (staged) table_remove_sparing_tenant(table, place);
         return staged;
     }
     heap_ref block = remove_node(table, place);
@@ -276,9 +280,18 @@ heap_ref table_take_as(struct table *table, struct place place, struct slice key
     return block;
 }
 
+static bool has_spare_nodes(const struct table *table) {
+    size_t needed = node_bytes_for(table->count);
+    return table->nodes.size > needed + MIN(needed / 2, HUGE_PAGE_BYTES);
+}
+
+bool table_wants_upkeep(const struct table *table) {
+    return table_is_resizing(table) || has_spare_nodes(table);
+}
+
 static bool trim_nodes(struct table *table) {
     size_t size = table->nodes.size, needed = node_bytes_for(table->count);
-    if (size <= needed + MIN(needed / 2, HUGE_PAGE_BYTES)) return false;
+    if (!has_spare_nodes(table)) return false;
     deadlines_shrink(&table->deadlines, table->count + 1);
     return array_resize(&table->nodes, table->array_heap,
                         size > needed + 2 * HUGE_PAGE_BYTES ? size - 2 * HUGE_PAGE_BYTES : needed);

@@ -197,6 +197,9 @@ bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice
 bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline);
 void table_remove(struct table *table, struct place place);
 
+/* The caller then owns any tenant that the entry held. */
+void table_remove_sparing_tenant(struct table *table, struct place place);
+
 /* Removes an entry and returns it staged under `key`, for any table of the store. A large record stays in its
  * block if it can. Zero, with nothing removed, when memory has run out. */
 heap_ref table_take_as(struct table *table, struct place place, struct slice key);
@@ -212,6 +215,7 @@ static inline bool table_is_resizing(const struct table *table) {
 
 /* One bounded step of resizing the slots, or of shrinking the nodes. False when there was nothing to do. */
 bool table_upkeep(struct table *table);
+bool table_wants_upkeep(const struct table *table);
 
 /* Bytes in use now, apart from the records, which the store counts. */
 size_t table_memory(const struct table *table);

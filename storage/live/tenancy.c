@@ -12,11 +12,13 @@ static bool init(struct table *table) {
 
 bool table_init_nested(struct table *table, struct store *store) {
     *table = (struct table){.store = store, .array_heap = &store->heap};
+    store->nested_tables++;
     return init(table);
 }
 
 void table_deinit(struct table *table) {
     assert(!table->capture);
+    if (table->array_heap) table->store->nested_tables--;
     deadlines_deinit(&table->deadlines);
     array_release(&table->nodes, table->array_heap);
     resize_deinit(table);
