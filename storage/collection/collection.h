@@ -7,6 +7,7 @@
 #include "storage/collection/element.h"
 
 struct large;
+struct ranked;
 
 /* A view, which borrows what it shows. With a count of zero it stands for a key that is missing. */
 struct collection {
@@ -22,6 +23,8 @@ struct collection {
 /* For a value that this process wrote, or that packed_is_sound has passed. A flat one can only be counted,
  * and walked forward from its start. */
 void collection_view(struct collection *collection, const struct entry *entry);
+void collection_view_large(struct collection *collection, struct large *large);
+void collection_view_nothing(struct collection *collection, enum value_type type);
 
 /* The element that either of these gives is good until the next of them on this view. */
 
@@ -42,9 +45,10 @@ struct collection_walk {
     const struct collection *collection;
     enum direction direction;
     size_t position, left;
-    const char *at; /* the next element's bytes, or the leaf that has it */
-    size_t chunk;   /* of a large list */
-    size_t index;   /* within that chunk or leaf */
+    const char *at;              /* in packed bytes or a list's chunk; NULL at the start */
+    const struct ranked *ranked; /* in a sorted set's leaf */
+    size_t chunk;
+    size_t left_in_run; /* in that chunk or leaf */
     struct landmarks marks;
     struct digits digits;
 };
@@ -61,6 +65,9 @@ bool collection_walk_next(struct collection_walk *walk, struct element *element)
  * That starts and ends at 0. Every element that is present from start to end is visited. */
 uint64_t collection_scan(const struct collection *collection, uint64_t cursor, uint64_t effort,
                          void (*visit)(void *context, const struct element *element), void *context);
+
+/* Appends its elements as items. */
+void collection_append_elements(struct buffer *out, const struct collection *collection);
 
 /* Appends the value that a file would hold for it, and returns its form. */
 enum value_form collection_append_value(struct buffer *out, const struct collection *collection);

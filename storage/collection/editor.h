@@ -23,7 +23,9 @@ void editor_space_trim(struct editor_space *space, size_t kept_bytes);
 size_t editor_space_bytes(const struct editor_space *space);
 
 struct editor {
-    struct collection collection; /* to be read at any time; a change ends the life of its elements */
+    /* A change ends the life of its elements. After a put, it has only its count and collection_find until
+     * the edit ends; unless the edit began from nothing. */
+    struct collection collection;
     enum status status;
 
     struct store *store;
@@ -34,6 +36,10 @@ struct editor {
     uint64_t number;       /* the effect's */
     size_t pushed;
 };
+
+/* For the view that the caller has put in `collection`. Nothing else may use the space until the edit ends.
+ */
+void editor_begin(struct editor *editor, struct store *store, struct editor_space *space);
 
 /* The changes. An element that one is given may borrow from anything but the collection being edited. */
 
@@ -68,6 +74,17 @@ enum put_result editor_add(struct editor *editor, const struct element *element)
 
 /* About how much memory the collection takes now. */
 size_t editor_bytes(const struct editor *editor);
+
+/* Ends an edit that has not failed, and carries out what was only noted. If that is false, for want of
+ * memory, it has changed nothing and must be cancelled.
+ *
+ * The caller then has the result. If that is empty, a large collection that it began with may not be: it is
+ * to be discarded. A copy can still be cancelled, whether it is packed or `owns_large`. */
+bool editor_complete(struct editor *editor);
+void editor_cancel(struct editor *editor);
+
+/* For a collection that is packed: its value, which borrows from the space. */
+struct slice editor_packed_value(const struct editor *editor);
 
 /* A collection of the caller's own, which belongs to no key: for a result that has to be gathered first. It
  * takes only editor_put, editor_push and editor_add, and is read through `editor.collection`. */
