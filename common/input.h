@@ -21,6 +21,11 @@ static inline struct input input_from_fd(int fd) {
     return (struct input){.fd = fd, .rest = SLICE("")};
 }
 
+static inline struct input input_from_source(ssize_t (*source)(void *context, char *to, size_t room),
+                                             void *context) {
+    return (struct input){.fd = -1, .source = source, .context = context, .rest = SLICE("")};
+}
+
 static inline struct input input_from_memory(struct slice bytes) {
     return (struct input){.fd = -1, .rest = bytes, .ended = true};
 }

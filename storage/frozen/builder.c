@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "common/clock.h"
+#include "common/input.h"
 #include "common/words.h"
 #include "storage/frozen/index.h"
 #include "storage/frozen/walk.h"
@@ -29,6 +30,7 @@ struct builder {
     int64_t started_us;
     struct draft draft;
     struct file_writer out;
+    struct buffer checks; /* of an outlying value */
     struct spill spill;
     unsigned db_limit;
     struct part *parts[MAX_DATABASES]; /* NULL for a database that has had no key */
@@ -66,6 +68,7 @@ void builder_destroy(struct builder *builder) {
     }
     spill_close(&builder->spill);
     buffer_release(&builder->out.buffer);
+    buffer_release(&builder->checks);
     draft_close(&builder->draft);
     free(builder);
 }
@@ -90,21 +93,39 @@ static struct excerpt key_for_error(const struct builder *builder, struct slice 
     return builder->options.hides_keys ? (struct excerpt){"(redacted)"} : word_excerpt(key);
 }
 
-static void append_outlying(struct builder *builder, struct slice value) {
-    uint64_t offset = file_writer_offset(&builder->out);
-    file_writer_append(&builder->out, value);
-    for (size_t at = 0; at < value.length; at += FROZEN_VALUE_PIECE) {
-        struct slice piece = {value.data + at, MIN(FROZEN_VALUE_PIECE, value.length - at)};
-        char check[FROZEN_PIECE_CHECK_BYTES];
-        store_le(check, frozen_piece_check(piece, builder->header.salt, offset + at), sizeof check);
-        file_writer_append(&builder->out, (struct slice){check, sizeof check});
+static bool append_outlying(struct builder *builder, struct input *value, size_t length,
+                            struct error *error) {
+    struct buffer *checks = &builder->checks;
+    buffer_rewind(checks, 0);
+    if (!buffer_reserve(checks, frozen_checks_size(length))) return fail_memory(error);
+    while (length > 0) {
+        if (!input_need(value, MIN(length, FROZEN_VALUE_PIECE)))
+            return fail(error, "a collection ends too soon");
+        size_t at_hand = value->rest.length >= length
+                             ? length
+                             : value->rest.length / FROZEN_VALUE_PIECE * FROZEN_VALUE_PIECE;
+        struct slice pieces = input_take(value, at_hand);
+        uint64_t offset = file_writer_offset(&builder->out);
+        file_writer_append(&builder->out, pieces);
+        for (size_t at = 0; at < pieces.length; at += FROZEN_VALUE_PIECE) {
+            struct slice piece = {pieces.data + at, MIN(FROZEN_VALUE_PIECE, pieces.length - at)};
+            uint64_t check = frozen_piece_check(piece, builder->header.salt, offset + at);
+            buffer_extend_to(checks, store_le(buffer_end(checks), check, FROZEN_PIECE_CHECK_BYTES));
+        }
+        length -= at_hand;
     }
+    file_writer_append(&builder->out, buffer_slice(checks));
+    return true;
 }
 
-static bool add_record(struct builder *builder, unsigned db, const struct entry *entry, struct error *error) {
+/* An outlying value comes from `value`, or if that is NULL from the entry. */
+static bool add_record(struct builder *builder, unsigned db, const struct entry *entry, struct input *value,
+                       struct error *error) {
+    assert(entry->form != FORM_LARGE);
     if (db >= MAX_DATABASES)
         return fail(error, "database %u is past the last one, %d", db, MAX_DATABASES - 1);
-    if (entry->key.length > MAX_STRING_BYTES || entry->value.length > MAX_STRING_BYTES)
+    if (entry->key.length > MAX_STRING_BYTES ||
+        (entry->value.length > MAX_STRING_BYTES && entry->form != FORM_FLAT))
         return fail(error, "the key %s or its value is longer than 512 MB",
                     key_for_error(builder, entry->key).text);
     struct part *part = part_of(builder, db);
@@ -118,7 +139,10 @@ static bool add_record(struct builder *builder, unsigned db, const struct entry 
                                    .offset = file_writer_offset(&builder->out)};
     frozen_head_append(&builder->out.buffer, &record, builder->header.salt);
     file_writer_spill(&builder->out);
-    if (frozen_value_is_outlying(entry->value.length)) append_outlying(builder, entry->value);
+    if (frozen_value_is_outlying(entry->value.length)) {
+        struct input in_memory = input_from_memory(entry->value);
+        if (!append_outlying(builder, value ? value : &in_memory, entry->value.length, error)) return false;
+    }
     if (entry->deadline != NO_DEADLINE) {
         table->earliest_deadline =
             table->with_deadline++ ? MIN(table->earliest_deadline, entry->deadline) : entry->deadline;
@@ -129,19 +153,25 @@ static bool add_record(struct builder *builder, unsigned db, const struct entry 
            sorter_add(&part->sorter, &builder->spill, placed, error);
 }
 
-bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error) {
+static bool add_from(void *context, unsigned db, const struct entry *entry, struct input *value,
+                     struct error *error) {
+    struct builder *builder = context;
     assert(builder->state == BUILDER_OPEN);
-    bool added = add_record(builder, db, entry, error);
+    bool added = add_record(builder, db, entry, value, error);
     if (!added) builder->state = BUILDER_FAILED;
     return added;
 }
 
-static bool add_from_stream(void *builder, unsigned db, const struct entry *entry, struct error *error) {
-    return builder_add(builder, db, entry, error);
+static bool add_whole(void *builder, unsigned db, const struct entry *entry, struct error *error) {
+    return add_from(builder, db, entry, NULL, error);
+}
+
+bool builder_add(struct builder *builder, unsigned db, const struct entry *entry, struct error *error) {
+    return add_whole(builder, db, entry, error);
 }
 
 struct entry_sink builder_sink(struct builder *builder) {
-    return (struct entry_sink){add_from_stream, builder};
+    return (struct entry_sink){add_whole, builder, add_from};
 }
 
 const struct draft *builder_draft(const struct builder *builder) {

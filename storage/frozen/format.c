@@ -1,6 +1,7 @@
 #include "storage/frozen/format.h"
 
 #include "storage/checksum.h"
+#include "storage/collection/packed.h"
 
 enum {
     MAGIC_BYTES = sizeof FROZEN_MAGIC - 1,
@@ -108,7 +109,8 @@ void frozen_head_append(struct buffer *out, const struct frozen_record *record, 
     struct slice value = outlying ? SLICE("") : entry->value;
     if (!buffer_reserve(out, FROZEN_RECORD_PREFIX_MAX + 8 + entry->key.length + value.length)) return;
 
-    char *head = buffer_end(out), *at = store_le(head + FROZEN_CHECK_BYTES, FROZEN_TYPE_STRING, 1);
+    unsigned type = (FROZEN_TYPE_STRING + entry->type) | (entry->form == FORM_FLAT ? FROZEN_TYPE_IS_FLAT : 0);
+    char *head = buffer_end(out), *at = store_le(head + FROZEN_CHECK_BYTES, type, 1);
     at = store_le(at, record->db, 2);
     at = store_le(at, record->ordinal, 4);
     at = store_le(at, entry->use, USE_BYTES);
@@ -121,15 +123,28 @@ void frozen_head_append(struct buffer *out, const struct frozen_record *record, 
     buffer_extend_to(out, at);
 }
 
+static unsigned type_in(unsigned type_byte) {
+    return (type_byte & ~(unsigned)FROZEN_TYPE_IS_FLAT) - FROZEN_TYPE_STRING;
+}
+
+static bool may_have_length(unsigned type_byte, uint64_t length, const struct frozen_header *header) {
+    if (LIKELY(type_byte == FROZEN_TYPE_STRING)) return length <= MAX_STRING_BYTES;
+    if (header->version == 1 || type_in(type_byte) == TYPE_STRING || type_in(type_byte) >= VALUE_TYPES)
+        return false;
+    return length <=
+           (type_byte & FROZEN_TYPE_IS_FLAT ? (uint64_t)1 << 8 * FROZEN_OFFSET_BYTES : PACKED_MOST_BYTES);
+}
+
 struct head_claim frozen_head_claim(struct slice prefix, const struct frozen_header *header) {
     const struct head_claim no_head = {0};
     bool is_version_1 = header->version == 1;
     size_t lengths_at = is_version_1 ? USE_AT : USE_AT + USE_BYTES;
-    if (prefix.length <= lengths_at || prefix.data[FROZEN_CHECK_BYTES] != FROZEN_TYPE_STRING) return no_head;
+    if (prefix.length <= lengths_at) return no_head;
     const char *at = prefix.data + lengths_at, *end = prefix.data + prefix.length;
     uint64_t key_field, value_length;
     if (!take_varint(&at, end, &key_field) || !take_varint(&at, end, &value_length) ||
-        key_field >> 1 > MAX_STRING_BYTES || value_length > MAX_STRING_BYTES)
+        key_field >> 1 > MAX_STRING_BYTES ||
+        !may_have_length((uint8_t)prefix.data[FROZEN_CHECK_BYTES], value_length, header))
         return no_head;
     size_t size = (size_t)(at - prefix.data) + (key_field & 1) * 8 + (key_field >> 1);
     if (LIKELY(!frozen_value_is_outlying(value_length)))
@@ -144,7 +159,7 @@ bool frozen_head_decode(struct slice head, const struct frozen_header *header, s
     if (take_le(&at, FROZEN_CHECK_BYTES) !=
         leading_check(head.data, head.length, header->salt, record->offset))
         return false;
-    at++; /* the type, like the lengths, was vetted by frozen_head_claim */
+    unsigned type_byte = (unsigned)take_le(&at, 1); /* like the lengths, vetted by frozen_head_claim */
     record->db = (unsigned)take_le(&at, 2);
     record->ordinal = (uint32_t)take_le(&at, 4);
     uint16_t use = header->version == 1 ? 0 : (uint16_t)take_le(&at, USE_BYTES);
@@ -162,6 +177,11 @@ bool frozen_head_decode(struct slice head, const struct frozen_header *header, s
             record->value_check = load_le(after_key, VERSION_1_VALUE_CHECK_BYTES);
         else
             record->end += frozen_checks_size(value_length);
+    }
+    if (UNLIKELY(type_byte != FROZEN_TYPE_STRING)) {
+        record->entry.type = (uint8_t)type_in(type_byte);
+        record->entry.form = type_byte & FROZEN_TYPE_IS_FLAT ? FORM_FLAT : FORM_PACKED;
+        if (record->entry.value.data && !packed_is_sound(&record->entry)) return false;
     }
     return deadline >= 0 && record->db < MAX_DATABASES && record->end <= header->records_end;
 }

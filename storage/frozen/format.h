@@ -17,7 +17,8 @@
 enum {
     FROZEN_VERSION = 2, /* the one that is written */
     FROZEN_HEADER_BYTES = 128,
-    FROZEN_TYPE_STRING = 1,
+    FROZEN_TYPE_STRING = 1, /* and the other types in order */
+    FROZEN_TYPE_IS_FLAT = 0x10,
     FROZEN_INLINE_VALUE_MAX = 4096, /* a longer value is outlying: it follows the head */
     FROZEN_PIECE_CHECK_BYTES = 8,
     FROZEN_RECORD_PREFIX_MAX = 13 + 2 * VARINT_MAX_BYTES,
@@ -123,7 +124,8 @@ static inline size_t frozen_head_size(struct slice prefix, const struct frozen_h
     return frozen_head_claim(prefix, header).size;
 }
 
-/* Verifies a whole head and fills in `record`, whose `offset` is given. The record borrows from `head`. */
+/* Verifies a whole head and fills in `record`, whose `offset` is given. The record borrows from `head`. A
+ * collection that is not outlying is checked too. */
 bool frozen_head_decode(struct slice head, const struct frozen_header *header, struct frozen_record *record);
 
 /* The checksum of the piece of an outlying value that lies at `offset`. */

@@ -310,3 +310,9 @@ bool gate_take_progress(struct gate *gate) {
     gate->has_progressed = false;
     return has_progressed;
 }
+
+bool gate_take_awaited_load(struct gate *gate) {
+    bool awaits_load = gate->awaits_load;
+    gate->awaits_load = false;
+    return awaits_load;
+}

@@ -51,6 +51,7 @@ struct gate {
     struct buffer wants; /* of struct want, since they were last taken */
     size_t most_wants;
     bool has_progressed;   /* see gate_note_progress */
+    bool awaits_load;      /* what was cold is a large collection, which upkeep is loading */
     uint64_t forced_reads; /* cold ones that the policy let through */
 
     struct list files;
@@ -114,6 +115,10 @@ bool gate_trim_wants(struct gate *gate, size_t first, size_t most, uint64_t most
  */
 void gate_note_progress(struct gate *gate);
 bool gate_take_progress(struct gate *gate);
+
+/* Whether what was found cold, since this was last asked, includes a large collection that is being loaded.
+ */
+bool gate_take_awaited_load(struct gate *gate);
 
 /* There must be one. */
 static inline const struct want *gate_first_want(const struct gate *gate) {

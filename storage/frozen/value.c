@@ -1,6 +1,7 @@
 #include "storage/frozen/value.h"
 
 #include "storage/checksum.h"
+#include "storage/collection/packed.h"
 #include "storage/file.h"
 
 #define VERSION_1_PIECE (256 * KIB)
@@ -61,8 +62,13 @@ enum status frozen_load_value(int fd, const struct frozen_header *header, struct
     if (LIKELY(record->entry.value.data != NULL)) return STATUS_OK;
     struct value_reader reader = value_reader_start(fd, header, record);
     enum status status = read_into(&reader, reader.length, scratch);
-    if (status == STATUS_OK) record->entry.value.data = scratch->data;
-    return status;
+    if (status != STATUS_OK) return status;
+    record->entry.value.data = scratch->data;
+    return frozen_value_is_sound(&record->entry) ? STATUS_OK : STATUS_DAMAGED;
+}
+
+bool frozen_value_is_sound(const struct entry *entry) {
+    return entry->type == TYPE_STRING || packed_is_sound(entry);
 }
 
 bool frozen_may_read_value(struct frozen *file, const struct frozen_record *record, size_t start,

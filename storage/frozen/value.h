@@ -31,6 +31,9 @@ bool frozen_may_read_value(struct frozen *file, const struct frozen_record *reco
 bool frozen_may_read_part(struct frozen *file, const struct frozen_record *record, size_t start,
                           size_t length);
 
+/* For an outlying value that has been read whole by other means than the next function. */
+bool frozen_value_is_sound(const struct entry *entry);
+
 /* Reads a record's value into `scratch` if it is outlying. */
 enum status frozen_load_value(int fd, const struct frozen_header *header, struct frozen_record *record,
                               struct buffer *scratch);

@@ -1,6 +1,9 @@
 #include "storage/frozen/walk.h"
 
+#include <assert.h>
 #include <inttypes.h>
+
+#include "storage/sink.h"
 
 struct frozen_walk frozen_walk_start(int fd, const struct frozen_header *header) {
     return (struct frozen_walk){.header = header,
@@ -44,6 +47,25 @@ bool frozen_explain(enum status status, const char *name, uint64_t offset, struc
     return fail(error, "%s is damaged at byte %" PRIu64, name, offset);
 }
 
+static ssize_t read_value(void *context, char *to, size_t room) {
+    struct value_reader *reader = context;
+    size_t count = MIN(reader->length - reader->done, FROZEN_VALUE_STEP);
+    assert(count <= room);
+    if (value_reader_next(reader, to, count) == STATUS_OK) return (ssize_t)count;
+    errno = EBADMSG;
+    return -1;
+}
+
+/* *accepted is false only if the sink is the one that failed. */
+static enum status stream_flat(const struct frozen_walk *walk, const struct frozen_record *record,
+                               struct entry_sink sink, bool *accepted, struct error *error) {
+    struct value_reader reader = value_reader_start(walk->window.fd, walk->header, record);
+    struct input value = input_from_source(read_value, &reader);
+    *accepted = sink_add_from(sink, record->db, &record->entry, &value, error) || value.failure;
+    input_deinit(&value);
+    return value.failure == 0 ? STATUS_OK : value.failure == ENOMEM ? STATUS_NO_MEMORY : STATUS_DAMAGED;
+}
+
 bool frozen_stream(int fd, const struct frozen_header *header, const char *name,
                    bool (*wanted)(void *context, struct frozen_record *record), struct entry_sink sink,
                    struct error *error) {
@@ -53,9 +75,14 @@ bool frozen_stream(int fd, const struct frozen_header *header, const char *name,
     bool accepted = true;
     while (accepted && (status = frozen_walk_next(&walk, &record)) == STATUS_OK) {
         if (wanted && !wanted(sink.context, &record)) continue;
-        status = frozen_walk_load_value(&walk, &record);
+        if (sink.add_from && record.entry.form == FORM_FLAT &&
+            record.entry.value.length > SINK_MOST_GATHERED) {
+            status = stream_flat(&walk, &record, sink, &accepted, error);
+        } else {
+            status = frozen_walk_load_value(&walk, &record);
+            if (status == STATUS_OK) accepted = sink.add(sink.context, record.db, &record.entry, error);
+        }
         if (status != STATUS_OK) break;
-        accepted = sink.add(sink.context, record.db, &record.entry, error);
     }
     frozen_walk_stop(&walk);
     return accepted && (status == STATUS_MISSING || frozen_explain(status, name, record.offset, error));
