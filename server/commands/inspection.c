@@ -1,6 +1,7 @@
 /* OBJECT and MEMORY: what the server knows of a key, apart from its value. */
 #include "server/commands/families.h"
 #include "server/execute/call.h"
+#include "storage/keyspace/collections.h"
 
 /* Looks up argv[2] without counting as a use of it. Replies, and is false, unless the key exists. */
 static bool inspect(struct call *call, struct entry *entry, uint16_t *access) {
@@ -10,16 +11,37 @@ static bool inspect(struct call *call, struct entry *entry, uint16_t *access) {
     return entry_exists(entry);
 }
 
-/* Firn has one encoding. This is the name that Redis would give the value straight after a SET. */
-static void run_object_encoding(struct call *call) {
+/* The name that Redis would give the value straight after a SET. */
+static const char *encoding_of_string(struct slice value) {
     enum { LONGEST_EMBEDDED = 44 };
-    struct entry entry;
     int64_t number;
-    if (!inspect(call, &entry, NULL)) return;
-    if (entry.value.length > LONGEST_EMBEDDED)
-        reply_text(call->reply, "raw");
-    else
-        reply_text(call->reply, parse_int64(entry.value, &number) ? "int" : "embstr");
+    if (value.length > LONGEST_EMBEDDED) return "raw";
+    return parse_int64(value, &number) ? "int" : "embstr";
+}
+
+/* A frozen set's value is not at hand once it is outlying. Of integers, that is 512 of the widest. */
+static bool is_set_of_integers(const struct entry *entry) {
+    struct collection set;
+    if (entry->form != FORM_PACKED || !entry->value.data) return false;
+    collection_view(&set, entry);
+    return set.width > 0;
+}
+
+/* Redis 7.0's name for the form that is most like Firn's. */
+static const char *encoding_of(const struct entry *entry) {
+    bool is_packed = entry->form == FORM_PACKED;
+    switch (entry->type) {
+    case TYPE_HASH: return is_packed ? "listpack" : "hashtable";
+    case TYPE_SET: return is_set_of_integers(entry) ? "intset" : "hashtable";
+    case TYPE_ZSET: return is_packed ? "listpack" : "skiplist";
+    case TYPE_LIST: return "quicklist";
+    default: return encoding_of_string(entry->value);
+    }
+}
+
+static void run_object_encoding(struct call *call) {
+    struct entry entry;
+    if (inspect(call, &entry, NULL)) reply_text(call->reply, encoding_of(&entry));
 }
 
 static void run_object_refcount(struct call *call) {
@@ -64,8 +86,7 @@ static void run_memory_usage(struct call *call) {
     }
     struct entry entry;
     if (!call->failed && inspect(call, &entry, NULL))
-        reply_integer(call->reply, (int64_t)(heap_block_size(record_size(&entry)) + sizeof(struct node) +
-                                             sizeof(uint32_t)));
+        reply_integer(call->reply, (int64_t)keyspace_entry_bytes(&entry));
 }
 
 enum { INSPECT = COMMAND_READS | COMMAND_IGNORES_VALUES };

@@ -42,11 +42,8 @@ static void run_exists(struct call *call) {
     count_present(call, call_read_peek);
 }
 
-/* A value that a peek does not give is a large frozen one: slow to load, and with no uses to count. */
 static bool touch(struct call *call, struct slice key, struct entry *entry) {
-    if (!call_read_peek(call, key, entry)) return false;
-    if (!entry_exists(entry) || !entry->value.data) return true;
-    return call_get(call, key, entry);
+    return call_check_read(call, keyspace_touch(call->keys, call->db, key, entry), entry);
 }
 
 static void run_touch(struct call *call) {
@@ -56,7 +53,7 @@ static void run_touch(struct call *call) {
 static void run_type(struct call *call) {
     struct entry entry;
     if (call_read_peek(call, call->argv[1], &entry))
-        reply_status(call->reply, entry_exists(&entry) ? "string" : "none");
+        reply_status(call->reply, entry_exists(&entry) ? type_name(entry.type) : "none");
 }
 
 struct destination {
@@ -167,12 +164,13 @@ const struct command key_commands[] = {
     {"exists", -2, READ | FAST | NO_VALUE, ALL_KEYS, run_exists, "key [key ...]",
      "Counts the keys that exist."},
     {"touch", -2, READ | FAST | NO_VALUE, ALL_KEYS, run_touch, "key [key ...]", "Marks keys as just used."},
-    {"type", 2, READ | FAST | NO_VALUE, ONE_KEY, run_type, "key", "Returns string, or none."},
+    {"type", 2, READ | FAST | NO_VALUE, ONE_KEY, run_type, "key",
+     "Returns the type of a key's value, or none."},
     {"rename", 3, CHANGE, TWO_KEYS, run_rename, "key newkey", "Renames a key.", .probe = probe_rename},
     {"renamenx", 3, CHANGE | FAST, TWO_KEYS, run_renamenx, "key newkey",
      "Renames a key if the new name is free.", .probe = probe_rename},
-    {"copy", -3, CHANGE | COMMAND_GROWS, TWO_KEYS, run_copy, "source destination [DB db] [REPLACE]",
-     "Copies a key.", .probe = probe_copy},
+    {"copy", -3, CHANGE | COMMAND_GROWS | COMMAND_USES_ELEMENTS, TWO_KEYS, run_copy,
+     "source destination [DB db] [REPLACE]", "Copies a key.", .probe = probe_copy},
     {"move", 3, CHANGE | FAST, ONE_KEY, run_move, "key db", "Moves a key to another database.",
      .probe = probe_move},
     {0},

@@ -7,22 +7,23 @@
 struct listing {
     struct reply *reply;
     struct slice pattern;
-    bool wants_strings;
+    const struct slice *type; /* its name, or NULL for any */
     size_t count;
 };
 
-static void list_if_wanted(void *context, struct slice key) {
+static void list_if_wanted(void *context, const struct entry *entry) {
     struct listing *listing = context;
+    struct slice key = entry->key;
     /* Redis lists the empty key only for a lone star. */
     bool matches = key.length > 0 ? glob_matches(listing->pattern, key)
                                   : listing->pattern.length == 0 || slice_is(listing->pattern, "*");
-    if (!matches || !listing->wants_strings) return;
+    if (!matches || (listing->type && !slice_is(*listing->type, type_name(entry->type)))) return;
     reply_bulk(listing->reply, key);
     listing->count++;
 }
 
 static void run_keys(struct call *call) {
-    struct listing listing = {call->reply, call->argv[1], true, 0};
+    struct listing listing = {call->reply, call->argv[1], NULL, 0};
     uint64_t cursor = 0;
     size_t mark = call_mark(call);
     if (!call_check_from(call, mark,
@@ -49,27 +50,27 @@ static bool parse_cursor(struct slice text, uint64_t *cursor) {
     return true;
 }
 
-static void parse_scan_option(struct call *call, struct slice name, struct slice value,
+static void parse_scan_option(struct call *call, struct slice name, const struct slice *value,
                               struct listing *listing, int64_t *effort) {
     if (slice_is(name, "match")) {
-        listing->pattern = value;
+        listing->pattern = *value;
     } else if (slice_is(name, "type")) {
-        listing->wants_strings = slice_is(value, "string");
+        listing->type = value;
     } else if (slice_is(name, "count")) {
-        if (call_parse_integer(call, value, effort) && *effort < 1) call_error(call, SYNTAX_ERROR);
+        if (call_parse_integer(call, *value, effort) && *effort < 1) call_error(call, SYNTAX_ERROR);
     } else {
         call_error(call, SYNTAX_ERROR);
     }
 }
 
 static void run_scan(struct call *call) {
-    struct listing listing = {call->reply, SLICE("*"), true, 0};
+    struct listing listing = {call->reply, SLICE("*"), NULL, 0};
     uint64_t cursor = 0;
     int64_t effort = 10;
     if (!parse_cursor(call->argv[1], &cursor)) call_error(call, "ERR invalid cursor");
     for (size_t i = 2; i < call->argc && !call->failed; i += 2) {
         if (i + 1 < call->argc)
-            parse_scan_option(call, call->argv[i], call->argv[i + 1], &listing, &effort);
+            parse_scan_option(call, call->argv[i], &call->argv[i + 1], &listing, &effort);
         else
             call_error(call, SYNTAX_ERROR);
     }

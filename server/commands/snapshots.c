@@ -92,6 +92,7 @@ static void run_get(struct call *call) {
     struct slice value;
     enum status status =
         table ? frozen_find(file, table, call->argv[3], &scratch->head, &record) : STATUS_MISSING;
+    if (status == STATUS_OK && record.entry.type != TYPE_STRING) status = STATUS_WRONG_TYPE;
     if (status == STATUS_OK)
         status = frozen_load_part(file, &record, 0, record.entry.value.length, scratch, &value);
     if (status == STATUS_OK)
@@ -113,7 +114,7 @@ static void probe_get(struct call *call) {
     if (!table || frozen_probe(snapshot->file, table, call->argv[3], true, &call->keys->reading->head,
                                &record) != STATUS_OK)
         return;
-    if (!record.entry.value.data)
+    if (!record.entry.value.data && record.entry.type == TYPE_STRING)
         frozen_may_read_value(snapshot->file, &record, 0, record.entry.value.length);
 }
 
@@ -143,7 +144,7 @@ static const struct command subcommands[] = {
      "Freezes all the data into name.fks, and replies once that is durable."},
     {"list", 2, READ, NO_KEYS, run_list, "", "Returns the snapshots' names."},
     {"info", 3, READ, NO_KEYS, run_info, "name", "Returns a snapshot's counts and sizes."},
-    {"get", 4, READ, NO_KEYS, run_get, "name key", "Returns a key's value in a snapshot.",
+    {"get", 4, READ, NO_KEYS, run_get, "name key", "Returns a string's value in a snapshot.",
      .probe = probe_get},
     {"use", 3, ON_ITS_OWN, NO_KEYS, run_use, "name",
      "Makes this connection read a snapshot, with its clock stopped."},

@@ -168,9 +168,13 @@ static void run_mget(struct call *call) {
     for (size_t i = 1; i < call->argc && call_reply_fits(call); i++) {
         struct entry entry = {0};
         call_prefetch_keys(call, i, 1);
-        if (!call_check_from(call, mark, keyspace_get(call->keys, call->db, call->argv[i], &entry))) return;
-        call_count_lookup(call, entry_exists(&entry));
-        reply_entry(call->reply, &entry);
+        enum status status = keyspace_get(call->keys, call->db, call->argv[i], &entry);
+        if (status != STATUS_WRONG_TYPE && !call_check_from(call, mark, status)) return;
+        call_count_lookup(call, status != STATUS_MISSING);
+        if (status == STATUS_OK)
+            reply_bulk(call->reply, entry.value);
+        else
+            reply_null(call->reply);
     }
 }
 
@@ -196,9 +200,15 @@ static void run_msetnx(struct call *call) {
     if (entry_exists(&entry) || put_pairs(call)) reply_integer(call->reply, !entry_exists(&entry));
 }
 
+/* For the entry of a peek, which may be that of a missing key. */
+static bool check_is_string(struct call *call, const struct entry *entry) {
+    return entry->type == TYPE_STRING || call_check(call, STATUS_WRONG_TYPE);
+}
+
 static void run_strlen(struct call *call) {
     struct entry entry;
-    if (call_read_peek(call, call->argv[1], &entry)) reply_integer(call->reply, (int64_t)entry.value.length);
+    if (call_read_peek(call, call->argv[1], &entry) && check_is_string(call, &entry))
+        reply_integer(call->reply, (int64_t)entry.value.length);
 }
 
 static void run_getrange(struct call *call) {
@@ -207,11 +217,8 @@ static void run_getrange(struct call *call) {
     if (!call_parse_integer(call, call->argv[2], &range.first) ||
         !call_parse_integer(call, call->argv[3], &range.last))
         return;
-    if (!call_check_lookup(call, keyspace_get_part(call->keys, call->db, call->argv[1], range, &entry),
-                           &entry))
-        return;
-    call_count_lookup(call, entry_exists(&entry));
-    call_reply_value(call, entry.value);
+    if (call_check_read(call, keyspace_get_part(call->keys, call->db, call->argv[1], range, &entry), &entry))
+        call_reply_value(call, entry.value);
 }
 
 static void probe_getrange(struct call *call) {
@@ -252,7 +259,8 @@ static void write_at(struct call *call, const struct entry *old, uint64_t offset
 
 static void run_append(struct call *call) {
     struct entry old;
-    if (call_peek(call, call->argv[1], &old)) write_at(call, &old, old.value.length, call->argv[2]);
+    if (call_peek(call, call->argv[1], &old) && check_is_string(call, &old))
+        write_at(call, &old, old.value.length, call->argv[2]);
 }
 
 static void run_setrange(struct call *call) {
@@ -261,7 +269,7 @@ static void run_setrange(struct call *call) {
     if (!call_parse_integer(call, call->argv[2], &offset)) return;
     if (offset < 0) {
         call_error(call, "ERR offset is out of range");
-    } else if (call_peek(call, call->argv[1], &old)) {
+    } else if (call_peek(call, call->argv[1], &old) && check_is_string(call, &old)) {
         if (call->argv[3].length == 0)
             reply_integer(call->reply, (int64_t)old.value.length);
         else

@@ -4,6 +4,7 @@
 
 #include "server/execute/fetches.h"
 #include "server/execute/internal.h"
+#include "storage/keyspace/collections.h"
 
 enum {
     /* Most requests need one, or two for a large value. RANDOMKEY may need a dozen. */
@@ -37,6 +38,15 @@ static void probe(struct call *call) {
         call_probe_keys(call, !(spec->flags & COMMAND_IGNORES_VALUES));
 }
 
+/* Starts their loads, with room made for them now: inside the unit they would be loaded on the spot. */
+static void probe_large_collections(struct call *call) {
+    struct key_places keys = command_keys(call->command->spec, call->argv, call->argc);
+    for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at))
+        if (keyspace_probe_large(call->keys, call->db, call->argv[at]) == STATUS_NO_ROOM &&
+            memory_grant_claim(&call->executor->memory, false))
+            keyspace_probe_large(call->keys, call->db, call->argv[at]);
+}
+
 /* A live key needs no page. But a write may remove it, and the next command then looks for it in the file. */
 static void probe_for_unit(struct call *call) {
     const struct command *spec = call->command->spec;
@@ -45,6 +55,7 @@ static void probe_for_unit(struct call *call) {
         for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at))
             keyspace_probe_behind_live(call->keys, call->db, call->argv[at]);
     }
+    if (spec->flags & (COMMAND_USES_ELEMENTS | COMMAND_MAY_RUN_SCRIPT)) probe_large_collections(call);
     probe(call);
 }
 
@@ -61,7 +72,7 @@ bool cold_probe(const struct call *call) {
         transaction_probe(call, probe_for_unit);
     else
         probe_copy_of(call, probe_for_unit);
-    return gate_count_wants(gate) > 0;
+    return gate_count_wants(gate) > 0 || gate->awaits_load;
 }
 
 /* The run stopped at the first cold page, and did not say whether it would go on to a value. A probe knows
@@ -142,6 +153,11 @@ enum cold_plan cold_wait(struct call *call, const struct batch *batch, size_t at
     if (session->wait.reason == WAIT_FOR_DISK) return COLD_WAIT; /* for an opening */
     struct cold_request *cold = present_request(session);
     if (gate_take_progress(gate)) cold->fetches = 0;
+    if (gate_take_awaited_load(gate) && gate_count_wants(gate) == 0) {
+        cold->fetches = 0;
+        wait_begin(session, WAIT_FOR_LOAD);
+        return COLD_WAIT;
+    }
     if (cold->failure) {
         gate_drop_wants(gate);
         word_failure(cold, refusal);

@@ -1,6 +1,7 @@
 /* Requests that need pages of a snapshot which are not in memory. Each waits alone, while the loop goes on.
  *
- * An ordinary command is simply run. If it meets a cold page it has changed nothing, as when it needs room,
+ * An ordinary command is simply run. If it meets a cold page, or a large collection that is
+ * still being loaded, it has changed nothing, as when it needs room,
  * and it is run again once the page has been fetched. A transaction or a script cannot be run again. So the
  * keys that it declares are probed first, and any other page that it needs is read on the spot.
  *

@@ -6,6 +6,7 @@
 #include "server/execute/monitor.h"
 #include "server/execute/refusal.h"
 #include "server/execute/watch.h"
+#include "storage/keyspace/collections.h"
 
 /* One command. */
 
@@ -214,6 +215,7 @@ static bool run_unless_loading(struct call *call) {
     if (run(call)) return true;
     take_back(call);
     gate_drop_wants(gate);
+    if (gate_take_awaited_load(gate)) return false;
     enum cold_policy before = gate_set_policy(gate, COLD_IS_READ);
     bool has_run = run(call);
     gate_set_policy(gate, before);
@@ -280,6 +282,20 @@ static bool fill_hint(struct key_hint *hint, const struct batched *batched, cons
     return true;
 }
 
+static NEVER_INLINE void prefetch_members(const struct batch *batch, const struct key_hint *const *hint_of) {
+    const struct key_hint *hints[BATCH_REQUESTS];
+    struct slice members[BATCH_REQUESTS];
+    size_t count = 0;
+    for (size_t i = 0; i < batch->count; i++) {
+        const struct batched *batched = &batch->requests[i];
+        size_t member_at = hint_of[i] ? ((const struct command_entry *)batched->command)->spec->member_at : 0;
+        if (member_at == 0 || member_at >= batched->request.count) continue;
+        hints[count] = hint_of[i];
+        members[count++] = batch->arguments.items[batched->request.first + member_at];
+    }
+    keyspace_prefetch_members(hints, members, count);
+}
+
 INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
     struct executor *executor = context;
     const struct slice *arguments = batch->arguments.items;
@@ -291,6 +307,7 @@ INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
         hint_of[i] = fill_hint(next_hint, batched, arguments + batched->request.first) ? next_hint++ : NULL;
     }
     keyspace_prefetch(hints, (size_t)(next_hint - hints));
+    if (count > 1 && keyspace_has_large(executor->keys)) prefetch_members(batch, hint_of);
 
     read_clocks(executor);
     /* Keys that a restore made ready, or that had to wait, still come before any newer request. */

@@ -25,6 +25,7 @@ static void find_slow_cycles(struct executor *executor) {
 
 void executor_follow_settings(struct executor *executor) {
     memory_follow_settings(&executor->memory);
+    if (executor->state != EXECUTOR_LOADING) memory_withdraw_allowance(&executor->memory);
     fetches_follow_settings(executor);
     slowlog_trim(&executor->slowlog, (size_t)executor->settings->slowlog_max_len);
     find_slow_cycles(executor);
@@ -84,6 +85,7 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
 
 void executor_stop(struct executor *executor) {
     read_ahead_stop(&executor->read_ahead);
+    loads_stop(executor);
 }
 
 void executor_destroy(struct executor *executor) {
@@ -140,6 +142,8 @@ void executor_tick(struct executor *executor, int64_t now_ms) {
     find_slow_cycles(executor);
     stats_note_memory(executor->stats, memory_used(&executor->memory));
     keyspace_trim_scratch(executor->keys);
+    memory_withdraw_allowance(&executor->memory);
+    loads_tick(executor);
     keyspace_request_upkeep(executor->keys); /* active expiry: deadlines pass with nothing to announce them */
 }
 

@@ -8,6 +8,7 @@
 #include "server/execute/executor.h"
 #include "server/execute/holds.h"
 #include "server/execute/interests.h"
+#include "server/execute/loads.h"
 #include "server/execute/memory.h"
 #include "server/execute/pubsub.h"
 #include "server/execute/read_ahead.h"
@@ -78,6 +79,7 @@ struct executor {
     uint64_t clock;               /* on the stopwatch: when the next command counts as having begun */
     struct memory memory;         /* memory.c */
     struct read_ahead read_ahead; /* read_ahead.c */
+    struct loading loading;       /* loads.c */
 
     struct list sessions; /* session.c: the open ones, oldest first */
     size_t session_count;

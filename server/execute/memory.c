@@ -65,6 +65,10 @@ void memory_follow_settings(struct memory *memory) {
     keyspace_set_allowance(memory->keys, SIZE_MAX);
 }
 
+void memory_withdraw_allowance(struct memory *memory) {
+    if (memory->settings->maxmemory > 0) keyspace_set_allowance(memory->keys, 0);
+}
+
 void memory_count_interpreter(struct memory *memory, size_t bytes) {
     memory->interpreter_bytes = bytes;
 }

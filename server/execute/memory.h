@@ -42,6 +42,10 @@ struct memory memory_start(const struct settings *settings, struct commit *commi
                            const struct network *network, const struct gate *gate);
 void memory_use_keys(struct memory *memory, struct keyspace *keys);
 void memory_follow_settings(struct memory *memory);
+
+/* A write gets its allowance as it is admitted. A read that loads a collection has only what the last one
+ * left, so that must not get old. */
+void memory_withdraw_allowance(struct memory *memory);
 void memory_count_interpreter(struct memory *memory, size_t bytes);
 
 /* The figure that the limit applies to: tables and records with their reserves, buffers, the Lua interpreter,

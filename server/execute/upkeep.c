@@ -19,6 +19,7 @@ bool upkeep_step(struct executor *executor) {
     if (!worked) {
         keyspace_set_thaw_room(executor->keys, memory_thaw_room(&executor->memory));
         worked = keyspace_upkeep(executor->keys);
+        loads_follow_step(executor);
         read_ahead_follow_walk(executor);
     }
     commit_end_unit(executor->commit);

@@ -14,6 +14,7 @@ enum wait_reason {
     WAIT_FOR_NOTHING,
     WAIT_FOR_WRITES,     /* its next request is a write, and those are paused */
     WAIT_FOR_DISK,       /* its next request needs pages of a snapshot that are being fetched */
+    WAIT_FOR_LOAD,       /* its next request needs a large collection that is on its way from a snapshot */
     WAIT_FOR_RELEASE,    /* its next request may not run while it has replies held */
     WAIT_FOR_JOB,        /* its last request has no reply yet */
     WAIT_FOR_ELEMENTS,   /* the same, until one of its keys has some: see blocking.h */

@@ -31,7 +31,8 @@ static bool write_rdb(struct job *job) {
         return fail(&job->error, "an export is staged in the data directory: %s", job->error.text);
     struct rdb_file file = {.out.fd = export->file.fd};
     file.rdb = rdb_write_start(&file.out.buffer);
-    bool written = freeze_read(job->freeze, (struct entry_sink){add_entry, &file}, &job->error);
+    bool written =
+        freeze_read(job->freeze, job->directory, (struct entry_sink){add_entry, &file}, &job->error);
     rdb_write_end(&file.rdb);
     written = written && file_writer_flush(&file.out, &job->error);
     export->size = file.out.flushed;

@@ -24,7 +24,7 @@ bool save_write(struct save *save) {
                                       .log_sequence = save->log_sequence,
                                       .cancelled = freeze_cancelled_flag(job->freeze)};
     struct builder *builder = builder_create(&options, &job->error);
-    bool written = builder && freeze_read(job->freeze, builder_sink(builder), &job->error) &&
+    bool written = builder && freeze_read(job->freeze, job->directory, builder_sink(builder), &job->error) &&
                    builder_finish(builder, save->file.text, &job->error);
     if (written) {
         save->keys = builder_summary(builder).keys;

@@ -5,6 +5,7 @@
 
 #include "storage/frozen/figures.h"
 #include "storage/keyspace/internal.h"
+#include "storage/keyspace/loads.h"
 
 static bool init_layers(struct backing *backing) {
     for (size_t i = 0; i < backing->file->header.table_count; i++) {
@@ -93,6 +94,7 @@ struct keyspace *keyspace_create_view(struct keyspace *keys, struct frozen *file
         return NULL;
     }
     view->reading = keys->reading;
+    view->home = keys;
     keyspace_install_backing(view, backing);
     keyspace_set_time(view, file->header.instant_ms);
     return view;
@@ -104,9 +106,15 @@ struct frozen *keyspace_backing_file(const struct keyspace *keys) {
 
 struct thaw_progress keyspace_thaw_progress(const struct keyspace *keys, struct thaw_room room) {
     const struct backing *backing = keys->backing;
-    if (!backing || backing->remaining == 0) return (struct thaw_progress){0};
-    return (struct thaw_progress){frozen_totals(backing->file).keys, backing->remaining,
-                                  backing_fits_room(backing, room), backing->state == WALK_DAMAGED};
+    struct thaw_progress progress = {0};
+    if (!backing) return progress;
+    if (backing->remaining > 0)
+        progress = (struct thaw_progress){.remaining = backing->remaining,
+                                          .has_room = backing_fits_room(backing, room),
+                                          .damaged = backing->state == WALK_DAMAGED};
+    loads_add_progress(keys, &progress);
+    if (progress.remaining > 0) progress.total = frozen_totals(backing->file).keys;
+    return progress;
 }
 
 void backing_remove_layer(struct keyspace *keys, struct layer *layer) {

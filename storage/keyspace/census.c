@@ -44,14 +44,15 @@ size_t keyspace_memory_reserved(struct keyspace *keys) {
 
 size_t keyspace_memory_evictable(struct keyspace *keys) {
     const struct tally *total = census_update(keys);
-    if (keys->eviction.policy == EVICT_NOTHING) return 0;
+    if (keys->eviction.policy == EVICT_NOTHING) return copies_bytes(keys);
     if (eviction_takes_any_key(&keys->eviction)) return keyspace_memory_reserved(keys) - bitmap_bytes(keys);
-    return total->record_bytes_with_deadline +
+    return copies_bytes(keys) + total->record_bytes_with_deadline +
            total->with_deadline * (sizeof(struct node) + sizeof(uint32_t));
 }
 
 size_t keyspace_scratch_bytes(const struct keyspace *keys) {
-    return keys->reading->head.capacity + keys->reading->value.capacity + keys->write_head.capacity;
+    return keys->reading->head.capacity + keys->reading->value.capacity + keys->write_head.capacity +
+           editor_space_bytes(&keys->editing);
 }
 
 size_t keyspace_live_keys(struct keyspace *keys) {

@@ -16,6 +16,21 @@
 enum status keyspace_view(struct keyspace *keys, unsigned db, struct slice key, unsigned types,
                           struct collection *collection);
 
+/* Changes nothing that a reader can see. Starts to load the key's collection, if that is large and frozen. */
+enum status keyspace_probe_large(struct keyspace *keys, unsigned db, struct slice key);
+
+/* Whether it may have a large hash, set or sorted set in memory. */
+static inline bool keyspace_has_large(const struct keyspace *keys) {
+    return keys->store.nested_tables > 0;
+}
+
+/* The second stage of a prefetch, for the first member that each of some requests will look up. */
+void keyspace_prefetch_members(const struct key_hint *const *hints, const struct slice *members,
+                               size_t count);
+
+/* The memory that an entry from keyspace_peek takes, or if it is large and frozen its bytes in the file. */
+size_t keyspace_entry_bytes(const struct entry *entry);
+
 enum edit_start {
     EDIT_AS_IT_IS, /* a key that is missing is empty, and one of another type is refused */
     EDIT_AFRESH,   /* from empty; the end of the edit replaces whatever the key has, and its deadline */
@@ -31,7 +46,8 @@ struct edit {
     unsigned db;
     struct slice key;
     enum edit_start start;
-    uint32_t node; /* that has the collection, or 0 for a new one */
+    uint32_t node;       /* that has the collection, or 0 for a new one */
+    uint32_t live_count; /* of its table, when that was so */
     size_t count_before, bytes_before;
 };
 
@@ -45,3 +61,7 @@ enum status keyspace_begin_edit(struct keyspace *keys, unsigned db, struct slice
  * Afterwards, only `editor.collection.count` and `count_before` may be read. */
 enum status keyspace_finish_edit(struct edit *edit);
 void keyspace_cancel_edit(struct edit *edit);
+
+/* Makes an edit from the log again. One of a large collection that is frozen is kept until that has been
+ * loaded, so a replay takes no longer for its size. */
+enum status keyspace_redo_edit(struct keyspace *keys, const struct effect *effect);

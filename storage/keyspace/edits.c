@@ -2,6 +2,7 @@
  * the log little, though they may cost much memory. */
 #include <assert.h>
 
+#include "storage/keyspace/loads.h"
 #include "storage/keyspace/lookup.h"
 
 /* A record with a found key's value and deadline, under `key`. An outlying value is read straight into it. */
@@ -20,14 +21,31 @@ static enum status stage_found(struct keyspace *keys, struct table *table, const
     const struct frozen *file = keys->backing->file;
     struct value_reader reader = value_reader_start(file->fd, &file->header, &found->record);
     enum status status = value_reader_next(&reader, table_staged_value(table, *staged), reader.length);
+    entry.value.data = table_staged_value(table, *staged);
+    if (status == STATUS_OK && !frozen_value_is_sound(&entry)) status = STATUS_DAMAGED;
     if (status != STATUS_OK) heap_free(&keys->store.heap, *staged);
     return status;
 }
 
+/* Claims the memory for a large one, unless its copy has that already. */
+static enum status stage_large(struct keyspace *keys, unsigned db, struct slice key,
+                               const struct found *found, heap_ref *staged) {
+    struct frozen *file = keys->backing->file;
+    size_t bytes = 0;
+    if (!copies_find(keys, file, &found->record)) {
+        enum status status = load_measure(keys, file, &found->record, &bytes);
+        if (status != STATUS_OK) return status;
+        if (!keyspace_claim(keys, (struct claim){bytes, bytes, db, key})) return STATUS_NO_ROOM;
+    }
+    return thaw_stage_large(keys, keys->databases[db].live, &found->record, bytes, staged);
+}
+
 static enum status thaw_found(struct keyspace *keys, unsigned db, struct slice key, struct found *found) {
     struct table *live = keyspace_live_table(keys, db);
+    if (!live) return STATUS_NO_MEMORY;
     heap_ref staged;
-    enum status status = live ? stage_found(keys, live, found, key, &staged) : STATUS_NO_MEMORY;
+    enum status status = found->record.entry.form == FORM_FLAT ? stage_large(keys, db, key, found, &staged)
+                                                               : stage_found(keys, live, found, key, &staged);
     if (status != STATUS_OK) return status;
     uint32_t node = table_commit(live, table_find(live, key), staged);
     table_node(live, node)->access = access_when_thawed(keys, found->record.entry.use);
@@ -42,26 +60,38 @@ static bool is_left_out_of_snapshot(const struct keyspace *keys, const struct fo
     return deadline_has_passed(found->record.entry.deadline, keys->saved_instant_ms);
 }
 
-/* Makes a key live and finds it, for a change that makes its value at least `least_length` bytes long. */
-static enum status find_for_change(struct keyspace *keys, unsigned db, struct slice key, size_t least_length,
+static NEVER_INLINE enum status restate(struct keyspace *keys, unsigned db, struct slice key,
+                                        const struct found *found) {
+    if (!keys->owner.observe) return STATUS_OK;
+    if (found->record.entry.type != TYPE_STRING) return restate_collection(keys, db, key, found);
+    keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .entry = found->record.entry});
+    return STATUS_OK;
+}
+
+enum status make_ready_for_change(struct keyspace *keys, unsigned db, struct slice key, size_t least_length,
+                                  struct found *found) {
+    if (found->record.entry.form == FORM_PACKED) {
+        size_t length = found->record.entry.value.length;
+        size_t whole = key.length + MAX(least_length, length),
+               live_now = found->layer ? 0 : key.length + length;
+        if (!keyspace_claim(keys, (struct claim){whole - live_now, whole, db, key})) return STATUS_NO_ROOM;
+    }
+    enum status status = found->layer ? thaw_found(keys, db, key, found) : STATUS_OK;
+    if (status != STATUS_OK) return status;
+    note_use(keys, keyspace_live_table(keys, db), found->place.node, false);
+    return UNLIKELY(is_left_out_of_snapshot(keys, found)) ? restate(keys, db, key, found) : STATUS_OK;
+}
+
+static enum status find_for_change(struct keyspace *keys, unsigned db, struct slice key,
                                    struct found *found) {
     assert(db < keys->database_count);
     enum status status = find_unexpired(keys, db, key, &keys->write_head, found);
-    if (status != STATUS_OK) return status;
-    size_t length = found->record.entry.value.length;
-    size_t whole = key.length + MAX(least_length, length), live_now = found->layer ? 0 : key.length + length;
-    if (!keyspace_claim(keys, (struct claim){whole - live_now, whole, db, key})) return STATUS_NO_ROOM;
-    if (found->layer && (status = thaw_found(keys, db, key, found)) != STATUS_OK) return status;
-
-    note_use(keys, keyspace_live_table(keys, db), found->place.node, false);
-    if (UNLIKELY(is_left_out_of_snapshot(keys, found)))
-        keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .entry = found->record.entry});
-    return STATUS_OK;
+    return status == STATUS_OK ? make_ready_for_change(keys, db, key, 0, found) : status;
 }
 
 enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline) {
     struct found found;
-    enum status status = find_for_change(keys, db, key, 0, &found);
+    enum status status = find_for_change(keys, db, key, &found);
     if (status != STATUS_OK) return status;
     if (!table_set_deadline(keys->databases[db].live, found.place.node, deadline)) return STATUS_NO_MEMORY;
     keys->upkeep.new_deadlines += deadline != NO_DEADLINE;
@@ -74,7 +104,9 @@ enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct sli
 enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key, size_t offset,
                            struct slice bytes) {
     struct found found;
-    enum status status = find_for_change(keys, db, key, offset + bytes.length, &found);
+    enum status status = find_unexpired(keys, db, key, &keys->write_head, &found);
+    if (status == STATUS_OK && found.record.entry.type != TYPE_STRING) return STATUS_WRONG_TYPE;
+    if (status == STATUS_OK) status = make_ready_for_change(keys, db, key, offset + bytes.length, &found);
     if (status != STATUS_OK) return status;
     if (!table_patch(keys->databases[db].live, found.place.node, offset, bytes)) return STATUS_NO_MEMORY;
     keys->implied_bytes += offset - MIN(found.record.entry.value.length, offset);
@@ -127,7 +159,7 @@ enum status keyspace_rename(struct keyspace *keys, const struct transfer *transf
     struct found source;
     struct target target;
     if (!claim_for_new_name(keys, transfer)) return STATUS_NO_ROOM;
-    enum status status = find_for_change(keys, transfer->db, transfer->key, 0, &source);
+    enum status status = find_for_change(keys, transfer->db, transfer->key, &source);
     if (status == STATUS_OK) status = prepare_target(keys, transfer, &source, &target);
     if (status != STATUS_OK) return status;
 
@@ -141,30 +173,59 @@ enum status keyspace_rename(struct keyspace *keys, const struct transfer *transf
     return STATUS_OK;
 }
 
+/* Both stage a record for the target, and give the bytes that they copied. */
+
+static enum status stage_copy(struct keyspace *keys, const struct transfer *transfer,
+                              const struct found *source, struct target *target, heap_ref *staged,
+                              size_t *copied) {
+    *copied = source->record.entry.value.length;
+    size_t bytes = transfer->to_key.length + *copied, whole = source->layer ? bytes : 2 * bytes;
+    if (!keyspace_claim(keys, (struct claim){bytes, whole, transfer->db, transfer->key}))
+        return STATUS_NO_ROOM;
+    enum status status = prepare_target(keys, transfer, source, target);
+    return status == STATUS_OK ? stage_found(keys, target->table, source, transfer->to_key, staged) : status;
+}
+
+static enum status stage_large_copy(struct keyspace *keys, const struct transfer *transfer,
+                                    const struct found *source, struct target *target, heap_ref *staged,
+                                    size_t *copied) {
+    struct collection collection;
+    enum status status = view_found(keys, source, &collection);
+    if (status != STATUS_OK) return status;
+    *copied = collection.large->tenant.bytes;
+    size_t bytes = transfer->to_key.length + *copied;
+    if (!keyspace_claim(keys, (struct claim){bytes, 2 * bytes, transfer->db, transfer->key}))
+        return STATUS_NO_ROOM;
+    status = prepare_target(keys, transfer, source, target);
+    if (status != STATUS_OK) return status;
+    struct large *copy = large_copy_of(&keys->store, &collection);
+    if (!copy) return STATUS_NO_MEMORY;
+    struct entry entry = entry_holding(transfer->to_key, &copy, source->record.entry.deadline);
+    *staged = table_stage(target->table, &entry);
+    if (!*staged) store_discard(&copy->tenant);
+    return *staged ? STATUS_OK : STATUS_NO_MEMORY;
+}
+
 enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer) {
     assert(transfer->db < keys->database_count && transfer->to_db < keys->database_count);
     assert(transfer->db != transfer->to_db || !slice_equals(transfer->key, transfer->to_key));
     struct found source;
     struct target target;
     heap_ref staged;
+    size_t copied = 0;
     enum status status = find_unexpired(keys, transfer->db, transfer->key, &keys->reading->head, &source);
+    if (status == STATUS_OK && UNLIKELY(is_left_out_of_snapshot(keys, &source)))
+        status = make_ready_for_change(keys, transfer->db, transfer->key, 0, &source);
     if (status != STATUS_OK) return status;
-    size_t bytes = transfer->to_key.length + source.record.entry.value.length;
-    size_t whole = source.layer ? bytes : 2 * bytes;
-    if (!keyspace_claim(keys, (struct claim){bytes, whole, transfer->db, transfer->key}))
-        return STATUS_NO_ROOM;
-    status = prepare_target(keys, transfer, &source, &target);
-    if (status == STATUS_OK) status = stage_found(keys, target.table, &source, transfer->to_key, &staged);
+    if (source.record.entry.form == FORM_PACKED)
+        status = stage_copy(keys, transfer, &source, &target, &staged, &copied);
+    else
+        status = stage_large_copy(keys, transfer, &source, &target, &staged, &copied);
     if (status != STATUS_OK) return status;
 
     if (!source.layer) note_use(keys, keys->databases[transfer->db].live, source.place.node, false);
     commit_target(keys, transfer, &target, staged)->access = access_when_new(keys);
-    keys->implied_bytes += source.record.entry.value.length;
-    if (UNLIKELY(is_left_out_of_snapshot(keys, &source))) {
-        struct entry copy = record_read(heap_address(&keys->store.heap, staged));
-        keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = transfer->to_db, .entry = copy});
-    } else {
-        notify_transfer(keys, transfer, EFFECT_COPY);
-    }
+    keys->implied_bytes += copied;
+    notify_transfer(keys, transfer, EFFECT_COPY);
     return STATUS_OK;
 }

@@ -1,78 +1,20 @@
+/* The owner's side of a freeze. */
 #include "storage/keyspace/freeze.h"
 
 #include <assert.h>
-#include <pthread.h>
 #include <stdlib.h>
 
+#include "storage/keyspace/freeze_queue.h"
 #include "storage/keyspace/internal.h"
-#include "storage/use.h"
 
-#define CHUNK_BYTES (256 * KIB)
-#define WALK_AHEAD_BYTES (2 * MIB)
 #define LEAST_CONGESTION_BYTES (8 * MIB)
+#define MOST_FLATTENED_BYTES \
+    (128 * KIB) /* a collection that takes more memory is lent, and goes in parts \
+                 */
 
 enum { NODES_PER_STEP = 256, BYTES_PER_STEP = 64 * KIB, SPARE_CHUNKS = 8 };
-enum { DB_BYTES = 2, USE_BYTES = 2, LABEL_BYTES = DB_BYTES + USE_BYTES };
 
-/* Either copies of records, each after its database's number and its use, or one pinned record. */
-struct chunk {
-    struct list link;
-    size_t length;     /* of the copies, or of the pinned record */
-    size_t extra_cost; /* memory that would be free but for this chunk */
-    struct source *lender;
-    heap_ref pinned;
-    const char *pinned_record;
-    uint16_t pinned_use;
-    char copies[];
-};
-
-/* One database at the instant. */
-struct source {
-    struct capture capture;
-    struct freeze *freeze;
-    unsigned db;
-    struct table *table;
-    struct region saved;
-};
-
-/* One layer of the backing at the instant. */
-struct frozen_source {
-    bool present;
-    unsigned db;
-    struct region gone; /* empty if no key had gone */
-};
-
-enum reader_state { READER_NOT_STARTED, READER_READING, READER_DONE };
-
-struct freeze {
-    int64_t instant_ms;
-    void (*wake)(void *context);
-    void *wake_context;
-    size_t congestion_bytes;
-    struct frozen *backing_file;
-    struct frozen_source *frozen_sources;
-    struct entry_sink sink; /* the reader's */
-
-    /* The owner's. */
-    struct keyspace *keys;
-    int64_t began_ms; /* on its steady clock */
-    struct source *sources;
-    size_t source_count, walking;
-    struct chunk *filling;
-    struct list spare;
-    size_t spare_count;
-
-    atomic_size_t queued_bytes, queued_cost;
-    atomic_bool cancelled, out_of_memory;
-    _Atomic enum reader_state reader;
-
-    pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t changed;
-    struct list queued, spent;
-    bool walk_is_over;
-};
-
-static void enqueue(struct freeze *freeze, struct chunk *chunk) {
+void freeze_enqueue(struct freeze *freeze, struct chunk *chunk) {
     freeze->queued_bytes += chunk->length;
     freeze->queued_cost += chunk->extra_cost;
     pthread_mutex_lock(&freeze->lock);
@@ -85,7 +27,7 @@ static void enqueue(struct freeze *freeze, struct chunk *chunk) {
 static void enqueue_filling(struct freeze *freeze) {
     if (!freeze->filling) return;
     freeze->filling->extra_cost = freeze->filling->length;
-    enqueue(freeze, freeze->filling);
+    freeze_enqueue(freeze, freeze->filling);
     freeze->filling = NULL;
 }
 
@@ -108,53 +50,87 @@ const atomic_bool *freeze_cancelled_flag(const struct freeze *freeze) {
     return &freeze->cancelled;
 }
 
-static struct chunk *new_chunk(struct freeze *freeze, bool for_copies) {
+void freeze_give_up(struct freeze *freeze, enum status cause) {
+    freeze->failure = cause;
+    freeze_cancel(freeze);
+}
+
+struct chunk *freeze_new_chunk(struct freeze *freeze, enum chunk_kind kind) {
     struct chunk *chunk;
-    if (for_copies && freeze->spare_count > 0) {
+    if (kind == CHUNK_OF_COPIES && freeze->spare_count > 0) {
         assert(!list_is_empty(&freeze->spare));
         freeze->spare_count--;
         chunk = CONTAINER_OF(list_pop(&freeze->spare), struct chunk, link);
     } else {
-        chunk = malloc(sizeof *chunk + (for_copies ? LABEL_BYTES + CHUNK_BYTES : 0));
+        chunk = malloc(sizeof *chunk + (kind == CHUNK_OF_COPIES ? LABEL_BYTES + CHUNK_BYTES : 0));
     }
-    if (chunk) {
-        *chunk = (struct chunk){0};
-    } else { /* the snapshot is lost, but the change that needed the copy goes ahead */
-        freeze->out_of_memory = true;
-        freeze_cancel(freeze);
-    }
+    if (chunk)
+        *chunk = (struct chunk){.kind = kind};
+    else
+        freeze_give_up(freeze, STATUS_NO_MEMORY);
     return chunk;
 }
 
-/* Returns the record's size. */
+/* Where to write a record of this size, or NULL if the freeze has been given up. */
+static char *add_copy(struct freeze *freeze, unsigned db, uint16_t use, size_t size) {
+    if (freeze->filling && freeze->filling->length + size > CHUNK_BYTES) enqueue_filling(freeze);
+    if (!freeze->filling) freeze->filling = freeze_new_chunk(freeze, CHUNK_OF_COPIES);
+    if (!freeze->filling) return NULL;
+    char *at = store_le(freeze->filling->copies + freeze->filling->length, db, DB_BYTES);
+    freeze->filling->length += LABEL_BYTES + size;
+    return store_le(at, use, USE_BYTES);
+}
+
+/* These three return the bytes that they dealt with. */
+
+static size_t save_large(struct source *source, struct entry entry) {
+    struct freeze *freeze = source->freeze;
+    struct large *large = entry_large(&entry);
+    if (large->source || large->tenant.bytes + entry.key.length > MOST_FLATTENED_BYTES) {
+        loan_begin(freeze, source->db, &entry);
+        return BYTES_PER_STEP;
+    }
+    struct collection collection;
+    collection_view_large(&collection, large);
+    if (collection.count == 0) return 0; /* only after a repair */
+    buffer_rewind(&freeze->flat, 0);
+    entry.form = (uint8_t)collection_append_value(&freeze->flat, &collection);
+    entry.value = buffer_slice(&freeze->flat);
+    if (freeze->flat.failed) {
+        freeze_give_up(freeze, STATUS_NO_MEMORY);
+        return 0;
+    }
+    char *copy = add_copy(freeze, source->db, entry.use, record_size(&entry));
+    if (copy) record_write(copy, &entry);
+    return large->tenant.bytes;
+}
+
+static size_t save_pinned(struct source *source, uint32_t node, const struct entry *entry, bool changing) {
+    struct chunk *chunk = freeze_new_chunk(source->freeze, CHUNK_PINNED);
+    if (!chunk) return 0;
+    size_t size = chunk->length = record_size(entry);
+    chunk->extra_cost = changing ? size : 0;
+    chunk->pinned.block = node_block(table_node(source->table, node));
+    chunk->pinned.record = table_record(source->table, node);
+    chunk->pinned.db = source->db;
+    chunk->pinned.use = entry->use;
+    heap_pin(&source->table->store->heap, chunk->pinned.block);
+    freeze_enqueue(source->freeze, chunk);
+    return size;
+}
+
 static size_t save(struct source *source, uint32_t node, bool changing) {
     struct freeze *freeze = source->freeze;
     const char *record = table_record(source->table, node);
     struct entry entry = record_read(record);
     size_t size = record_size(&entry);
     if (deadline_has_passed(entry.deadline, freeze->instant_ms)) return 0;
-    uint16_t use = access_as_use(freeze->keys, table_node(source->table, node)->access,
-                                 freeze->keys->steady_ms - freeze->began_ms);
-
-    if (UNLIKELY(size > HEAP_LARGEST_SHARED)) {
-        struct chunk *chunk = new_chunk(freeze, false);
-        if (!chunk) return 0;
-        *chunk = (struct chunk){.length = size,
-                                .extra_cost = changing ? size : 0,
-                                .lender = source,
-                                .pinned = node_block(table_node(source->table, node)),
-                                .pinned_record = record,
-                                .pinned_use = use};
-        heap_pin(&source->table->store->heap, chunk->pinned);
-        enqueue(freeze, chunk);
-        return size;
-    }
-    if (freeze->filling && freeze->filling->length + size > CHUNK_BYTES) enqueue_filling(freeze);
-    if (!freeze->filling) freeze->filling = new_chunk(freeze, true);
-    if (!freeze->filling) return 0;
-    char *at = store_le(freeze->filling->copies + freeze->filling->length, source->db, DB_BYTES);
-    memcpy(store_le(at, use, USE_BYTES), record, size);
-    freeze->filling->length += LABEL_BYTES + size;
+    entry.use = access_as_use(freeze->keys, table_node(source->table, node)->access,
+                              freeze->keys->steady_ms - freeze->began_ms);
+    if (UNLIKELY(entry.form == FORM_LARGE)) return save_large(source, entry);
+    if (UNLIKELY(size > HEAP_LARGEST_SHARED)) return save_pinned(source, node, &entry, changing);
+    char *copy = add_copy(freeze, source->db, entry.use, size);
+    if (copy) memcpy(copy, record, size);
     return size;
 }
 
@@ -165,8 +141,10 @@ static void save_before_change(struct capture *capture, uint32_t node) {
 static void recycle(struct freeze *freeze, struct list *chunks, size_t most_spare) {
     while (!list_is_empty(chunks)) {
         struct chunk *chunk = CONTAINER_OF(list_pop(chunks), struct chunk, link);
-        if (chunk->lender) heap_unpin(&chunk->lender->table->store->heap, chunk->pinned);
-        if (chunk->lender || freeze->spare_count >= most_spare) {
+        if (chunk->kind == CHUNK_PINNED) heap_unpin(&freeze->keys->store.heap, chunk->pinned.block);
+        if (chunk->kind == CHUNK_OF_LOAN) buffer_release(&chunk->part.bytes);
+        if (chunk->kind == CHUNK_OF_LOAN && chunk->part.is_last) loan_free(chunk->part.loan);
+        if (chunk->kind != CHUNK_OF_COPIES || freeze->spare_count >= most_spare) {
             free(chunk);
         } else {
             list_append(&freeze->spare, &chunk->link);
@@ -182,12 +160,14 @@ bool freeze_step(struct freeze *freeze) {
     pthread_mutex_unlock(&freeze->lock);
     recycle(freeze, &spent, SPARE_CHUNKS);
 
-    if (freeze->walking > freeze->source_count) return false;
-    if (freeze->cancelled || freeze->walking == freeze->source_count) {
+    if (freeze_walk_has_ended(freeze)) return false;
+    bool has_loans = !list_is_empty(&freeze->loans);
+    if (freeze->cancelled || (freeze->walking == freeze->source_count && !has_loans)) {
         end_walk(freeze);
         return false;
     }
     if (freeze->queued_bytes >= WALK_AHEAD_BYTES) return false;
+    if (has_loans) return loans_step(freeze);
 
     struct source *source = &freeze->sources[freeze->walking];
     struct capture *capture = &source->capture;
@@ -198,7 +178,7 @@ bool freeze_step(struct freeze *freeze) {
         if (node > 16) prefetch(table_record(source->table, node - 16));
         if (!bit_is_set(capture->saved, node)) bytes += save(source, node, false);
     }
-    if (capture->pending == 0) freeze->walking++;
+    if (capture->pending == 0 && !freeze_walk_has_ended(freeze)) freeze->walking++;
     return true;
 }
 
@@ -246,12 +226,14 @@ struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), 
     if (!freeze) return NULL;
     freeze->keys = keys;
     keys->is_freezing = true;
+    keys->freezes++;
     freeze->began_ms = keys->steady_ms;
     freeze->instant_ms = keys->now_ms;
     keys->saved_instant_ms = MAX(keys->saved_instant_ms, keys->now_ms);
     freeze->wake = wake;
     freeze->wake_context = context;
     freeze->congestion_bytes = MAX(LEAST_CONGESTION_BYTES, keyspace_memory(keys) / 8);
+    list_init(&freeze->loans);
     list_init(&freeze->spare);
     list_init(&freeze->queued);
     list_init(&freeze->spent);
@@ -268,7 +250,9 @@ void freeze_end(struct freeze *freeze) {
     recycle(freeze, &freeze->queued, 0);
     recycle(freeze, &freeze->spent, 0);
     recycle(freeze, &freeze->spare, 0);
+    loans_abandon(freeze);
     free(freeze->filling);
+    buffer_release(&freeze->flat);
     freeze->keys->is_freezing = false;
     for (size_t i = 0; i < freeze->source_count; i++) {
         freeze->sources[i].table->capture = NULL;
@@ -283,90 +267,4 @@ void freeze_end(struct freeze *freeze) {
     pthread_cond_destroy(&freeze->changed);
     pthread_mutex_destroy(&freeze->lock);
     free(freeze);
-}
-
-/* The rest runs on the reader's thread. */
-
-static bool is_going_on(const struct freeze *freeze, struct error *error) {
-    return !freeze->cancelled || fail(error, freeze->out_of_memory ? "out of memory" : "cancelled");
-}
-
-static struct chunk *wait_for_chunk(struct freeze *freeze) {
-    pthread_mutex_lock(&freeze->lock);
-    while (list_is_empty(&freeze->queued) && !freeze->walk_is_over)
-        pthread_cond_wait(&freeze->changed, &freeze->lock);
-    struct chunk *chunk =
-        list_is_empty(&freeze->queued) ? NULL : CONTAINER_OF(list_pop(&freeze->queued), struct chunk, link);
-    pthread_mutex_unlock(&freeze->lock);
-    return chunk;
-}
-
-static void return_chunk(struct freeze *freeze, struct chunk *chunk) {
-    size_t bytes_before = atomic_fetch_sub(&freeze->queued_bytes, chunk->length);
-    size_t cost_before = atomic_fetch_sub(&freeze->queued_cost, chunk->extra_cost);
-    assert(bytes_before >= chunk->length && cost_before >= chunk->extra_cost);
-    size_t still_queued = bytes_before - chunk->length;
-    pthread_mutex_lock(&freeze->lock);
-    list_append(&freeze->spent, &chunk->link);
-    pthread_mutex_unlock(&freeze->lock);
-    if (still_queued <= WALK_AHEAD_BYTES / 2 || cost_before > freeze->congestion_bytes)
-        freeze->wake(freeze->wake_context);
-}
-
-static bool read_chunk(const struct chunk *chunk, struct entry_sink sink, struct error *error) {
-    if (chunk->lender) {
-        struct entry entry = record_read(chunk->pinned_record);
-        entry.use = chunk->pinned_use;
-        return sink.add(sink.context, chunk->lender->db, &entry, error);
-    }
-    for (const char *at = chunk->copies; at < chunk->copies + chunk->length;) {
-        unsigned db = (unsigned)take_le(&at, DB_BYTES);
-        uint16_t use = (uint16_t)take_le(&at, USE_BYTES);
-        struct entry entry = record_read(at);
-        entry.use = use;
-        if (!sink.add(sink.context, db, &entry, error)) return false;
-        at += record_size(&entry);
-    }
-    return true;
-}
-
-static bool was_in_backing(void *context, struct frozen_record *record) {
-    const struct freeze *freeze = context;
-    const struct frozen_table *table = frozen_table_of(freeze->backing_file, record->db);
-    if (!table || record->ordinal >= table->keys) return false;
-    const struct frozen_source *source = &freeze->frozen_sources[table - freeze->backing_file->tables];
-    record->db = source->db;
-    record->entry.use =
-        use_after(record->entry.use, freeze->instant_ms - freeze->backing_file->header.instant_ms);
-    return source->present && !(source->gone.data && bit_is_set(source->gone.data, record->ordinal)) &&
-           !deadline_has_passed(record->entry.deadline, freeze->instant_ms);
-}
-
-static bool add_from_backing(void *context, unsigned db, const struct entry *entry, struct error *error) {
-    const struct freeze *freeze = context;
-    return is_going_on(freeze, error) && freeze->sink.add(freeze->sink.context, db, entry, error);
-}
-
-static bool read_entries(struct freeze *freeze, struct entry_sink sink, struct error *error) {
-    struct chunk *chunk;
-    while (!freeze->cancelled && (chunk = wait_for_chunk(freeze))) {
-        bool accepted = read_chunk(chunk, sink, error);
-        if (!accepted) freeze->cancelled = true;
-        return_chunk(freeze, chunk);
-        if (!accepted) return false;
-    }
-    if (!is_going_on(freeze, error)) return false;
-    assert(freeze->queued_bytes == 0 && freeze->queued_cost == 0);
-    const struct frozen *file = freeze->backing_file;
-    freeze->sink = sink;
-    return !file || frozen_stream(file->fd, &file->header, file->name, was_in_backing,
-                                  (struct entry_sink){add_from_backing, freeze}, error);
-}
-
-bool freeze_read(struct freeze *freeze, struct entry_sink sink, struct error *error) {
-    assert(freeze->reader == READER_NOT_STARTED);
-    freeze->reader = READER_READING;
-    bool read = read_entries(freeze, sink, error);
-    freeze->reader = READER_DONE;
-    return read;
 }

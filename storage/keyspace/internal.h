@@ -81,6 +81,34 @@ bool backing_fits_room(const struct backing *backing, struct thaw_room room);
 bool thaw_step(struct keyspace *keys);
 bool expiry_step(struct keyspace *keys);
 bool ageing_step(struct keyspace *keys);
+bool copies_step(struct keyspace *keys);
+
+/* Each of these takes a flat record. */
+
+/* Finds its copy, or begins one. */
+enum status copies_get(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,
+                       struct large **large);
+struct large *copies_find(const struct keyspace *keys, const struct frozen *file,
+                          const struct frozen_record *record);
+void copies_note_use(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record);
+
+/* There is a copy, which the caller now owns. */
+void copies_hand_over(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record);
+
+/* Stages a record for it in a table, which then holds its copy or a new load. The caller must commit that. */
+enum status thaw_stage_large(struct keyspace *keys, struct table *table, const struct frozen_record *record,
+                             size_t expected_bytes, heap_ref *staged);
+
+/* Drops a copy that no request is using. False if it found none. */
+bool copies_drop_one(struct keyspace *keys);
+size_t copies_bytes(const struct keyspace *keys);
+
+/* For a large collection that has a table. */
+struct member_hint {
+    struct large *large;
+    struct slice member;
+};
+void prefetch_members(const struct member_hint *members, size_t count);
 
 /* A node's `access` for a key that is new, and under an LFU policy for one that is used again. */
 uint16_t access_when_new(const struct keyspace *keys);

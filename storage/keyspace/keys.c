@@ -19,6 +19,7 @@ static NEVER_INLINE enum status get_by_search(struct keyspace *keys, unsigned db
     struct found found;
     enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
     if (status != STATUS_OK) return status;
+    if (UNLIKELY(found.record.entry.type != TYPE_STRING)) return STATUS_WRONG_TYPE;
     if (found.layer)
         status = load_value(keys, &found.record);
     else
@@ -32,7 +33,7 @@ enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, s
     uint32_t node = hinted_node(keys, live, key, entry);
     if (!node) return get_by_search(keys, db, key, entry);
     note_use(keys, live, node, false);
-    return STATUS_OK;
+    return LIKELY(entry->type == TYPE_STRING) ? STATUS_OK : STATUS_WRONG_TYPE;
 }
 
 static struct extent resolve_range(struct value_range range, size_t value_length) {
@@ -49,6 +50,7 @@ enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice k
     struct found found;
     enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
     if (status != STATUS_OK) return status;
+    if (found.record.entry.type != TYPE_STRING) return STATUS_WRONG_TYPE;
     struct slice *value = &found.record.entry.value;
     struct extent part = resolve_range(range, value->length);
     if (found.layer) {
@@ -73,7 +75,16 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
     return STATUS_OK;
 }
 
-/* True if the key is frozen, and its value outlying. */
+enum status keyspace_touch(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry) {
+    struct found found;
+    enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
+    if (status != STATUS_OK) return status;
+    *entry = found.record.entry;
+    if (!found.layer) note_use(keys, keys->databases[db].live, found.place.node, false);
+    return STATUS_OK;
+}
+
+/* True if the key is frozen, and its value outlying but not flat. */
 static bool probe_head(struct keyspace *keys, unsigned db, struct slice key, bool with_value,
                        struct frozen_record *record) {
     const struct database *database = &keys->databases[db];
@@ -81,7 +92,8 @@ static bool probe_head(struct keyspace *keys, unsigned db, struct slice key, boo
     enum status status = frozen_probe(keys->backing->file, database->layer->table, key, with_value,
                                       &keys->reading->head, record);
     if (status != STATUS_OK || !layer_has(database->layer, record->ordinal)) return false;
-    return !deadline_has_passed(record->entry.deadline, keys->now_ms) && !record->entry.value.data;
+    return !deadline_has_passed(record->entry.deadline, keys->now_ms) && !record->entry.value.data &&
+           record->entry.form != FORM_FLAT;
 }
 
 void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value) {
@@ -141,7 +153,9 @@ static size_t bytes_added_by(const struct keyspace *keys, unsigned db, struct sl
     const struct table *live = keys->databases[db].live;
     uint32_t node = live ? table_find(live, key).node : 0;
     if (!node) return key.length + value.length;
-    return value.length - MIN(table_entry(live, node).value.length, value.length);
+    const struct tenant *held = table_held_tenant(live, node);
+    size_t replaced = held ? held->bytes : table_entry(live, node).value.length;
+    return value.length - MIN(replaced, value.length);
 }
 
 static NEVER_INLINE bool claim_for_put(struct keyspace *keys, unsigned db, const struct entry *entry) {

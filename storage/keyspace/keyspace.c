@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "storage/keyspace/internal.h"
+#include "storage/keyspace/loads.h"
 
 struct keyspace *keyspace_create(unsigned databases, struct random random) {
     assert(databases >= 1 && databases <= MAX_DATABASES);
@@ -19,6 +20,8 @@ struct keyspace *keyspace_create(unsigned databases, struct random random) {
     keys->eviction = EVICTION_DEFAULTS;
     keys->allowance = SIZE_MAX;
     keys->reading = &keys->own_reading;
+    keys->home = keys;
+    loads_init(&keys->loads);
     store_init(&keys->store, &keys->random);
     return keys;
 }
@@ -30,6 +33,7 @@ void keyspace_destroy(struct keyspace *keys) {
     store_deinit(&keys->store);
     frozen_scratch_trim(&keys->own_reading, 0);
     buffer_release(&keys->write_head);
+    editor_space_trim(&keys->editing, 0);
     free(keys->databases);
     free(keys);
 }

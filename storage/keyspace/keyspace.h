@@ -1,4 +1,4 @@
-/* Numbered databases of string keys with deadlines.
+/* Numbered databases of keys with deadlines. collections.h has what is particular to collections.
  *
  * The keyspace may have one frozen file under it, the backing. A database is a live table over its layer of
  * that file, if it has one. A key is in at most one of the two: writing, deleting or thawing a frozen key
@@ -13,6 +13,7 @@
  * functions under "Upkeep and memory" that removes keys or gives memory back. */
 #pragma once
 
+#include "storage/collection/editor.h"
 #include "storage/effect.h"
 #include "storage/frozen/search.h"
 #include "storage/keyspace/census.h"
@@ -73,6 +74,23 @@ struct claim {
     struct slice key; /* the one that it starts from, which is borrowed from the caller; or none */
 };
 
+/* See loads.h. */
+struct loads {
+    struct list going; /* in the order in which upkeep takes them */
+    struct list failed;
+    int64_t retry_ms;
+    uint64_t ended; /* or failed: a change tells the owner that requests need wait no longer */
+    bool awaits_fetch;
+    struct large_source *fetching; /* the one that left the wants, if it is still there */
+};
+
+/* See copies.c. */
+struct copies {
+    struct table *table; /* NULL when there are none */
+    uint32_t next;       /* the node to look at */
+    int64_t next_sweep_ms;
+};
+
 /* Its owner may read the fields, but changes them only through these functions. */
 struct keyspace {
     int64_t now_ms;    /* for deadlines */
@@ -96,6 +114,10 @@ struct keyspace {
     struct frozen_scratch *reading; /* `own_reading`, or in a view the live keyspace's */
     struct frozen_scratch own_reading;
     struct buffer write_head; /* a frozen record that is being replaced */
+    struct editor_space editing;
+    struct keyspace *home; /* has its loads and copies: itself, or in a view the live keyspace */
+    struct loads loads;
+    struct copies copies;
 
     struct upkeep_position {
         bool is_wanted;
@@ -109,6 +131,7 @@ struct keyspace {
     uint64_t expired_keys, evicted_keys;
     uint64_t implied_bytes; /* ever written by effects that do not carry them, and so again by their replay */
     struct census census;
+    uint64_t freezes;
     bool is_freezing; /* from freeze_begin to freeze_end */
 };
 
@@ -144,6 +167,7 @@ struct frozen *keyspace_backing_file(const struct keyspace *keys);
 /* Reading. A key whose deadline has passed is reported missing, and is removed if the owner allows it. A key
  * that is missing leaves *entry as it was. */
 
+/* Reports a collection as STATUS_WRONG_TYPE. */
 enum status keyspace_get(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
 
 /* Both ends are included, and negative ones count from the end of the value, as in GETRANGE. */
@@ -155,10 +179,13 @@ struct value_range {
 enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range,
                               struct entry *entry);
 
-/* Does not count as a use of the key, and gives the value's length but perhaps not its bytes. `access`,
- * unless NULL, gets what eviction knows of the key. */
+/* Does not count as a use of the key, and gives the value's type and length but perhaps not its bytes.
+ * `access`, unless NULL, gets what eviction knows of the key. */
 enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry,
                           uint16_t *access);
+
+/* The same as keyspace_peek, but it counts as a use. */
+enum status keyspace_touch(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
 
 /* Changes nothing, but leaves wants in the gate if the key, or its value, is in cold pages. */
 void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value);
@@ -175,9 +202,10 @@ static inline void keyspace_use_hint(struct keyspace *keys, const struct key_hin
 }
 
 /* Visits about `effort` keys and advances *cursor, which starts and ends at 0 and stays below 2^53. Every
- * key that is present from start to end is visited. `visit` must not use the keyspace. */
+ * key that is present from start to end is visited. `visit` gets what keyspace_peek would, and must not use
+ * the keyspace. */
 enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, uint64_t effort,
-                          void (*visit)(void *context, struct slice key), void *context);
+                          void (*visit)(void *context, const struct entry *entry), void *context);
 
 /* After STATUS_COLD, the same `random` leads to the key that was wanted. */
 enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct random random, struct slice *key);
@@ -209,6 +237,7 @@ static inline bool keyspace_claim(struct keyspace *keys, struct claim claim) {
     return false;
 }
 
+/* For a string. */
 enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry);
 
 /* Alternating keys and values, with no deadlines. All are stored or none. */
@@ -255,6 +284,9 @@ static inline bool keyspace_wants_upkeep(const struct keyspace *keys) {
  * to be told how their fetch went: STATUS_OK, STATUS_DAMAGED to stop for good, or else to try again in a
  * while. */
 void keyspace_resume_walk(struct keyspace *keys, const struct frozen *file, enum status status);
+
+/* The same for a step that has set `loads.awaits_fetch`. */
+void keyspace_resume_loads(struct keyspace *keys, enum status status);
 
 /* How far into the backing the walk has read. */
 uint64_t keyspace_walk_offset(const struct keyspace *keys);

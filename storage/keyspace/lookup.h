@@ -20,6 +20,18 @@ void lookup_remove(struct keyspace *keys, unsigned db, const struct found *found
 /* Removes a key that no one asked to have removed, if the owner allows it. */
 bool lookup_drop(struct keyspace *keys, unsigned db, const struct found *found, enum effect_kind kind);
 
+/* edits.c. Makes a key live, for a change that makes a string at least `least_length` bytes long. A large
+ * collection may still have a source. */
+enum status make_ready_for_change(struct keyspace *keys, unsigned db, struct slice key, size_t least_length,
+                                  struct found *found);
+
+/* views.c. For a collection. */
+enum status view_found(struct keyspace *keys, const struct found *found, struct collection *collection);
+
+/* collections.c. Tells the owner of it whole, as if it had just been made. */
+enum status restate_collection(struct keyspace *keys, unsigned db, struct slice key,
+                               const struct found *found);
+
 static inline const struct key_hint *hint_for(const struct keyspace *keys, unsigned db, struct slice key) {
     const struct key_hint *hint = keys->hint;
     bool fits = hint && hint->key.data == key.data && hint->key.length == key.length && hint->db == db &&

@@ -1,6 +1,10 @@
 /* On a large table a lookup is three cache misses, each of which needs the one before. Taking a batch of
  * keys through them a stage at a time lets the misses of a stage overlap. Spreading the stages among other
  * work is slower: a prefetch that misses the TLB holds up everything but other such prefetches. */
+#include <assert.h>
+
+#include "storage/collection/large.h"
+#include "storage/keyspace/collections.h"
 #include "storage/keyspace/internal.h"
 
 enum { CHAIN_STEPS = 4, AT_ONCE = 64, LINE_BYTES = 64, MOST_RECORD_BYTES = 4 * LINE_BYTES };
@@ -20,7 +24,7 @@ static inline void prefetch_record(const struct table *live, const struct node *
 
 /* `count` hints whose chains' heads are on their way. The lists are made without branches: a mispredicted
  * one would keep the prefetches after it from starting. */
-static void prefetch_chains(struct key_hint **hints, size_t count) {
+static ALWAYS_INLINE void prefetch_chains(struct key_hint **hints, size_t count) {
     struct key_hint *matched[AT_ONCE + 1];
     size_t open = 0;
     for (size_t i = 0; i < count; i++) {
@@ -117,4 +121,36 @@ static void prefetch_some(struct key_hint *hints, size_t count) {
 void keyspace_prefetch(struct key_hint *hints, size_t count) {
     for (size_t done = 0; done < count; done += AT_ONCE)
         prefetch_some(hints + done, MIN(count - done, AT_ONCE));
+}
+
+/* Members. They take the same stages, in their collections' own tables. */
+
+void prefetch_members(const struct member_hint *members, size_t count) {
+    struct key_hint hints[AT_ONCE], *open[AT_ONCE];
+    assert(count <= AT_ONCE);
+    for (size_t i = 0; i < count; i++) {
+        open[i] = &hints[i];
+        hints[i].live = &large_members(members[i].large)->table;
+        hints[i].place = table_locate(hints[i].live, members[i].member);
+    }
+    for (size_t i = 0; i < count; i++) prefetch(hints[i].place.head);
+    prefetch_chains(open, count);
+}
+
+/* The collection that the first stages seem to have led to, if it is worth prefetching in. */
+static struct large *hinted_large(const struct key_hint *hint) {
+    struct tenant *held = seems_live(hint) ? table_held_tenant(hint->live, hint->place.node) : NULL;
+    struct large *large = held ? CONTAINER_OF(held, struct large, tenant) : NULL;
+    return large && large->type != TYPE_LIST ? large : NULL;
+}
+
+void keyspace_prefetch_members(const struct key_hint *const *hints, const struct slice *members,
+                               size_t count) {
+    struct member_hint found[AT_ONCE];
+    size_t found_count = 0;
+    for (size_t i = 0; i < count && found_count < AT_ONCE; i++) {
+        found[found_count] = (struct member_hint){hinted_large(hints[i]), members[i]};
+        if (found[found_count].large) found_count++;
+    }
+    prefetch_members(found, found_count);
 }

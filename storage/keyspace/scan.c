@@ -18,23 +18,22 @@ enum {
 /* These two reclaim a key that has expired, so that none which a client has seen gone is left for the clock
  * to bring back. That may take the layer away, or move the last live node down to this one. */
 
-static enum status frozen_key_at(struct keyspace *keys, struct layer *layer, uint64_t slot,
-                                 struct slice *key) {
+static enum status frozen_entry_at(struct keyspace *keys, struct layer *layer, uint64_t slot,
+                                   struct entry *entry) {
     struct frozen_record record;
     enum status status =
         frozen_at_slot(keys->backing->file, layer->table, slot, &keys->reading->head, &record);
     if (status != STATUS_OK) return status;
     if (!layer_has(layer, record.ordinal)) return STATUS_MISSING;
-    *key = record.entry.key;
+    *entry = record.entry;
     if (!deadline_has_passed(record.entry.deadline, keys->now_ms)) return STATUS_OK;
     backing_expire_key(keys, layer, &record);
     return STATUS_MISSING;
 }
 
-static enum status live_key_at(struct keyspace *keys, unsigned db, uint32_t node, struct slice *key) {
-    struct entry entry = table_entry(keys->databases[db].live, node);
-    *key = entry.key;
-    if (!deadline_has_passed(entry.deadline, keys->now_ms)) return STATUS_OK;
+static enum status live_entry_at(struct keyspace *keys, unsigned db, uint32_t node, struct entry *entry) {
+    *entry = table_entry(keys->databases[db].live, node);
+    if (!deadline_has_passed(entry->deadline, keys->now_ms)) return STATUS_OK;
     keyspace_drop_node(keys, db, node, EFFECT_EXPIRED);
     return STATUS_MISSING;
 }
@@ -50,26 +49,26 @@ static void probe_slots(struct keyspace *keys, const struct layer *layer, uint64
 
 /* Advances *slot until the layer or the effort runs out, or a read fails. */
 static enum status scan_layer(struct keyspace *keys, unsigned db, uint64_t *slot, uint64_t *effort,
-                              void (*visit)(void *context, struct slice key), void *context) {
+                              void (*visit)(void *context, const struct entry *entry), void *context) {
     const struct database *database = &keys->databases[db];
     for (; *effort > 0 && database->layer && *slot < database->layer->table->slots; ++*slot) {
-        struct slice key;
-        enum status status = frozen_key_at(keys, database->layer, *slot, &key);
+        struct entry entry;
+        enum status status = frozen_entry_at(keys, database->layer, *slot, &entry);
         if (status != STATUS_OK && status != STATUS_MISSING) return status;
-        if (status == STATUS_OK) visit(context, key);
+        if (status == STATUS_OK) visit(context, &entry);
         if (status == STATUS_OK || *slot % SLOTS_PER_EFFORT == SLOTS_PER_EFFORT - 1) --*effort;
     }
     return STATUS_OK;
 }
 
 enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, uint64_t effort,
-                          void (*visit)(void *context, struct slice key), void *context) {
+                          void (*visit)(void *context, const struct entry *entry), void *context) {
     assert(db < keys->database_count);
     const struct database *database = &keys->databases[db];
     uint64_t generation = (uint64_t)database->generation << GENERATION_SHIFT;
     if (*cursor == 0 || *cursor >> GENERATION_SHIFT != database->generation) *cursor = IN_LAYER;
     uint64_t position = *cursor & POSITION_MASK;
-    struct slice key;
+    struct entry entry;
 
     if (*cursor & IN_LAYER) {
         uint64_t first = position;
@@ -91,7 +90,7 @@ enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, 
     uint32_t node = database->live ? (uint32_t)MIN(position, database->live->count) : 0;
     for (; node > 0 && effort > 0; node--, effort--) {
         if (node > 8) prefetch(table_record(database->live, node - 8));
-        if (live_key_at(keys, db, node, &key) == STATUS_OK) visit(context, key);
+        if (live_entry_at(keys, db, node, &entry) == STATUS_OK) visit(context, &entry);
     }
     *cursor = node > 0 ? generation | node : 0;
     return STATUS_OK;
@@ -99,11 +98,11 @@ enum status keyspace_scan(struct keyspace *keys, unsigned db, uint64_t *cursor, 
 
 /* Places are the live nodes and then the layer's slots. Each key has one, so a random place that holds a
  * key holds a uniformly random one. */
-static enum status key_at(struct keyspace *keys, unsigned db, uint64_t place, struct slice *key) {
+static enum status entry_at(struct keyspace *keys, unsigned db, uint64_t place, struct entry *entry) {
     const struct database *database = &keys->databases[db];
     uint32_t live_count = database->live ? database->live->count : 0;
-    if (place < live_count) return live_key_at(keys, db, (uint32_t)place + 1, key);
-    return frozen_key_at(keys, database->layer, place - live_count, key);
+    if (place < live_count) return live_entry_at(keys, db, (uint32_t)place + 1, entry);
+    return frozen_entry_at(keys, database->layer, place - live_count, entry);
 }
 
 static uint64_t count_places(const struct database *database) {
@@ -127,14 +126,14 @@ static void probe_places(struct keyspace *keys, unsigned db, struct random rando
 /* The next two are for when nearly every key has expired or gone, and any will do. No later call passes over
  * the same keys again, unless the owner has refused to let them go. */
 
-static enum status last_live_key(struct keyspace *keys, unsigned db, struct slice *key) {
+static enum status last_live_key(struct keyspace *keys, unsigned db, struct entry *entry) {
     const struct table *live = keys->databases[db].live;
     for (uint32_t node = live ? live->count : 0; node > 0; node--)
-        if (live_key_at(keys, db, node, key) == STATUS_OK) return STATUS_OK;
+        if (live_entry_at(keys, db, node, entry) == STATUS_OK) return STATUS_OK;
     return STATUS_MISSING;
 }
 
-static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, struct slice *key) {
+static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, struct entry *entry) {
     uint64_t began = layer->first_slot;
     for (uint64_t slot = began; layer->remaining > 0 && slot < layer->table->slots; slot++) {
         struct frozen_record record;
@@ -146,7 +145,7 @@ static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, 
         }
         if (status != STATUS_OK && status != STATUS_MISSING) return status;
         if (status == STATUS_OK && layer_has(layer, record.ordinal)) {
-            *key = record.entry.key;
+            *entry = record.entry;
             if (!deadline_has_passed(record.entry.deadline, keys->now_ms)) return STATUS_OK;
             if (!backing_expire_key(keys, layer, &record)) continue;
         }
@@ -155,16 +154,24 @@ static enum status first_frozen_key(struct keyspace *keys, struct layer *layer, 
     return STATUS_MISSING;
 }
 
-enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct random random, struct slice *key) {
+static enum status random_entry(struct keyspace *keys, unsigned db, struct random random,
+                                struct entry *entry) {
     assert(db < keys->database_count);
     const struct database *database = &keys->databases[db];
     enum status status = STATUS_MISSING;
     for (size_t tries = 0; tries < RANDOM_KEY_TRIES && status == STATUS_MISSING; tries++) {
         uint64_t places = count_places(database);
-        if (places > 0) status = key_at(keys, db, random_below(&random, places), key);
+        if (places > 0) status = entry_at(keys, db, random_below(&random, places), entry);
         if (status == STATUS_COLD) probe_places(keys, db, random, tries); /* so each wait doubles the tries */
     }
-    if (status == STATUS_MISSING) status = last_live_key(keys, db, key);
-    return status == STATUS_MISSING && database->layer ? first_frozen_key(keys, database->layer, key)
+    if (status == STATUS_MISSING) status = last_live_key(keys, db, entry);
+    return status == STATUS_MISSING && database->layer ? first_frozen_key(keys, database->layer, entry)
                                                        : status;
+}
+
+enum status keyspace_random_key(struct keyspace *keys, unsigned db, struct random random, struct slice *key) {
+    struct entry entry;
+    enum status status = random_entry(keys, db, random, &entry);
+    if (status == STATUS_OK) *key = entry.key;
+    return status;
 }

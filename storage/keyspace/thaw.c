@@ -1,11 +1,14 @@
 /* One walk over the backing file does two jobs. It reclaims the keys that have expired, and moves those that
  * there is room for into the live tables. With neither to do it waits where it is.
  *
+ * A large collection's key moves at once, and the walk then waits while its elements are loaded.
+ *
  * Damage stops the walk for good, since the next record cannot be found. The keys past it are still served
  * through the index. */
 #include <assert.h>
 
 #include "storage/keyspace/internal.h"
+#include "storage/keyspace/loads.h"
 
 enum {
     RECORDS_PER_STEP = 32,
@@ -52,15 +55,34 @@ static void admit(struct table *table, struct place place, heap_ref staged, uint
     table_node(table, node)->access = access;
 }
 
+enum status thaw_stage_large(struct keyspace *keys, struct table *table, const struct frozen_record *record,
+                             size_t expected_bytes, heap_ref *staged) {
+    struct frozen *file = keys->backing->file;
+    if (!table_reserve(table, 1, record->entry.deadline != NO_DEADLINE)) return STATUS_NO_MEMORY;
+    struct large *copy = copies_find(keys, file, record);
+    struct large *large = copy ? copy : load_begin(keys, file, record, expected_bytes);
+    if (!large) return STATUS_NO_MEMORY;
+    struct entry entry = entry_holding(record->entry.key, &large, record->entry.deadline);
+    *staged = table_stage(table, &entry);
+    if (*staged && copy) copies_hand_over(keys, file, record);
+    if (!*staged && !copy) store_discard(&large->tenant);
+    return *staged ? STATUS_OK : STATUS_NO_MEMORY;
+}
+
 static enum status stage(struct keyspace *keys, struct layer *layer, const struct frozen_record *record,
-                         struct step *step) {
+                         size_t size, struct step *step) {
     assert(!keys->backing->partial.table && step->count < RECORDS_PER_STEP);
     struct table *table = keyspace_live_table(keys, layer->db);
     if (!table || !table_reserve(table, RECORDS_PER_STEP, record->entry.deadline != NO_DEADLINE))
         return STATUS_NO_MEMORY;
-    heap_ref staged = table_stage(table, &record->entry);
+    bool is_large = record->entry.form == FORM_FLAT;
+    heap_ref staged = 0;
+    if (is_large)
+        thaw_stage_large(keys, table, record, size, &staged);
+    else
+        staged = table_stage(table, &record->entry);
     if (!staged) return STATUS_NO_MEMORY;
-    if (!record->entry.value.data) {
+    if (!record->entry.value.data && !is_large) {
         const struct frozen *file = keys->backing->file;
         keys->backing->partial = (struct partial_thaw){table, staged, *record,
                                                        value_reader_start(file->fd, &file->header, record)};
@@ -90,6 +112,8 @@ static enum status continue_partial(struct keyspace *keys) {
     enum status status = value_reader_next(value, to, count);
     if (status != STATUS_OK || value->done < value->length) return status;
 
+    struct entry entry = record_read(heap_address(&keys->store.heap, partial->staged));
+    if (!frozen_value_is_sound(&entry)) return STATUS_DAMAGED;
     if (!table_reserve(partial->table, 1, record->entry.deadline != NO_DEADLINE)) return STATUS_NO_MEMORY;
     admit(partial->table, locate_staged(partial->table, partial->staged), partial->staged,
           access_when_thawed(keys, record->entry.use));
@@ -109,8 +133,12 @@ static enum status visit(struct keyspace *keys, const struct frozen_record *reco
     if (!layer) return STATUS_OK;
     if (deadline_has_passed(entry->deadline, keys->now_ms))
         return backing_expire_key(keys, layer, record) ? STATUS_OK : STATUS_NO_ROOM;
-    size_t size = record_size(entry);
-    if (size <= *for_kind_of(&keys->thaw_room, entry)) return stage(keys, layer, record, step);
+    size_t size = record_size(entry), room = *for_kind_of(&keys->thaw_room, entry);
+    if (entry->form == FORM_FLAT && size <= room) {
+        enum status status = load_measure(keys, keys->backing->file, record, &size);
+        if (status != STATUS_OK) return status;
+    }
+    if (size <= room) return stage(keys, layer, record, size, step);
 
     struct remaining_bounds *left = &keys->backing->passed_over;
     size_t *smallest = for_kind_of(&left->smallest, entry);
@@ -134,6 +162,7 @@ static enum status walk_on(struct keyspace *keys) {
         if (status != STATUS_OK) break;
         status = visit(keys, &record, &step);
         if (status != STATUS_OK) backing->walk.offset = record.offset;
+        if (record.entry.form == FORM_FLAT) break; /* it may have used up the room */
     }
     for (const struct arrival *a = step.arrivals; a < step.arrivals + step.count; a++)
         admit(a->table, a->layout == a->table->layout ? a->place : locate_staged(a->table, a->staged),
@@ -174,8 +203,9 @@ static void stop_walk(struct keyspace *keys, enum status status) {
 
 bool thaw_step(struct keyspace *keys) {
     struct backing *backing = keys->backing;
-    if (!backing) return false;
+    if (!backing || !list_is_empty(&keys->loads.going)) return false;
     if (backing->remaining == 0) {
+        if (!list_is_empty(&keys->loads.failed)) return false; /* its file is still in use */
         backing_destroy(backing);
         keys->backing = NULL;
         return true;

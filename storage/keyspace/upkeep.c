@@ -1,5 +1,6 @@
 /* Background work, in steps of some microseconds each. The tasks rotate, so none can starve another. */
 #include "storage/keyspace/internal.h"
+#include "storage/keyspace/loads.h"
 
 #define KEPT_SCRATCH_BYTES (256 * KIB)
 
@@ -23,7 +24,7 @@ static bool table_step(struct keyspace *keys) {
             return true;
         }
     }
-    return false;
+    return large_settle_step(&keys->store);
 }
 
 bool keyspace_reclaim_step(struct keyspace *keys) {
@@ -31,8 +32,8 @@ bool keyspace_reclaim_step(struct keyspace *keys) {
 }
 
 bool keyspace_upkeep(struct keyspace *keys) {
-    static bool (*const steps[])(struct keyspace *) = {expiry_step, table_step, thaw_step,
-                                                       keyspace_reclaim_step, ageing_step};
+    static bool (*const steps[])(struct keyspace *) = {
+        expiry_step, table_step, thaw_step, load_step, copies_step, keyspace_reclaim_step, ageing_step};
     for (size_t tried = 0; tried < COUNT_OF(steps); tried++)
         if (steps[keys->upkeep.next_task++ % COUNT_OF(steps)](keys)) return true;
     keys->upkeep.is_wanted = false;
@@ -64,4 +65,5 @@ void keyspace_keep_pace(struct keyspace *keys) {
 void keyspace_trim_scratch(struct keyspace *keys) {
     frozen_scratch_trim(keys->reading, KEPT_SCRATCH_BYTES);
     buffer_reset(&keys->write_head, KEPT_SCRATCH_BYTES);
+    editor_space_trim(&keys->editing, KEPT_SCRATCH_BYTES);
 }

@@ -1,6 +1,7 @@
 #include "storage/log/format.h"
 
 #include "storage/checksum.h"
+#include "storage/collection/redo.h"
 
 enum { MAGIC_BYTES = sizeof LOG_MAGIC - 1, HEADER_CHECK_AT = LOG_HEADER_BYTES - 8, FRAME_CHECK_BYTES = 4 };
 
@@ -64,8 +65,8 @@ static uint64_t number_of(const struct effect *effect) {
     case EFFECT_SWAP:
     case EFFECT_RENAME:
     case EFFECT_COPY: return effect->other_db;
-    case EFFECT_PATCH: return effect->number;
-    default: return (uint64_t)effect->entry.deadline;
+    case EFFECT_DEADLINE: return (uint64_t)effect->entry.deadline;
+    default: return effect->number;
     }
 }
 
@@ -91,8 +92,7 @@ size_t log_effect_append(struct buffer *out, const struct effect *effect) {
 
 static bool take_string(const char **at, const char *end, struct slice *string) {
     uint64_t length;
-    if (!take_varint(at, end, &length) || length > MAX_STRING_BYTES || length > (size_t)(end - *at))
-        return false;
+    if (!take_varint(at, end, &length) || length > (size_t)(end - *at)) return false;
     *string = (struct slice){*at, length};
     *at += length;
     return true;
@@ -107,10 +107,16 @@ bool log_effect_take(struct slice *payload, struct effect *effect) {
         at == end)
         return false;
     uint64_t kind = take_le(&at, 1);
-    if (kind < EFFECT_PUT || kind > EFFECT_COPY) return false;
+    if (kind < EFFECT_PUT || kind > EFFECT_KEEP_RANGE || effect->entry.key.length > MAX_STRING_BYTES)
+        return false;
     *payload = (struct slice){at, (size_t)(end - at)};
     effect->kind = (enum effect_kind)kind;
     effect->db = (unsigned)db;
+    if (effect_is_edit(effect->kind)) {
+        effect->number = number;
+        return redo_is_sound(effect);
+    }
+    if (effect->entry.value.length > MAX_STRING_BYTES) return false;
     switch (effect->kind) {
     case EFFECT_SWAP:
     case EFFECT_RENAME:

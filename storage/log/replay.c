@@ -2,6 +2,7 @@
 
 #include <assert.h>
 
+#include "storage/keyspace/collections.h"
 #include "storage/log/format.h"
 
 enum { EFFECTS_AT_ONCE = 32 };
@@ -31,7 +32,7 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
     case EFFECT_COPY: status = apply_transfer(keys, effect); break;
     case EFFECT_DELETE:
     case EFFECT_EXPIRED: status = keyspace_delete(keys, effect->db, effect->entry.key); break;
-    default: break;
+    default: status = keyspace_redo_edit(keys, effect);
     }
     if (status == STATUS_DAMAGED)
         return fail(error, "%s is damaged; save what is intact with 'firn-snapshot repair'",

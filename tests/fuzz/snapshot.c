@@ -33,9 +33,9 @@ static void fix_checksums(char *file, size_t size) {
     }
 }
 
-static void keep_key(void *last, struct slice key) {
+static void keep_key(void *last, const struct entry *entry) {
     ((struct buffer *)last)->length = 0;
-    buffer_append(last, key);
+    buffer_append(last, entry->key);
 }
 
 /* These find two frozen keys before they remove either, and a forged file can give both the same ordinal. */

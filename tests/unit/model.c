@@ -153,7 +153,8 @@ void model_step(struct model *model, struct keyspace *keys, struct random *rando
     keys->allowance = SIZE_MAX;
 }
 
-static void count_visit(void *visits, struct slice key) {
+static void count_visit(void *visits, const struct entry *entry) {
+    struct slice key = entry->key;
     char digits[13] = "";
     REQUIRE(key.length == 16);
     memcpy(digits, key.data + 4, 12);
@@ -194,8 +195,9 @@ static void *write_snapshot(void *context) {
     struct writer *writer = context;
     struct error error;
     struct builder *builder = builder_create(&writer->options, &error);
-    writer->succeeded = builder && freeze_read(writer->freeze, builder_sink(builder), &error) &&
-                        builder_finish(builder, writer->name, &error);
+    writer->succeeded =
+        builder && freeze_read(writer->freeze, writer->options.directory, builder_sink(builder), &error) &&
+        builder_finish(builder, writer->name, &error);
     builder_destroy(builder);
     writer->is_done = true;
     return NULL;

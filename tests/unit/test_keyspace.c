@@ -60,9 +60,9 @@ static void put(struct keyspace *keys, uint64_t number, size_t length, int64_t d
 
 enum { STAYING = 2000, PASSING = 30000 };
 
-static void mark_staying(void *seen, struct slice key) {
+static void mark_staying(void *seen, const struct entry *entry) {
     char digits[13] = "";
-    memcpy(digits, key.data + 4, 12);
+    memcpy(digits, entry->key.data + 4, 12);
     if (strtoul(digits, NULL, 10) < STAYING) ((bool *)seen)[strtoul(digits, NULL, 10)] = true;
 }
 

@@ -222,7 +222,7 @@ static void a_key_that_a_snapshot_left_out_is_logged_whole_when_the_clock_revive
     flush(&log);
     log_close(&log);
     keyspace_destroy(keys);
-    expect_keys(*state, 4, 0);
+    expect_keys(*state, 5, 0);
 }
 
 static void a_segment_after_a_short_one_is_dropped_unless_it_is_sealed(void **state) {

@@ -1,0 +1,29 @@
+#include "server/execute/fetches.h"
+#include "server/execute/internal.h"
+
+static void on_fetched(void *context, const struct fetch_outcome *outcome) {
+    struct executor *executor = context;
+    executor->loading.fetch = NULL;
+    keyspace_resume_loads(executor->keys, outcome->failure ? STATUS_DAMAGED : STATUS_OK);
+}
+
+void loads_follow_step(struct executor *executor) {
+    struct loading *loading = &executor->loading;
+    struct keyspace *keys = executor->keys;
+    if (keys->loads.awaits_fetch && !loading->fetch) {
+        loading->fetch = fetch_start(executor, gate_count_wants(executor->gate), on_fetched, executor);
+        if (!loading->fetch) keyspace_resume_loads(keys, STATUS_NO_MEMORY);
+    }
+    if (loading->ended == keys->loads.ended) return;
+    loading->ended = keys->loads.ended;
+    wait_end_all(executor, WAIT_FOR_LOAD);
+}
+
+void loads_tick(struct executor *executor) {
+    wait_end_all(executor, WAIT_FOR_LOAD);
+}
+
+void loads_stop(struct executor *executor) {
+    if (executor->loading.fetch) fetch_cancel(executor->loading.fetch);
+    executor->loading.fetch = NULL;
+}

@@ -1,0 +1,234 @@
+/* Editing the collection that a key holds, and stating that as effects. */
+#include "storage/keyspace/collections.h"
+
+#include <assert.h>
+
+#include "storage/collection/redo.h"
+#include "storage/keyspace/loads.h"
+#include "storage/keyspace/lookup.h"
+
+#define EFFECT_BYTES (1 * MIB)
+
+/* Effects. */
+
+/* Many elements become several effects, so that the log need not hold them all at once. Each repeats the key,
+ * so none is much shorter than that. */
+static NEVER_INLINE void notify_in_parts(struct keyspace *keys, struct effect effect) {
+    enum value_type type = effect.kind == EFFECT_PUT_MEMBERS ? (enum value_type)effect.number : TYPE_LIST;
+    const char *at = effect.entry.value.data, *end = at + effect.entry.value.length;
+    size_t enough = MAX(EFFECT_BYTES, effect.entry.key.length);
+    while (at < end) {
+        const char *start = at;
+        while (at < end && (size_t)(at - start) < enough) at = element_skip(at, type);
+        effect.entry.value = (struct slice){start, (size_t)(at - start)};
+        keyspace_notify(keys, &effect);
+    }
+}
+
+static void notify_edit(const struct edit *edit) {
+    const struct editor *editor = &edit->editor;
+    struct effect effect = {.kind = editor->kind,
+                            .db = edit->db,
+                            .entry = {edit->key, buffer_slice(&editor->space->elements)},
+                            .number = editor->number};
+    if (LIKELY(effect.entry.value.length <= EFFECT_BYTES))
+        keyspace_notify(edit->keys, &effect);
+    else
+        notify_in_parts(edit->keys, effect);
+}
+
+static void notify_delete(struct keyspace *keys, unsigned db, struct slice key) {
+    keyspace_notify(keys, &(struct effect){.kind = EFFECT_DELETE, .db = db, .entry.key = key});
+}
+
+static void notify_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline) {
+    keyspace_notify(
+        keys,
+        &(struct effect){.kind = EFFECT_DEADLINE, .db = db, .entry = {.key = key, .deadline = deadline}});
+}
+
+enum status restate_collection(struct keyspace *keys, unsigned db, struct slice key,
+                               const struct found *found) {
+    struct collection collection;
+    enum status status = view_found(keys, found, &collection);
+    if (status != STATUS_OK) return status;
+    /* A large one is not stated again until a later snapshot has left it out too. */
+    struct large *large = found->layer ? NULL : collection.large;
+    if (large && large->restated_for == keys->freezes + 1) return STATUS_OK;
+
+    struct buffer elements = {0};
+    collection_append_elements(&elements, &collection);
+    status = elements.failed ? STATUS_NO_MEMORY : STATUS_OK;
+    if (status == STATUS_OK) {
+        bool is_list = collection.type == TYPE_LIST;
+        notify_delete(keys, db, key);
+        notify_in_parts(keys, (struct effect){.kind = is_list ? EFFECT_PUSH_BACK : EFFECT_PUT_MEMBERS,
+                                              .db = db,
+                                              .entry = {key, buffer_slice(&elements)},
+                                              .number = is_list ? 0 : collection.type});
+        notify_deadline(keys, db, key, found->record.entry.deadline);
+        if (large) large->restated_for = keys->freezes + 1;
+    }
+    buffer_release(&elements);
+    return status;
+}
+
+/* Beginning. */
+
+static enum status open_existing(struct edit *edit, enum value_type type, struct found *found) {
+    struct keyspace *keys = edit->keys;
+    if (found->record.entry.type != type) return STATUS_WRONG_TYPE;
+    enum status status = make_ready_for_change(keys, edit->db, edit->key, 0, found);
+    if (status == STATUS_OK) status = view_found(keys, found, &edit->editor.collection);
+    if (status != STATUS_OK) return status;
+
+    struct table *live = keys->databases[edit->db].live;
+    struct large *large = edit->editor.collection.large;
+    if (large) table_prepare_change(live, found->place.node);
+    edit->node = found->place.node;
+    edit->live_count = live->count;
+    edit->deadline = found->record.entry.deadline;
+    edit->count_before = edit->editor.collection.count;
+    edit->bytes_before = large ? large->tenant.bytes : edit->editor.collection.packed.length;
+    return STATUS_OK;
+}
+
+static void describe(struct edit *edit, struct keyspace *keys, unsigned db, struct slice key,
+                     enum edit_start start) {
+    assert(db < keys->database_count);
+    edit->keys = keys;
+    edit->db = db;
+    edit->key = key;
+    edit->start = start;
+    edit->deadline = NO_DEADLINE;
+    edit->node = 0;
+    edit->count_before = edit->bytes_before = 0;
+}
+
+/* `found` is NULL to begin from nothing. */
+static enum status begin(struct edit *edit, enum value_type type, struct found *found) {
+    collection_view_nothing(&edit->editor.collection, type);
+    enum status status = found ? open_existing(edit, type, found) : STATUS_OK;
+    if (status != STATUS_OK) return status;
+    editor_begin(&edit->editor, &edit->keys->store, &edit->keys->editing);
+    return edit->editor.status;
+}
+
+enum status keyspace_begin_edit(struct keyspace *keys, unsigned db, struct slice key, enum value_type type,
+                                enum edit_start start, struct edit *edit) {
+    struct found found;
+    describe(edit, keys, db, key, start);
+    enum status status =
+        start == EDIT_AFRESH ? STATUS_MISSING : find_unexpired(keys, db, key, &keys->write_head, &found);
+    return is_failure(status) ? status : begin(edit, type, status == STATUS_OK ? &found : NULL);
+}
+
+/* Ending. */
+
+static struct entry entry_for(const struct edit *edit) {
+    const struct collection *collection = &edit->editor.collection;
+    if (collection->large) return entry_holding(edit->key, &collection->large, edit->deadline);
+    return (struct entry){edit->key, editor_packed_value(&edit->editor), edit->deadline,
+                          .type = (uint8_t)collection->type};
+}
+
+static enum status finish_existing(struct edit *edit) {
+    struct editor *editor = &edit->editor;
+    if (!editor_complete(editor)) return editor->status;
+    if (editor->kind == 0) return STATUS_OK;
+    struct table *live = keyspace_live_table(edit->keys, edit->db);
+    if (editor->collection.count == 0) {
+        notify_delete(edit->keys, edit->db, edit->key);
+        table_remove(live, table_find(live, edit->key));
+        return STATUS_OK;
+    }
+    if (!editor->collection.large || editor->owns_large) {
+        /* A read of another key may have expired that one, and so moved this one's node. */
+        uint32_t node =
+            LIKELY(live->count == edit->live_count) ? edit->node : table_find(live, edit->key).node;
+        struct entry entry = entry_for(edit);
+        bool is_shorter = !editor->owns_large && editor->collection.packed.length < edit->bytes_before;
+        if (!(is_shorter ? table_shorten(live, node, &entry) : table_replace(live, node, &entry)))
+            return STATUS_NO_MEMORY;
+    }
+    /* A replay has to search the list too. */
+    if (editor->kind == EFFECT_REMOVE_EQUAL) edit->keys->implied_bytes += edit->count_before;
+    notify_edit(edit);
+    return STATUS_OK;
+}
+
+/* Whatever it replaces is deleted first, even if that has expired: a replay takes no account of deadlines. */
+static enum status finish_new(struct edit *edit) {
+    struct keyspace *keys = edit->keys;
+    if (edit->editor.collection.count == 0) {
+        enum status status = keyspace_delete(keys, edit->db, edit->key);
+        return status == STATUS_MISSING ? STATUS_OK : status;
+    }
+    struct table *live = keyspace_live_table(keys, edit->db);
+    if (!live || !editor_complete(&edit->editor)) return STATUS_NO_MEMORY;
+    struct found old;
+    enum status status = find(keys, edit->db, edit->key, &keys->write_head, &old);
+    if (is_failure(status)) return status;
+    struct entry entry = entry_for(edit);
+    uint32_t node = table_put(live, old.place, &entry);
+    if (!node) return STATUS_NO_MEMORY;
+
+    if (old.layer) backing_remove_key(keys, old.layer, &old.record);
+    note_use(keys, live, node, !old.place.node);
+    if (status == STATUS_OK) notify_delete(keys, edit->db, edit->key);
+    notify_edit(edit);
+    if (edit->deadline != NO_DEADLINE) {
+        keys->upkeep.new_deadlines++;
+        notify_deadline(keys, edit->db, edit->key, edit->deadline);
+    }
+    return STATUS_OK;
+}
+
+static bool claim_growth(const struct edit *edit) {
+    if (LIKELY(edit->keys->allowance == SIZE_MAX)) return true;
+    size_t whole = edit->key.length + editor_bytes(&edit->editor);
+    size_t before = edit->node ? edit->key.length + edit->bytes_before : 0;
+    if (whole <= before || edit->editor.collection.count == 0) return true;
+    return keyspace_claim(edit->keys, (struct claim){whole - before, whole, edit->db, edit->key});
+}
+
+enum status keyspace_finish_edit(struct edit *edit) {
+    enum status status = edit->editor.status;
+    bool has_work = edit->editor.kind != 0 || edit->start == EDIT_AFRESH;
+    if (status == STATUS_OK && has_work) {
+        status = !claim_growth(edit) ? STATUS_NO_ROOM : edit->node ? finish_existing(edit) : finish_new(edit);
+        if (status == STATUS_OK) return status;
+    }
+    keyspace_cancel_edit(edit);
+    return status;
+}
+
+void keyspace_cancel_edit(struct edit *edit) {
+    editor_cancel(&edit->editor);
+}
+
+/* Replaying. */
+
+enum status keyspace_redo_edit(struct keyspace *keys, const struct effect *effect) {
+    struct slice key = effect->entry.key;
+    struct found found;
+    enum status status = find(keys, effect->db, key, &keys->write_head, &found);
+    if (is_failure(status)) return status;
+    /* Only after a repair can a key be of another type, or missing when it is needed. */
+    bool exists = status == STATUS_OK && redo_suits(effect, found.record.entry.type);
+    enum value_type type = exists ? found.record.entry.type : redo_new_type(effect);
+    if (type == TYPE_STRING) return STATUS_OK;
+
+    if (exists && found.record.entry.form != FORM_PACKED) {
+        status = make_ready_for_change(keys, effect->db, key, 0, &found);
+        if (status != STATUS_OK) return status;
+        struct large *large = entry_large(&found.record.entry);
+        if (large->source) return load_defer(large, effect) ? STATUS_OK : STATUS_NO_MEMORY;
+    }
+    struct edit edit;
+    describe(&edit, keys, effect->db, key, EDIT_AS_IT_IS);
+    status = begin(&edit, type, exists ? &found : NULL);
+    if (status != STATUS_OK) return status;
+    redo(&edit.editor, effect);
+    return keyspace_finish_edit(&edit);
+}
