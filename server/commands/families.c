@@ -4,6 +4,7 @@ const struct command_family command_families[] = {
     {"string", string_commands},
     {"string", counter_commands},
     {"hash", hash_commands},
+    {"set", set_commands},
     {"generic", key_commands},
     {"generic", inspection_commands},
     {"generic", listing_commands},

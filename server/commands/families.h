@@ -6,8 +6,8 @@
 /* Ends with one that has no rows. */
 extern const struct command_family command_families[];
 
-extern const struct command string_commands[], counter_commands[], hash_commands[], key_commands[],
-    inspection_commands[], listing_commands[], expiry_commands[], serialization_commands[],
+extern const struct command string_commands[], counter_commands[], hash_commands[], set_commands[],
+    key_commands[], inspection_commands[], listing_commands[], expiry_commands[], serialization_commands[],
     database_commands[], connection_commands[], client_commands[], transaction_commands[], pubsub_commands[],
     script_commands[], snapshot_commands[], saving_commands[], config_commands[], info_commands[],
     monitor_commands[], diagnostic_commands[], introspection_commands[];

@@ -13,15 +13,15 @@ static const char names[] =
     "latency|graph latency|history latency|reset lcs lindex linsert llen lmove lmpop lolwut lpop lpos "
     "lpush lpushx lrange lrem lset ltrim memory|doctor memory|malloc-stats memory|purge memory|stats "
     "migrate module msetex pfadd pfcount pfdebug pfmerge pfselftest psync pubsub|shardchannels "
-    "pubsub|shardnumsub readonly readwrite replicaof restore-asking rpop rpoplpush rpush rpushx sadd scard "
-    "script|debug script|show sdiff sdiffstore setbit sflush sinter sintercard sinterstore sismember "
-    "slaveof smembers smismember smove sort sort_ro spop spublish srandmember srem sscan ssubscribe sunion "
-    "sunionstore sunsubscribe vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem "
-    "vsetattr vsim wait waitaof xack xackdel xadd xautoclaim xcfgset xclaim xdel xdelex xgroup xinfo xlen "
-    "xpending xrange xread xreadgroup xrevrange xsetid xtrim zadd zcard zcount zdiff zdiffstore zincrby "
-    "zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin zrandmember zrange zrangebylex "
-    "zrangebyscore zrangestore zrank zrem zremrangebylex zremrangebyrank zremrangebyscore zrevrange "
-    "zrevrangebylex zrevrangebyscore zrevrank zscan zscore zunion zunionstore";
+    "pubsub|shardnumsub readonly readwrite replicaof restore-asking rpop rpoplpush rpush rpushx "
+    "script|debug script|show sdiff sdiffstore setbit sflush sinter sintercard sinterstore slaveof sort "
+    "sort_ro spublish ssubscribe sunion sunionstore sunsubscribe vadd vcard vdim vemb vgetattr vinfo "
+    "vismember vlinks vrandmember vrange vrem vsetattr vsim wait waitaof xack xackdel xadd xautoclaim "
+    "xcfgset xclaim xdel xdelex xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim "
+    "zadd zcard zcount zdiff zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore "
+    "zpopmax zpopmin zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex "
+    "zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan zscore "
+    "zunion zunionstore";
 
 /* The name in the list that a request matches, or an empty one. */
 static struct slice find_name(const struct slice *argv, size_t argc) {
