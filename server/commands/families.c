@@ -5,6 +5,7 @@ const struct command_family command_families[] = {
     {"string", counter_commands},
     {"hash", hash_commands},
     {"set", set_commands},
+    {"sorted-set", sorted_set_commands},
     {"generic", key_commands},
     {"generic", inspection_commands},
     {"generic", listing_commands},
