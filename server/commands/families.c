@@ -6,6 +6,7 @@ const struct command_family command_families[] = {
     {"hash", hash_commands},
     {"set", set_commands},
     {"sorted-set", sorted_set_commands},
+    {"sorted-set", sorted_range_commands},
     {"generic", key_commands},
     {"generic", inspection_commands},
     {"generic", listing_commands},

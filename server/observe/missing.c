@@ -18,9 +18,7 @@ static const char names[] =
     "sort_ro spublish ssubscribe sunion sunionstore sunsubscribe vadd vcard vdim vemb vgetattr vinfo "
     "vismember vlinks vrandmember vrange vrem vsetattr vsim wait waitaof xack xackdel xadd xautoclaim "
     "xcfgset xclaim xdel xdelex xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim "
-    "zcount zdiff zdiffstore zinter zintercard zinterstore zlexcount zmpop zpopmax zpopmin zrange "
-    "zrangebylex zrangebyscore zrangestore zremrangebylex zremrangebyrank zremrangebyscore zrevrange "
-    "zrevrangebylex zrevrangebyscore zunion zunionstore";
+    "zdiff zdiffstore zinter zintercard zinterstore zmpop zpopmax zpopmin zunion zunionstore";
 
 /* The name in the list that a request matches, or an empty one. */
 static struct slice find_name(const struct slice *argv, size_t argc) {
