@@ -7,6 +7,8 @@ const struct command_family command_families[] = {
     {"set", set_commands},
     {"sorted-set", sorted_set_commands},
     {"sorted-set", sorted_range_commands},
+    {"set", set_algebra_commands},
+    {"sorted-set", sorted_algebra_commands},
     {"generic", key_commands},
     {"generic", inspection_commands},
     {"generic", listing_commands},

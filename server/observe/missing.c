@@ -14,11 +14,10 @@ static const char names[] =
     "lpush lpushx lrange lrem lset ltrim memory|doctor memory|malloc-stats memory|purge memory|stats "
     "migrate module msetex pfadd pfcount pfdebug pfmerge pfselftest psync pubsub|shardchannels "
     "pubsub|shardnumsub readonly readwrite replicaof restore-asking rpop rpoplpush rpush rpushx "
-    "script|debug script|show sdiff sdiffstore setbit sflush sinter sintercard sinterstore slaveof sort "
-    "sort_ro spublish ssubscribe sunion sunionstore sunsubscribe vadd vcard vdim vemb vgetattr vinfo "
-    "vismember vlinks vrandmember vrange vrem vsetattr vsim wait waitaof xack xackdel xadd xautoclaim "
-    "xcfgset xclaim xdel xdelex xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim "
-    "zdiff zdiffstore zinter zintercard zinterstore zmpop zpopmax zpopmin zunion zunionstore";
+    "script|debug script|show setbit sflush slaveof sort sort_ro spublish ssubscribe sunsubscribe vadd "
+    "vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim wait waitaof "
+    "xack xackdel xadd xautoclaim xcfgset xclaim xdel xdelex xgroup xinfo xlen xpending xrange xread "
+    "xreadgroup xrevrange xsetid xtrim zmpop zpopmax zpopmin";
 
 /* The name in the list that a request matches, or an empty one. */
 static struct slice find_name(const struct slice *argv, size_t argc) {
