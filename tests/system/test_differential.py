@@ -1,10 +1,9 @@
 """The same seeded commands, valid and invalid, go to Firn and to Redis, and the replies must be the same."""
 
-import os
 import random
 
 import pytest
-from harness import Error, Map, Set, pairs
+from differential import SEEDS, canonical, compare_across_lives, is_after_7_0
 
 # Deadlines are in the distant past or future, so the two clocks never matter.
 FUTURE = 4102444800
@@ -74,81 +73,10 @@ def generate(rng):
     return [[rng.choice([str.upper, str.lower])(command[0]), *command[1:]]]
 
 
-def canonical(reply, command):
-    """With types spelt out, and without the orders that neither server promises."""
-    name = str(command[0]).upper()
-    if not isinstance(reply, list):
-        return (type(reply).__name__, reply)
-    items = [canonical(item, [""]) for item in reply]
-    if name == "SCAN" and len(reply) == 2:
-        return canonical(reply[1], ["KEYS"])
-    if isinstance(reply, Map):
-        return ("Map", sorted(pairs(items).items()))
-    return (type(reply).__name__, sorted(items) if name == "KEYS" or isinstance(reply, Set) else items)
-
-
-def is_after_7_0(redis):
-    return not redis.info("server")["redis_version"].startswith("7.0.")
-
-
-def has_changed_since_7_0(command):
-    """Firn answers as Redis 7.0 does, so these are not compared with a later one."""
-    name, *rest = command
-    return {
-        "AUTH": len(rest) == 2,  # a refusal is left out of EXEC's reply, which then never ends
-        "CLIENT": rest == ["SETNAME", b"\x00\xff\r\n"],  # the name is checked only up to a zero byte
-        "COMMAND": rest == ["GETKEYS", "PING"],  # GETKEYS needs one argument fewer
-    }.get(name.upper(), False)
-
-
-def run_stream(rng, ours, theirs, count):
-    """Each of `ours` and `theirs` is two connections, so that one can trip the other's WATCH."""
-    queued, is_later = [None, None], is_after_7_0(theirs[0])
-    for _ in range(count):
-        side = int(rng.random() < 0.2)
-        for command in generate(rng):
-            if is_later and has_changed_since_7_0(command):
-                continue
-            mine, redis = ours[side](*command), theirs[side](*command)
-            name = str(command[0]).upper()
-            if name == "EXEC" and isinstance(redis, list):
-                assert len(mine) == len(redis)
-                for sent, a, b in zip(queued[side], mine, redis):
-                    assert canonical(a, sent) == canonical(b, sent), sent
-            else:
-                assert canonical(mine, command) == canonical(redis, command), command
-            if name == "MULTI" and redis == "OK":
-                queued[side] = []
-            elif redis == "QUEUED" and not isinstance(redis, Error):
-                queued[side].append(command)
-    for connection in ours + theirs:
-        connection("DISCARD")
-
-
 @pytest.mark.parametrize("protocol", [2, 3])
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FIRN_SEEDS", 1))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_random_streams_across_a_snapshot_and_a_crash(start, start_redis, protocol, seed):
-    rng = random.Random(seed * 10 + protocol)
-    firn, redis = start(), start_redis()
-
-    def connect(server):
-        connections = [server.client(), server.client()]
-        for connection in connections:
-            assert pairs(connection("HELLO", protocol))[b"proto"] == protocol
-        return connections
-
-    for life in range(4):
-        ours, theirs = connect(firn), connect(redis)
-        if life == 2:
-            assert ours[0]("CONFIG", "SET", "thaw", "no") == ours[0]("SNAPSHOT", "RESTORE", "dump") == "OK"
-        run_stream(rng, ours, theirs, 1200)
-        assert ours[0]("SNAPSHOT") == "OK"
-        if life != 1:
-            run_stream(rng, ours, theirs, 1200)
-        expected = theirs[0].contents()
-        assert ours[0].contents() == expected
-        assert firn.crash_and_restart().contents() == expected
-        assert theirs[0]("SCRIPT", "FLUSH") == "OK"
+    compare_across_lives(generate, random.Random(seed * 10 + protocol), start(), start_redis(), protocol, 1200)
 
 
 @pytest.mark.parametrize("protocol", [2, 3])
