@@ -27,6 +27,16 @@ struct frozen *open_snapshot(const struct scratch *scratch, const char *name) {
     return fd < 0 ? NULL : frozen_open(fd, name, &error);
 }
 
+void restore_snapshot(struct keyspace *keys, const struct scratch *scratch, const char *name) {
+    struct error error;
+    struct frozen *file = open_snapshot(scratch, name);
+    REQUIRE(file);
+    struct backing *backing = keyspace_prepare_backing(keys, file, &error);
+    REQUIRE(backing);
+    keyspace_install_backing(keys, backing);
+    frozen_release(file);
+}
+
 void finish_upkeep(struct keyspace *keys) {
     while (keyspace_upkeep(keys)) {
     }

@@ -4,6 +4,7 @@
 #include <sched.h>
 
 #include "storage/keyspace/freeze.h"
+#include "storage/keyspace/loads.h"
 
 enum { SOURCE_BYTES = 1 << 20, LONGEST_START = 1000 };
 
@@ -203,9 +204,9 @@ static void *write_snapshot(void *context) {
     return NULL;
 }
 
-bool model_freeze(struct model *model, struct keyspace *keys, struct random *random, size_t operations,
-                  const struct scratch *scratch, const char *name) {
-    struct random writer_random = random_from_seed(random_next(random));
+bool freeze_under_load(struct keyspace *keys, struct load_of_steps load, const struct scratch *scratch,
+                       const char *name) {
+    struct random writer_random = random_from_seed(random_next(load.random));
     struct writer writer = {
         .freeze = freeze_begin(keys, no_wake, NULL),
         .options = {.directory = scratch->fd, .random = &writer_random, .instant_ms = keys->now_ms},
@@ -214,13 +215,23 @@ bool model_freeze(struct model *model, struct keyspace *keys, struct random *ran
     pthread_t thread;
     REQUIRE(pthread_create(&thread, NULL, write_snapshot, &writer) == 0);
     /* A fixed number of operations, so that a seed gives the same ones however the threads interleave. */
-    for (size_t i = 0; i < operations; i++) {
-        model_step(model, keys, random);
-        if (i % 200 == 199) freeze_step(writer.freeze);
+    for (size_t i = 1; i <= load.count; i++) {
+        load.step(load.model, keys, load.random);
+        if (i % load.per_freeze_step == 0) freeze_step(writer.freeze);
     }
     while (!writer.is_done)
-        if (!freeze_step(writer.freeze)) sched_yield();
+        if (!freeze_step(writer.freeze) && !load_step(keys)) sched_yield();
     pthread_join(thread, NULL);
     freeze_end(writer.freeze);
     return writer.succeeded;
+}
+
+static void step(void *model, struct keyspace *keys, struct random *random) {
+    model_step(model, keys, random);
+}
+
+bool model_freeze(struct model *model, struct keyspace *keys, struct random *random, size_t operations,
+                  const struct scratch *scratch, const char *name) {
+    return freeze_under_load(keys, (struct load_of_steps){step, model, random, operations, 200}, scratch,
+                             name);
 }

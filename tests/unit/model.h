@@ -24,6 +24,15 @@ void model_step(struct model *model, struct keyspace *keys, struct random *rando
 /* By lookups, scans and counts. */
 void model_check(const struct model *model, struct keyspace *keys);
 
-/* Takes a snapshot on another thread, while `operations` go on between the steps of its walk. */
+struct load_of_steps {
+    void (*step)(void *model, struct keyspace *keys, struct random *random);
+    void *model;
+    struct random *random;
+    size_t count, per_freeze_step;
+};
+
+/* Takes a snapshot on another thread, while operations go on between the steps of its walk. */
+bool freeze_under_load(struct keyspace *keys, struct load_of_steps load, const struct scratch *scratch,
+                       const char *name);
 bool model_freeze(struct model *model, struct keyspace *keys, struct random *random, size_t operations,
                   const struct scratch *scratch, const char *name);

@@ -5,16 +5,6 @@
 #include "tests/faults/wrap.h"
 #include "tests/unit/model.h"
 
-static void restore(struct keyspace *keys, const struct scratch *scratch, const char *name) {
-    struct error error;
-    struct frozen *file = open_snapshot(scratch, name);
-    REQUIRE(file);
-    struct backing *backing = keyspace_prepare_backing(keys, file, &error);
-    REQUIRE(backing);
-    keyspace_install_backing(keys, backing);
-    frozen_release(file);
-}
-
 static void check_snapshot(const struct model *then, struct keyspace *keys, const struct scratch *scratch,
                            const char *name) {
     struct error error;
@@ -39,7 +29,7 @@ static void snapshots_are_exact_and_thaws_are_invisible(void **state) {
         check_snapshot(&then, keys, *state, "s.fks");
         model_check(&model, keys);
         if (round % 4 == 3) continue;
-        restore(keys, *state, "s.fks");
+        restore_snapshot(keys, *state, "s.fks");
         memcpy(model.entries, then.entries, sizeof model.entries);
         keys->thaw_room = round % 3 == 0 ? THAW_NOTHING : (struct thaw_room){100, SIZE_MAX};
     }
@@ -72,7 +62,7 @@ static void a_scan_misses_nothing_through_resizes_and_a_thaw(void **state) {
     struct keyspace *keys = model_start(&unused, 13);
     for (uint64_t i = 0; i < STAYING; i++) put(keys, i, 1, NO_DEADLINE);
     assert_true(model_freeze(&unused, keys, &random, 0, *state, "s.fks"));
-    restore(keys, *state, "s.fks");
+    restore_snapshot(keys, *state, "s.fks");
     keyspace_set_thaw_room(keys, THAW_ALL);
 
     bool seen[STAYING] = {0};
@@ -122,7 +112,7 @@ static void expired_keys_leave_a_file_that_is_not_thawed(void **state) {
     for (uint64_t i = 0; i < 900; i++)
         put(keys, i, 1, i % 3 ? model.now_ms + 1000 * (int64_t)(i % 3) : NO_DEADLINE);
     assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
-    restore(keys, *state, "s.fks");
+    restore_snapshot(keys, *state, "s.fks");
     for (int64_t second = 0; second < 3; second++) {
         keyspace_set_time(keys, model.now_ms + 1000 * second + 1);
         finish_upkeep(keys);
@@ -160,7 +150,7 @@ static void a_sweep_that_read_the_disk_rests_for_longer(void **state) {
     const int64_t start = model.now_ms, deadlines[] = {start + 1, start + 100, start + 1100, NO_DEADLINE};
     for (uint64_t i = 0; i < COUNT_OF(deadlines); i++) put(keys, i, 1, deadlines[i]);
     assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
-    restore(keys, *state, "s.fks");
+    restore_snapshot(keys, *state, "s.fks");
     struct gate gate;
     gate_init(&gate);
     cache_is_empty = true;
@@ -182,7 +172,7 @@ static void a_pause_in_the_walk_does_not_put_off_the_next_sweep(void **state) {
     struct keyspace *keys = model_start(&model, 23);
     for (uint64_t i = 0; i < KEYS; i++) put(keys, i, 1, model.now_ms + (i % 2 ? HOUR : 2 * HOUR));
     assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
-    restore(keys, *state, "s.fks");
+    restore_snapshot(keys, *state, "s.fks");
     keyspace_set_thaw_room(keys, THAW_ALL);
     while (keyspace_counts(keys, 0).frozen_keys == KEYS) keyspace_upkeep(keys);
     keyspace_set_thaw_room(keys, THAW_NOTHING);
@@ -204,7 +194,7 @@ static void a_random_key_reclaims_the_expired_ones_that_it_passes(void **state) 
     struct slice key;
     for (uint64_t i = 0; i < KEYS; i++) put(keys, i, 1, model.now_ms + (i == 7 ? 2000 : 1000));
     assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
-    restore(keys, *state, "s.fks");
+    restore_snapshot(keys, *state, "s.fks");
     for (uint64_t i = KEYS / 2; i < KEYS; i++) put(keys, i, 1, model.now_ms + 1000);
 
     keyspace_set_time(keys, model.now_ms + 1001);
@@ -271,7 +261,7 @@ static void an_ordinal_that_two_keys_share_leaves_the_layer_once(void **state) {
 
     struct keyspace *keys = keyspace_create(1, random);
     REQUIRE(keys);
-    restore(keys, scratch, "s.fks");
+    restore_snapshot(keys, scratch, "s.fks");
     const struct slice pairs[] = {SLICE("a"), SLICE("new"), SLICE("b"), SLICE("new")};
     assert_int_equal(keyspace_put_pairs(keys, 0, pairs, 2), STATUS_OK);
     assert_int_equal(keyspace_counts(keys, 0).frozen_keys, 2);

@@ -21,6 +21,7 @@ int run_hash_tests(void);
 int run_table_tests(void);
 int run_frozen_tests(void);
 int run_keyspace_tests(void);
+int run_collection_tests(void);
 int run_eviction_tests(void);
 int run_log_tests(void);
 int run_allocation_tests(void);
@@ -53,6 +54,7 @@ int without_scratch(void **state);
 #define TEST_WITH_SCRATCH(test) cmocka_unit_test_setup_teardown(test, with_scratch, without_scratch)
 
 struct frozen *open_snapshot(const struct scratch *scratch, const char *name);
+void restore_snapshot(struct keyspace *keys, const struct scratch *scratch, const char *name);
 void finish_upkeep(struct keyspace *keys);
 
 /* For a freeze whose owner polls. */
