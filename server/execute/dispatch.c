@@ -202,24 +202,36 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
     if (offset != COMMIT_NOW) holds_add(session, mark, offset);
     connection_consume(batched->connection, size, cycles);
     if (UNLIKELY(offset == COMMIT_AT_CHECKPOINT)) wait_for_checkpoint(session);
-    if (verdict == VERDICT_RUN_WRITE && UNLIKELY(blocking_has_ready_keys(&executor->blocking)))
-        blocking_serve(executor);
+    if (UNLIKELY(blocking_has_ready_keys(&executor->blocking))) blocking_serve(executor);
 }
 
 /* A request that was blocked. It was counted, and shown to monitors, when it first ran. */
 
-/* Its client is waiting already, so cold pages are read on the spot. False if it needs a collection that is
- * still being loaded. */
+/* For a run that needed cold pages, which nobody is to fetch. True if it awaits a collection's load. */
+static bool forget_cold_run(struct call *call) {
+    take_back(call);
+    gate_drop_wants(call->executor->gate);
+    return gate_take_awaited_load(call->executor->gate);
+}
+
+/* Its client is waiting already, so cold pages are read on the spot. A large collection must not be, and only
+ * the head of its record tells it apart, so the heads come first. False if one is still being loaded. */
 static bool run_unless_loading(struct call *call) {
     struct gate *gate = call->executor->gate;
     if (run(call)) return true;
-    take_back(call);
-    gate_drop_wants(gate);
-    if (gate_take_awaited_load(gate)) return false;
+    if (forget_cold_run(call)) return false;
+
     enum cold_policy before = gate_set_policy(gate, COLD_IS_READ);
-    bool has_run = run(call);
+    call_probe_keys(call, false);
     gate_set_policy(gate, before);
-    return has_run;
+    if (run(call)) return true;
+    if (forget_cold_run(call)) return false;
+
+    gate_set_policy(gate, COLD_IS_READ);
+    bool has_run = run(call);
+    assert(has_run);
+    gate_set_policy(gate, before);
+    return true;
 }
 
 static void count_rerun(const struct call *call, uint64_t began) {
