@@ -33,6 +33,11 @@ static inline void reply_bulk(struct reply *reply, struct slice bytes) {
     buffer_extend_to(&reply->bytes, store_bytes(store_bytes(at, bytes.data, bytes.length), "\r\n", 2));
 }
 
+/* The bytes of the bulk string that has just been written, until anything more is. */
+static inline struct slice reply_last_bulk(const struct reply *reply, size_t length) {
+    return (struct slice){buffer_end(&reply->bytes) - 2 - length, length};
+}
+
 static inline void reply_text(struct reply *reply, const char *text) {
     reply_bulk(reply, slice_of(text));
 }

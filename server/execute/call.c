@@ -70,6 +70,13 @@ bool call_parse_integer(struct call *call, struct slice text, int64_t *value) {
     return false;
 }
 
+bool call_parse_at_least(struct call *call, struct slice text, int64_t least, const char *error,
+                         int64_t *value) {
+    if (parse_int64(text, value) && *value >= least) return true;
+    call_error(call, "%s", error);
+    return false;
+}
+
 bool call_parse_db(struct call *call, struct slice text, unsigned *db) {
     int64_t number;
     if (!call_parse_integer(call, text, &number)) return false;

@@ -34,6 +34,7 @@ struct call {
 
 #define SYNTAX_ERROR "ERR syntax error"
 #define NOT_AN_INTEGER "ERR value is not an integer or out of range"
+#define NOT_POSITIVE "ERR value is out of range, must be positive"
 #define WRONG_TYPE "WRONGTYPE Operation against a key holding the wrong kind of value"
 #define OVER_MAXMEMORY "OOM command not allowed when used memory > 'maxmemory'."
 #define WRONG_ARITY "ERR wrong number of arguments for '%s' command"
@@ -70,6 +71,8 @@ static inline bool call_check(struct call *call, enum status status) {
 }
 
 bool call_parse_integer(struct call *call, struct slice text, int64_t *value);
+bool call_parse_at_least(struct call *call, struct slice text, int64_t least, const char *error,
+                         int64_t *value);
 bool call_parse_db(struct call *call, struct slice text, unsigned *db);
 
 /* Looking keys up in the call's database. A missing key gives an entry whose key is NULL and whose value is

@@ -126,7 +126,7 @@ def test_statistics_count_what_happened(client):
 
 
 def test_other_types_are_unknown_commands(client):
-    assert client("LPUSH", "l", "x") == "ERR unknown command 'LPUSH', with args beginning with: 'l' 'x' "
+    assert client("PFADD", "l", "x") == "ERR unknown command 'PFADD', with args beginning with: 'l' 'x' "
 
 
 def test_missing_commands_are_logged_once_and_counted_by_name(server, client):
