@@ -15,6 +15,8 @@ SESSIONS = [
     b"SNAPSHOT INFO s\nSNAPSHOT GET s a\nSNAPSHOT LIST\nSNAPSHOT DROP s\nREPLCONF rdb-only 1\nSYNC\n",
     b"HELLO 3 SETNAME n\nSUBSCRIBE a\nPSUBSCRIBE *\nPUBLISH a 'b c'\nUNSUBSCRIBE\nRESET\nMONITOR\nQUIT\n",
     b"INFO all\nCOMMAND DOCS get\nCOMMAND LIST FILTERBY ACLCAT read\nCLIENT LIST ID 1\nCLIENT KILL TYPE normal\n",
+    b"RPUSH l a b\nBLMOVE l m LEFT RIGHT 0\nMULTI\nBZPOPMIN z 0\nEXEC\nBLMPOP 0.001 2 x y LEFT COUNT 2\nPING\n",
+    b"SET a 1\nBLPOP l l m 0\nPING\n",
     b"CONFIG GET *\nSLOWLOG GET\nSCRIPT LOAD 'return 1'\nSCRIPT FLUSH\nDUMP a\nOBJECT IDLETIME a\nRANDOMKEY\n",
 ]
 TEXTS = [b'key,value,db\na,"b\n""c",1\r\n', "a;b;5\né;c;\n".encode("utf-16"), b"sep=|\na|b\n",
