@@ -12,6 +12,11 @@ void rdb_reject(struct rdb_decoder *decoder, const char *problem) {
     if (!decoder->problem) decoder->problem = problem;
 }
 
+void rdb_run_out_of_memory(struct rdb_decoder *decoder) {
+    if (!decoder->problem) decoder->out_of_memory = true;
+    rdb_reject(decoder, "out of memory");
+}
+
 struct slice rdb_read_bytes(struct rdb_decoder *decoder, size_t count) {
     if (!decoder->problem && !input_need(decoder->input, count)) rdb_reject(decoder, "it ends too soon");
     if (decoder->problem) return SLICE("");
@@ -49,10 +54,7 @@ static size_t within_limit(struct rdb_decoder *decoder, uint64_t length) {
 }
 
 bool rdb_reserve(struct rdb_decoder *decoder, struct buffer *buffer, size_t size) {
-    if (!decoder->problem && !buffer_reserve(buffer, size)) {
-        decoder->out_of_memory = true;
-        rdb_reject(decoder, "out of memory");
-    }
+    if (!decoder->problem && !buffer_reserve(buffer, size)) rdb_run_out_of_memory(decoder);
     return !decoder->problem;
 }
 
@@ -65,8 +67,7 @@ struct slice rdb_read_string(struct rdb_decoder *decoder, struct buffer *scratch
     buffer_rewind(scratch, 0);
     if (is_integer_form(first)) {
         size_t width = (size_t)1 << (first - RDB_STRING_INT8);
-        int64_t sign = (int64_t)1 << (8 * width - 1),
-                number = ((int64_t)rdb_read_le(decoder, width) ^ sign) - sign;
+        int64_t number = rdb_signed(rdb_read_le(decoder, width), 8 * width);
         if (rdb_reserve(decoder, scratch, INT64_TEXT_MAX))
             buffer_extend_to(scratch, format_int64(scratch->data, number));
     } else if (first == RDB_STRING_LZF) {

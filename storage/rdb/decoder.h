@@ -14,6 +14,7 @@ struct rdb_decoder {
 };
 
 void rdb_reject(struct rdb_decoder *decoder, const char *problem);
+void rdb_run_out_of_memory(struct rdb_decoder *decoder);
 
 /* Makes room in `buffer` for `size` more bytes. False if there is a problem, this one or an earlier. */
 bool rdb_reserve(struct rdb_decoder *decoder, struct buffer *buffer, size_t size);
@@ -28,3 +29,9 @@ struct slice rdb_read_string(struct rdb_decoder *decoder, struct buffer *scratch
 
 void rdb_skip_bytes(struct rdb_decoder *decoder, uint64_t count);
 void rdb_skip_string(struct rdb_decoder *decoder);
+
+/* The value of a two's complement number of 1 to 64 bits. */
+static inline int64_t rdb_signed(uint64_t number, size_t bits) {
+    uint64_t sign = (uint64_t)1 << (bits - 1);
+    return (int64_t)((number ^ sign) - sign);
+}
