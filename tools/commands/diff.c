@@ -4,6 +4,7 @@
 #include "common/words.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
+#include "tools/contents.h"
 #include "tools/files.h"
 #include "tools/progress.h"
 #include "tools/tool.h"
@@ -15,6 +16,7 @@ struct pass {
     bool reports_changes;
     uint64_t absent, changed;
     struct buffer head, value, line;
+    struct assembler assembler;
     struct progress *progress;
 };
 
@@ -23,6 +25,27 @@ static void report(struct pass *pass, char mark, unsigned db, struct slice key, 
     pass->line.length = 0;
     word_append_quoted(&pass->line, key);
     printf("%c db%u %s%s\n", mark, db, buffer_text(&pass->line), what);
+}
+
+/* False when memory has run out. */
+static bool report_any_change(struct pass *pass, unsigned db, const struct entry *old,
+                              const struct entry *new) {
+    bool same_value = false, same_deadline = old->deadline == new->deadline;
+    if (old->type == new->type && !contents_compare(&pass->assembler, old, new, &same_value)) return false;
+    if (same_value && same_deadline) return true;
+
+    char what[64];
+    const char *and_deadline = same_deadline ? "" : " and deadline";
+    if (old->type != new->type)
+        snprintf(what, sizeof what, " (type%s: %s to %s)", and_deadline, type_name(old->type),
+                 type_name(new->type));
+    else if (!same_value)
+        snprintf(what, sizeof what, " (value%s)", and_deadline);
+    else
+        snprintf(what, sizeof what, " (deadline)");
+    pass->changed++;
+    report(pass, '~', db, old->key, what);
+    return true;
 }
 
 static bool compare(void *context, unsigned db, const struct entry *entry, struct error *error) {
@@ -39,23 +62,18 @@ static bool compare(void *context, unsigned db, const struct entry *entry, struc
         report(pass, pass->absent_mark, db, entry->key, "");
     } else if (status != STATUS_OK) {
         return frozen_explain(status, pass->other->name, 0, error);
-    } else if (pass->reports_changes) {
-        bool same_value = slice_equals(entry->value, record.entry.value),
-             same_deadline = entry->deadline == record.entry.deadline;
-        pass->changed += !same_value || !same_deadline;
-        if (!same_value || !same_deadline)
-            report(pass, '~', db, entry->key,
-                   same_value      ? " (deadline)"
-                   : same_deadline ? " (value)"
-                                   : " (value and deadline)");
+    } else if (pass->reports_changes && !report_any_change(pass, db, entry, &record.entry)) {
+        return fail_memory(error);
     }
     return !pass->line.failed || fail_memory(error);
 }
 
 static bool run_pass(const struct frozen *file, struct pass *pass, struct error *error) {
+    assembler_init(&pass->assembler);
     bool compared =
         frozen_stream(file->fd, &file->header, file->name, NULL, (struct entry_sink){compare, pass}, error);
     progress_end(pass->progress);
+    assembler_deinit(&pass->assembler);
     buffer_release(&pass->head);
     buffer_release(&pass->value);
     buffer_release(&pass->line);

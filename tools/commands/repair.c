@@ -10,6 +10,7 @@
 #include "storage/frozen/walk.h"
 #include "storage/log/directory.h"
 #include "storage/log/reader.h"
+#include "tools/contents.h"
 #include "tools/files.h"
 #include "tools/progress.h"
 #include "tools/tool.h"
@@ -59,10 +60,25 @@ static void report_missing_keys(const struct repair *repair, const struct frozen
         puts("an unknown number lost.");
 }
 
+static bool copy_record(struct frozen_record *record, struct assembler *assembler, struct builder *builder,
+                        struct error *error) {
+    struct entry *entry = &record->entry;
+    struct flaws flaws;
+    if (!contents_find_flaws(assembler, entry, &flaws)) return fail_memory(error);
+    if (flaws.repeats > 0)
+        printf("Dropped %s of %s in database %u.\n", quantity(flaws.repeats, "repeated member").text,
+               word_excerpt(entry->key).text, record->db);
+    if ((flaws.repeats > 0 || flaws.is_out_of_order) && !assembler_finish(assembler, entry))
+        return fail_memory(error);
+    return builder_add(builder, record->db, entry, error);
+}
+
 static bool copy_records(struct frozen_walk *walk, struct builder *builder, bool *lost_any,
                          struct error *error) {
     struct progress progress = progress_start("Repairing", 0);
     struct frozen_record record;
+    struct assembler assembler;
+    assembler_init(&assembler);
     bool going = true;
     for (uint64_t sound_to = walk->offset; going;) {
         enum status status = frozen_walk_next(walk, &record);
@@ -79,12 +95,13 @@ static bool copy_records(struct frozen_walk *walk, struct builder *builder, bool
         if (status == STATUS_DAMAGED)
             printf("Lost: the value of %s in database %u.\n", word_excerpt(record.entry.key).text, record.db);
         else
-            going = status == STATUS_OK ? builder_add(builder, record.db, &record.entry, error)
-                                        : fail_memory(error);
+            going =
+                status == STATUS_OK ? copy_record(&record, &assembler, builder, error) : fail_memory(error);
         *lost_any |= status == STATUS_DAMAGED;
         progress_count(&progress);
     }
     progress_end(&progress);
+    assembler_deinit(&assembler);
     return going;
 }
 

@@ -9,6 +9,7 @@
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "storage/log/reader.h"
+#include "tools/contents.h"
 #include "tools/files.h"
 #include "tools/progress.h"
 #include "tools/tool.h"
@@ -42,27 +43,43 @@ static bool check_index_lines(const struct frozen *file, struct error *fault) {
 struct lookups {
     struct frozen *file;
     struct buffer scratch;
+    struct assembler assembler;
     struct progress progress;
     uint64_t seen[MAX_DATABASES];
 };
 
-static bool look_up(void *context, unsigned db, const struct entry *entry, struct error *fault) {
-    struct lookups *lookups = context;
+static bool look_up(struct lookups *lookups, unsigned db, const struct entry *entry, struct error *fault) {
     const struct frozen_table *table = frozen_table_of(lookups->file, db);
     struct frozen_record found;
-    progress_count(&lookups->progress);
     return (table && frozen_find(lookups->file, table, entry->key, &lookups->scratch, &found) == STATUS_OK &&
             found.ordinal == lookups->seen[db]++) ||
            fail(fault, "%s is damaged: its index does not lead to the key %s", lookups->file->name,
                 word_excerpt(entry->key).text);
 }
 
+static bool check_members(struct lookups *lookups, const struct entry *entry, struct error *fault) {
+    struct flaws flaws;
+    if (!contents_find_flaws(&lookups->assembler, entry, &flaws))
+        return frozen_explain(STATUS_NO_MEMORY, lookups->file->name, 0, fault);
+    if (flaws.repeats == 0 && !flaws.is_out_of_order) return true;
+    return fail(fault, "%s is damaged: the %s %s %s", lookups->file->name, type_name(entry->type),
+                word_excerpt(entry->key).text, flaws.repeats > 0 ? "has a member twice" : "is out of order");
+}
+
+static bool check_record(void *context, unsigned db, const struct entry *entry, struct error *fault) {
+    struct lookups *lookups = context;
+    progress_count(&lookups->progress);
+    return look_up(lookups, db, entry, fault) && check_members(lookups, entry, fault);
+}
+
 static bool check_records(struct frozen *file, struct error *fault) {
     uint64_t keys = frozen_totals(file).keys;
     struct lookups lookups = {.file = file, .progress = progress_start("Verifying", keys)};
+    assembler_init(&lookups.assembler);
     bool sound = frozen_stream(file->fd, &file->header, file->name, NULL,
-                               (struct entry_sink){look_up, &lookups}, fault);
+                               (struct entry_sink){check_record, &lookups}, fault);
     progress_end(&lookups.progress);
+    assembler_deinit(&lookups.assembler);
     buffer_release(&lookups.scratch);
     return sound && (lookups.progress.done == keys ||
                      fail(fault, "%s is damaged: it has %" PRIu64 " of its %s", file->name,
