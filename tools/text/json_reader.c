@@ -1,17 +1,18 @@
 /* JSON Lines through YAJL, which hands numbers over as they were written. A value that is not a string is
  * stored as its JSON text. A line is an object, or an array whose elements are chosen by number. */
-#include <ctype.h>
 #include <inttypes.h>
-#include <openssl/evp.h>
 #include <yajl/yajl_parse.h>
 
 #include "common/number.h"
+#include "storage/collection/assembler.h"
+#include "tools/text/base64.h"
+#include "tools/text/json_collection.h"
 #include "tools/text/json_writer.h"
 #include "tools/text/rows.h"
 
 enum { KEY_BASE64 = FIELDS, VALUE_BASE64, MEMBERS };
 
-enum kind { KIND_NULL, KIND_STRING, KIND_OTHER };
+enum kind { KIND_NULL, KIND_STRING, KIND_NESTED, KIND_OTHER };
 
 struct reader {
     yajl_handle parser;
@@ -29,7 +30,27 @@ struct reader {
     size_t depth, position, nested_start, whole_values;
     bool is_array;
     const char *repeated; /* the name of a member that came twice */
+
+    bool takes_collections;
+    size_t candidates; /* the members of this line that could be its collection */
+    struct {
+        struct json_form form;
+        struct slice text; /* within the line */
+    } candidate;           /* the first of them */
+    struct assembler assembler;
 };
+
+/* Whether the member that is ending is the line's first that could be its collection. */
+static bool take_candidate(struct reader *reader, struct slice text, enum kind kind) {
+    struct json_form form;
+    if (!reader->takes_collections || kind != KIND_NESTED ||
+        !json_form_named(buffer_slice(&reader->name), &form))
+        return false;
+    if (reader->candidates++ > 0) return false;
+    reader->candidate.form = form;
+    reader->candidate.text = text;
+    return true;
+}
 
 static int take_value(struct reader *reader, struct slice text, enum kind kind) {
     if (reader->depth != 1) return reader->depth > 1;
@@ -47,7 +68,8 @@ static int take_value(struct reader *reader, struct slice text, enum kind kind) 
         buffer_append(&member->text, text);
         is_read = true;
     }
-    if (!is_read) unread_note(reader->unread, buffer_slice(&reader->name), reader->position);
+    if (!is_read && !take_candidate(reader, text, kind))
+        unread_note(reader->unread, buffer_slice(&reader->name), reader->position);
     buffer_rewind(&reader->name, 0);
     return true;
 }
@@ -91,7 +113,7 @@ static int on_close(void *context) {
     reader->whole_values += --reader->depth == 0;
     struct slice nested = {reader->line.data + reader->nested_start,
                            yajl_get_bytes_consumed(reader->parser) - reader->nested_start};
-    return reader->depth != 1 || take_value(reader, nested, KIND_OTHER);
+    return reader->depth != 1 || take_value(reader, nested, KIND_NESTED);
 }
 
 static bool is_surrogate_escape(struct slice text, int first_digits) {
@@ -118,7 +140,7 @@ static bool parse_line(struct reader *reader, struct slice line, struct error *e
         member->text.length = 0;
     }
     reader->line = line;
-    reader->position = reader->whole_values = 0;
+    reader->position = reader->whole_values = reader->candidates = 0;
     if (has_lone_surrogate(line))
         return fail(error, "has half of a surrogate pair, which is no character; use key" BASE64_SUFFIX
                            " or value" BASE64_SUFFIX " for bytes");
@@ -140,30 +162,25 @@ static bool parse_line(struct reader *reader, struct slice line, struct error *e
     return !reader->repeated || fail(error, "has the member %s twice", reader->repeated);
 }
 
-static bool is_base64_digit(char c) {
-    return isalnum((unsigned char)c) || c == '+' || c == '/';
+/* A line with a value is a string, whatever else it has, so data with a member such as "hash" is safe. */
+static bool line_is_collection(const struct reader *reader) {
+    return reader->candidates > 0 && !reader->members[FIELD_VALUE].was_seen &&
+           !reader->members[VALUE_BASE64].was_seen;
 }
 
-/* In place. The digits are checked here, because OpenSSL passes over dashes and spaces at the end. */
-static bool decode_base64(struct buffer *text) {
-    struct slice digits = buffer_slice(text);
-    size_t padding = 0;
-    while (padding < MIN(digits.length, 2) && digits.data[digits.length - 1 - padding] == '=') padding++;
-    if (digits.length == 0) return true;
-    if (digits.length > INT32_MAX || digits.length % 4 != 0) return false;
-    for (size_t i = 0; i < digits.length - padding; i++)
-        if (!is_base64_digit(digits.data[i])) return false;
-    int length =
-        EVP_DecodeBlock((unsigned char *)text->data, (const unsigned char *)digits.data, (int)digits.length);
-    text->length = length < 0 ? 0 : (size_t)length - padding;
-    return length >= 0;
+static bool collect_elements(struct reader *reader, struct entry *entry, struct error *error) {
+    if (reader->candidates > 1)
+        return fail(error, "has no member value, and more than one that could be its collection");
+    struct editor *editor = assembler_start(&reader->assembler, reader->candidate.form.type);
+    return json_read_collection(reader->candidate.text, reader->candidate.form, editor, error) &&
+           (assembler_finish(&reader->assembler, entry) || fail(error, "does not fit in memory"));
 }
 
 static bool collect_fields(struct reader *reader, struct slice fields[FIELDS], struct error *error) {
     static const char *const flags[] = {"key", "value"};
     for (size_t field = 0; field < FIELDS; field++) {
         struct member *member = &reader->members[field];
-        bool is_required = field <= FIELD_VALUE;
+        bool is_required = field == FIELD_KEY || (field == FIELD_VALUE && !line_is_collection(reader));
         bool has_base64 = is_required && reader->members[KEY_BASE64 + field].was_seen;
         if (has_base64 && member->was_seen) {
             struct slice other = slice_of(reader->members[KEY_BASE64 + field].name);
@@ -171,11 +188,9 @@ static bool collect_fields(struct reader *reader, struct slice fields[FIELDS], s
                 unread_note(reader->unread, other, 0);
         } else if (has_base64) {
             member = &reader->members[KEY_BASE64 + field];
-            if (member->kind == KIND_OTHER || !decode_base64(&member->text))
-                return fail(error,
-                            "has a %s that is not base64: a string of A-Z, a-z, 0-9, + and /, padded with = "
-                            "to a multiple of 4",
-                            member->name);
+            bool is_text = member->kind == KIND_STRING || member->kind == KIND_NULL;
+            if (!is_text || !base64_decode(&member->text))
+                return fail(error, "has a %s that is not base64: " BASE64_RULE, member->name);
         }
         if (member->text.failed) return fail(error, "does not fit in memory");
         if (is_required && !member->was_seen)
@@ -191,6 +206,14 @@ static bool collect_fields(struct reader *reader, struct slice fields[FIELDS], s
     return true;
 }
 
+static bool collect_value(struct reader *reader, struct slice field, struct entry *entry,
+                          struct error *error) {
+    if (line_is_collection(reader)) return collect_elements(reader, entry, error);
+    if (reader->candidates > 0) unread_note(reader->unread, json_form_name(reader->candidate.form), 0);
+    entry->value = field;
+    return true;
+}
+
 static bool read_lines(struct rows *rows, struct reader *reader, struct error *error) {
     bool has_seen_ttl = false, has_rows = false;
     for (struct slice line, fields[FIELDS]; text_take_line(rows->text, &line);) {
@@ -198,9 +221,11 @@ static bool read_lines(struct rows *rows, struct reader *reader, struct error *e
         line = trimmed(line);
         if (line.length == 0) continue;
         if (!text_check(rows->text, line, number, error)) return false;
-        if (!parse_line(reader, line, error) || !collect_fields(reader, fields, error))
+        struct entry entry = {0};
+        if (!parse_line(reader, line, error) || !collect_fields(reader, fields, error) ||
+            !collect_value(reader, fields[FIELD_VALUE], &entry, error))
             return fail(error, "line %" PRIu64 " %s", number, error->text);
-        if (!rows_add(rows, fields, number, error)) return false;
+        if (!rows_add_entry(rows, entry, fields, number, error)) return false;
         has_rows = true;
         has_seen_ttl |= reader->members[FIELD_TTL].was_seen;
     }
@@ -226,7 +251,7 @@ bool read_json_lines(struct rows *rows, struct error *error) {
     const struct options *options = rows->options;
     const char *choices[MEMBERS] = {options->key_column, options->value_column, options->ttl_column};
     rows->unread.noun = "member";
-    struct reader reader = {.unread = &rows->unread};
+    struct reader reader = {.unread = &rows->unread, .takes_collections = !options->value_column};
     for (size_t i = 0; i < MEMBERS; i++) {
         reader.members[i].number = field_number(choices[i]);
         reader.members[i].name = reader.members[i].number ? NULL : choices[i] ? choices[i] : usual_names[i];
@@ -236,7 +261,9 @@ bool read_json_lines(struct rows *rows, struct error *error) {
     yajl_config(reader.parser, yajl_allow_multiple_values, 1);
     yajl_config(reader.parser, yajl_dont_validate_strings, 1); /* text_check is stricter */
     error_set(&rows->reading, 0, "JSON Lines");
+    assembler_init(&reader.assembler);
     bool read = read_lines(rows, &reader, error);
+    assembler_deinit(&reader.assembler);
     yajl_free(reader.parser);
     buffer_release(&reader.name);
     for (size_t i = 0; i < MEMBERS; i++) buffer_release(&reader.members[i].text);

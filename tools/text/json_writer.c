@@ -1,9 +1,23 @@
 #include "tools/text/json_writer.h"
 
 #include <inttypes.h>
-#include <openssl/evp.h>
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
 
+#include "storage/collection/collection.h"
+#include "tools/text/base64.h"
 #include "tools/text/rows.h"
+
+struct slice json_form_name(struct json_form form) {
+    static const char *const in_base64[VALUE_TYPES] = {
+        [TYPE_STRING] = "value" BASE64_SUFFIX, [TYPE_HASH] = "hash" BASE64_SUFFIX,
+        [TYPE_SET] = "set" BASE64_SUFFIX,      [TYPE_ZSET] = "zset" BASE64_SUFFIX,
+        [TYPE_LIST] = "list" BASE64_SUFFIX,
+    };
+    if (form.is_base64) return slice_of(in_base64[form.type]);
+    return form.type == TYPE_STRING ? SLICE("value") : slice_of(type_name(form.type));
+}
 
 static void append_escaped(struct buffer *out, struct slice text) {
     size_t plain_from = 0;
@@ -20,21 +34,74 @@ static void append_escaped(struct buffer *out, struct slice text) {
     buffer_append(out, slice_after(text, plain_from));
 }
 
-static void append_member(struct buffer *out, struct slice name, struct slice bytes) {
-    bool is_text = is_utf8(bytes);
-    buffer_append(out, name);
-    buffer_append(out, is_text ? SLICE("\":\"") : SLICE(BASE64_SUFFIX "\":\""));
-    if (is_text)
-        append_escaped(out, bytes);
-    else if (buffer_reserve(out, (bytes.length / 3 + 1) * 4))
-        out->length += (size_t)EVP_EncodeBlock((unsigned char *)buffer_end(out),
-                                               (const unsigned char *)bytes.data, (int)bytes.length);
+static void append_string(struct buffer *out, struct slice bytes, bool is_base64) {
+    buffer_append_byte(out, '"');
+    (is_base64 ? base64_append : append_escaped)(out, bytes);
     buffer_append_byte(out, '"');
 }
 
+static void append_name(struct buffer *out, struct slice name, bool is_base64) {
+    append_string(out, name, is_base64);
+    buffer_append_byte(out, ':');
+}
+
+/* JSON has no infinities, and many of its readers take -0 for the integer. Fifteen digits give 0.1 as it was
+ * typed, and seventeen are always exact. */
+static void append_score(struct buffer *out, double score) {
+    if (isinf(score)) {
+        buffer_append(out, score > 0 ? SLICE("\"inf\"") : SLICE("\"-inf\""));
+    } else if (score == 0 && signbit(score)) {
+        buffer_append(out, SLICE("-0.0"));
+    } else {
+        char text[32];
+        snprintf(text, sizeof text, "%.15g", score);
+        if (strtod(text, NULL) != score) snprintf(text, sizeof text, "%.17g", score);
+        buffer_append(out, slice_of(text));
+    }
+}
+
+static void append_element(struct buffer *out, struct json_form form, const struct element *element) {
+    (type_has_pairs(form.type) ? append_name : append_string)(out, element->member, form.is_base64);
+    if (form.type == TYPE_HASH) append_string(out, element->value, form.is_base64);
+    if (form.type == TYPE_ZSET) append_score(out, element->score);
+}
+
+static void append_collection(struct buffer *out, struct json_form form, const struct entry *entry) {
+    struct collection collection;
+    struct collection_walk walk;
+    collection_view(&collection, entry);
+    collection_walk_start(&walk, &collection, 0, collection.count, FORWARD);
+    char before = type_has_pairs(form.type) ? '{' : '[';
+    for (struct element element; collection_walk_next(&walk, &element); before = ',') {
+        buffer_append_byte(out, before);
+        append_element(out, form, &element);
+    }
+    buffer_append_byte(out, type_has_pairs(form.type) ? '}' : ']');
+}
+
+static bool value_is_text(const struct entry *entry) {
+    if (entry->type == TYPE_STRING) return is_utf8(entry->value);
+    struct collection collection;
+    struct collection_walk walk;
+    collection_view(&collection, entry);
+    collection_walk_start(&walk, &collection, 0, collection.count, FORWARD);
+    for (struct element element; collection_walk_next(&walk, &element);)
+        if (!is_utf8(element.member) || !is_utf8(element.value)) return false;
+    return true;
+}
+
 void json_append_entry(struct buffer *out, unsigned db, const struct entry *entry) {
-    append_member(out, SLICE("{\"key"), entry->key);
-    append_member(out, SLICE(",\"value"), entry->value);
+    bool key_is_base64 = !is_utf8(entry->key);
+    buffer_append(out, key_is_base64 ? SLICE("{\"key" BASE64_SUFFIX "\":") : SLICE("{\"key\":"));
+    append_string(out, entry->key, key_is_base64);
+    buffer_append_byte(out, ',');
+
+    struct json_form form = {entry->type, !value_is_text(entry)};
+    append_name(out, json_form_name(form), false);
+    if (form.type == TYPE_STRING)
+        append_string(out, entry->value, form.is_base64);
+    else
+        append_collection(out, form, entry);
     if (db != 0) buffer_printf(out, ",\"" DB_FIELD "\":%u", db);
     if (entry->deadline != NO_DEADLINE)
         buffer_printf(out, ",\"" DEADLINE_FIELD "\":%" PRId64, entry->deadline);

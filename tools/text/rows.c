@@ -69,8 +69,13 @@ static bool parse_deadline(struct slice field, int64_t *deadline, struct error *
 }
 
 bool rows_add(struct rows *rows, const struct slice fields[FIELDS], uint64_t line, struct error *error) {
+    return rows_add_entry(rows, (struct entry){.value = fields[FIELD_VALUE]}, fields, line, error);
+}
+
+bool rows_add_entry(struct rows *rows, struct entry entry, const struct slice fields[FIELDS], uint64_t line,
+                    struct error *error) {
     int64_t ttl = -1, db = 0;
-    struct entry entry = {fields[FIELD_KEY], fields[FIELD_VALUE], NO_DEADLINE};
+    entry.key = fields[FIELD_KEY];
     if (!parse_ttl(fields[FIELD_TTL], rows->now_ms, &ttl, error) ||
         !parse_deadline(fields[FIELD_DEADLINE], &entry.deadline, error))
         return fail(error, "line %" PRIu64 ": %s", line, error->text);

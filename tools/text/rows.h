@@ -24,6 +24,10 @@ struct rows {
 /* Passes one row on. A field that the row lacks has no data; key and value are there. */
 bool rows_add(struct rows *rows, const struct slice fields[FIELDS], uint64_t line, struct error *error);
 
+/* The same, with a value of any type that `entry` has in place of that field. */
+bool rows_add_entry(struct rows *rows, struct entry entry, const struct slice fields[FIELDS], uint64_t line,
+                    struct error *error);
+
 /* Whether a column or member is called `wanted`, whatever its letter case and surrounding spaces. */
 bool field_is_named(struct slice name, const char *wanted);
 
