@@ -9,8 +9,8 @@ static const char usage[] =
     "Usage: firn-snapshot COMMAND ...\n"
     "\n"
     "  build INPUT -o OUT.fks   make a snapshot from CSV, TSV, JSON Lines or RDB\n"
-    "  get FILE KEY [--db N]    print a value; exit 1 if it is absent\n"
-    "  export FILE --format csv|jsonl|resp|rdb [-o OUT] [--raw]\n"
+    "  get FILE KEY [--db N]    print a string, or with --json any value; exit 1 if it is absent\n"
+    "  export FILE --format csv|jsonl|resp|rdb [-o OUT] [--raw] [--skip-collections]\n"
     "  info FILE [--json]       show counts, sizes and bucket sizes\n"
     "  verify FILE              check a snapshot or write log; exit 1 if it is damaged\n"
     "  diff A B                 list the keys that differ; exit 1 if any do\n"
@@ -30,7 +30,7 @@ static const char usage[] =
     "  --ragged                     allow rows of different lengths\n"
     "  --no-quotes                  take quotation marks as ordinary characters\n"
     "  --encoding NAME              such as windows-1252, or bytes to take the file as it is\n"
-    "  --skip-other-types           leave out an RDB file's lists, hashes and the like\n"
+    "  --skip-other-types           leave out what Firn lacks of an RDB file, such as streams\n"
     "  --skip-aof-commands          take an append-only file's RDB alone, losing later writes\n";
 
 /* Each option has a letter, by which a command lists those it takes. Only -o is also a short option. */
@@ -52,6 +52,7 @@ static const struct option long_options[] = {
     {"encoding", required_argument, NULL, 'e'},
     {"skip-other-types", no_argument, NULL, 'x'},
     {"skip-aof-commands", no_argument, NULL, 'a'},
+    {"skip-collections", no_argument, NULL, 'c'},
     {"raw", no_argument, NULL, 'r'},
     {"json", no_argument, NULL, 'j'},
     {"help", no_argument, NULL, 'h'},
@@ -66,8 +67,8 @@ static const struct tool_command {
     enum outcome (*run)(const struct options *options, struct error *error);
 } commands[] = {
     {"build", "INPUT -o OUT.fks", 1, "ofkvtpduHNsDgqexa", true, run_build},
-    {"get", "FILE KEY", 2, "d", false, run_get},
-    {"export", "FILE --format csv|jsonl|resp|rdb", 1, "ofr", false, run_export},
+    {"get", "FILE KEY", 2, "dj", false, run_get},
+    {"export", "FILE --format csv|jsonl|resp|rdb", 1, "ofrc", false, run_export},
     {"info", "FILE", 1, "j", false, run_info},
     {"verify", "FILE", 1, "", false, run_verify},
     {"diff", "A B", 2, "", false, run_diff},
@@ -102,6 +103,7 @@ static bool take_option(int letter, const char *text, struct options *options, s
     case 'q': options->no_quotes = true; return true;
     case 'x': options->skip_other_types = true; return true;
     case 'a': options->skip_aof_commands = true; return true;
+    case 'c': options->skip_collections = true; return true;
     case 'r': options->raw = true; return true;
     case 'j': options->json = true; return true;
     case 'd': return parse_count("db", text, MAX_DATABASES - 1, &options->db, error);

@@ -23,7 +23,7 @@ struct options {
     char delimiter; /* 0 if not given */
     enum header_row header;
     enum on_duplicate on_duplicate;
-    bool ragged, no_quotes, skip_other_types, skip_aof_commands, raw, json;
+    bool ragged, no_quotes, skip_other_types, skip_aof_commands, skip_collections, raw, json;
 };
 
 enum outcome run_build(const struct options *options, struct error *error);

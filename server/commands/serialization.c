@@ -1,20 +1,35 @@
 /* Exchanging data with Redis in its own formats. */
+#include "server/commands/collections.h"
 #include "server/commands/expiry.h"
 #include "server/commands/families.h"
 #include "server/execute/session.h"
 #include "server/execute/wait.h"
 #include "server/persist/persistence.h"
 #include "storage/rdb/rdb.h"
+#include "storage/rdb/restore.h"
+
+static bool append_payload(struct call *call, struct slice key, enum value_type type) {
+    if (type == TYPE_STRING) {
+        struct entry entry;
+        if (!call_get(call, key, &entry)) return false;
+        rdb_dump_string(&call->reply->bytes, entry.value);
+    } else {
+        struct collection collection;
+        if (!call_view(call, key, TYPE_BIT(type), &collection)) return false;
+        rdb_dump_collection(&call->reply->bytes, &collection);
+    }
+    return true;
+}
 
 static void run_dump(struct call *call) {
     struct entry entry;
-    if (!call_read(call, call->argv[1], &entry)) return;
+    if (!call_read_peek(call, call->argv[1], &entry)) return;
     if (!entry_exists(&entry)) {
         reply_null(call->reply);
         return;
     }
     size_t mark = call_mark(call);
-    rdb_serialize(&call->reply->bytes, entry.value);
+    if (!append_payload(call, call->argv[1], entry.type)) return;
     size_t header = call_mark(call);
     reply_header(call->reply, '$', (int64_t)(header - mark));
     reply_move_header(call->reply, mark, header);
@@ -22,7 +37,7 @@ static void run_dump(struct call *call) {
 }
 
 struct restore_options {
-    bool replace, absolute;
+    bool replace, absolute, has_ttl;
     int64_t idle_seconds, frequency; /* -1 when not given */
 };
 
@@ -50,14 +65,69 @@ static bool parse_restore_options(struct call *call, struct restore_options *opt
     return !call->failed;
 }
 
-static void store_restored(struct call *call, struct slice value, int64_t deadline,
+static bool check_payload(struct call *call, const struct rdb_payload *payload, enum rdb_restore result) {
+    const char *cause = payload->cause.text;
+    switch (result) {
+    case RDB_RESTORED: return true;
+    case RDB_BAD_FOOTER: call_error(call, "ERR DUMP payload version or checksum are wrong"); break;
+    case RDB_BAD_DATA: call_error(call, "ERR Bad data format%s%s", cause[0] ? ": " : "", cause); break;
+    case RDB_NO_MEMORY: call_out_of_memory(call); break;
+    }
+    return false;
+}
+
+static bool parse_restored_deadline(struct call *call, const struct restore_options *options,
+                                    int64_t *deadline) {
+    const struct time_form *form = options->absolute ? &at_millisecond : &in_milliseconds;
+    *deadline = NO_DEADLINE;
+    return !options->has_ttl || call_parse_deadline(call, call->argv[2], form, true, deadline);
+}
+
+static bool is_over(const struct call *call, int64_t deadline) {
+    return deadline != NO_DEADLINE && deadline <= call->keys->now_ms;
+}
+
+static bool delete_key(struct call *call) {
+    return call_check(call, keyspace_delete(call->keys, call->db, call->argv[1]));
+}
+
+static bool restore_string(struct call *call, struct rdb_payload *payload,
                            const struct restore_options *options) {
+    struct slice value;
+    int64_t deadline;
+    if (!check_payload(call, payload, rdb_restore_string(payload, &value)) ||
+        !parse_restored_deadline(call, options, &deadline))
+        return false;
+    return is_over(call, deadline) ? delete_key(call) : call_put(call, call->argv[1], value, deadline);
+}
+
+static bool restore_collection(struct call *call, struct rdb_payload *payload,
+                               const struct restore_options *options) {
+    struct edit edit;
+    if (!call_begin_afresh(call, call->argv[1], payload->type, &edit)) return false;
+    enum rdb_restore result = rdb_restore_collection(payload, &edit.editor);
+    if (edit.editor.status != STATUS_OK) return call_finish_edit(call, &edit); /* which says why */
+    bool is_sound =
+        check_payload(call, payload, result) && parse_restored_deadline(call, options, &edit.deadline);
+    if (is_sound && !is_over(call, edit.deadline)) return call_finish_edit(call, &edit);
+    keyspace_cancel_edit(&edit);
+    return is_sound && delete_key(call);
+}
+
+static bool restore_value(struct call *call, const struct restore_options *options) {
+    struct rdb_payload payload;
+    size_t most_bytes = (size_t)call_settings(call)->maxmemory;
+    bool restored = check_payload(call, &payload, rdb_payload_open(&payload, call->argv[3], most_bytes));
+    if (restored)
+        restored = payload.type == TYPE_STRING ? restore_string(call, &payload, options)
+                                               : restore_collection(call, &payload, options);
+    rdb_payload_close(&payload);
+    return restored;
+}
+
+static void restore_access(struct call *call, const struct restore_options *options) {
     struct keyspace *keys = call->keys;
     struct slice key = call->argv[1];
-    bool is_over = deadline != NO_DEADLINE && deadline <= keys->now_ms;
-    enum status status = is_over ? keyspace_delete(keys, call->db, key)
-                                 : keyspace_put(keys, call->db, &(struct entry){key, value, deadline});
-    if (!call_check(call, status)) return;
     bool counts_uses = eviction_counts_uses(&keys->eviction);
     if (counts_uses && options->frequency >= 0)
         keyspace_set_access(keys, call->db, key,
@@ -66,38 +136,22 @@ static void store_restored(struct call *call, struct slice value, int64_t deadli
         keyspace_set_access(
             keys, call->db, key,
             access_for_idle_time(keys->steady_ms, MIN(options->idle_seconds, INT32_MAX) * 1000));
-    reply_ok(call->reply);
 }
 
 static void run_restore(struct call *call) {
-    static const char *const refusals[] = {
-        [RDB_BAD_FOOTER] = "ERR DUMP payload version or checksum are wrong",
-        [RDB_BAD_DATA] = "ERR Bad data format",
-        [RDB_NOT_A_STRING] = "ERR Bad data format: Firn restores only strings",
-        [RDB_NO_MEMORY] = "OOM not enough memory to run the command",
-    };
     struct restore_options options;
     struct entry old;
-    int64_t ttl = 0, deadline = NO_DEADLINE;
+    int64_t ttl = 0;
     if (!parse_restore_options(call, &options) || !call_peek(call, call->argv[1], &old)) return;
     if (entry_exists(&old) && !options.replace)
         call_error(call, "BUSYKEY Target key name already exists.");
     else if (call_parse_integer(call, call->argv[2], &ttl) && ttl < 0)
         call_error(call, "ERR Invalid TTL value, must be >= 0");
 
-    if (call->failed) return;
-
-    struct buffer scratch = {.limit = (size_t)call_settings(call)->maxmemory}; /* it may be compressed */
-    struct slice value;
-    enum rdb_restore result = rdb_restore(call->argv[3], &scratch, &value);
-    const struct time_form *form = options.absolute ? &at_millisecond : &in_milliseconds;
-    if (result == RDB_UNKNOWN_CODE)
-        call_error(call, "ERR Bad data format: unknown RDB type or opcode %d", (uint8_t)value.data[0]);
-    else if (result != RDB_RESTORED)
-        call_error(call, "%s", refusals[result]);
-    else if (ttl == 0 || call_parse_deadline(call, call->argv[2], form, true, &deadline))
-        store_restored(call, value, deadline, &options);
-    buffer_release(&scratch);
+    options.has_ttl = ttl > 0;
+    if (call->failed || !restore_value(call, &options)) return;
+    restore_access(call, &options);
+    reply_ok(call->reply);
 }
 
 /* `redis-cli --rdb` poses as a replica that wants only the first transfer. */
@@ -125,7 +179,7 @@ static void run_sync(struct call *call) {
 enum { TRANSFER = COMMAND_ADMIN | COMMAND_NO_SCRIPT };
 
 const struct command serialization_commands[] = {
-    {"dump", 2, COMMAND_READS, ONE_KEY, run_dump, "key", "Returns a value in the form that RESTORE takes."},
+    {"dump", 2, READS_ELEMENTS, ONE_KEY, run_dump, "key", "Returns a value in the form that RESTORE takes."},
     {"restore", -4, COMMAND_WRITES | COMMAND_GROWS | COMMAND_IGNORES_VALUES, ONE_KEY, run_restore,
      "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
      "Stores a value that DUMP returned."},

@@ -18,9 +18,9 @@ static struct export *export_of(struct job *job) {
     return CONTAINER_OF(job, struct export, job);
 }
 
-static bool add_entry(void *context, unsigned db, const struct entry *entry, struct error *error) {
+static bool add_piece(void *context, const struct piece *piece, struct error *error) {
     struct rdb_file *file = context;
-    rdb_write_entry(&file->rdb, db, entry);
+    rdb_write_piece(&file->rdb, piece);
     file_writer_spill(&file->out);
     return file_writer_check(&file->out, error);
 }
@@ -31,8 +31,8 @@ static bool write_rdb(struct job *job) {
         return fail(&job->error, "an export is staged in the data directory: %s", job->error.text);
     struct rdb_file file = {.out.fd = export->file.fd};
     file.rdb = rdb_write_start(&file.out.buffer);
-    bool written =
-        freeze_read(job->freeze, job->directory, (struct entry_sink){add_entry, &file}, &job->error);
+    struct piece_sink pieces = {add_piece, &file};
+    bool written = freeze_read(job->freeze, job->directory, sink_in_pieces(&pieces), &job->error);
     rdb_write_end(&file.rdb);
     written = written && file_writer_flush(&file.out, &job->error);
     export->size = file.out.flushed;

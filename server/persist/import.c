@@ -64,9 +64,9 @@ static bool convert_rdb(const struct import *import, int fd, struct error *error
     struct rdb_summary summary;
     struct error others;
     bool converted = builder && rdb_read(&input, options.instant_ms, builder_sink(builder), &summary, error);
-    if (converted && rdb_describe_others(&summary, &others)) {
+    if (converted && rdb_describe_others(&summary, options.hides_keys, &others)) {
         converted = fail(error,
-                         "%s holds more than strings (%s). To take its strings alone, run: firn-snapshot "
+                         "%s holds what Firn lacks (%s). To take the rest alone, run: firn-snapshot "
                          "build %s/%s --skip-other-types -o %s/" DUMP_FILE,
                          name, others.text, dir, name, import->path);
     } else if (converted && builder_finish(builder, DUMP_FILE, error)) {

@@ -1,17 +1,18 @@
-/* Redis's and Valkey's RDB files and DUMP payloads, as far as strings go. */
+/* Redis's and Valkey's RDB files and DUMP payloads. restore.h reads the payloads. */
 #pragma once
 
 #include "common/input.h"
-#include "storage/entry.h"
+#include "common/words.h"
+#include "storage/collection/collection.h"
+#include "storage/collection/pieces.h"
 
 #define RDB_MAGIC "REDIS"
 #define RDB_VALKEY_MAGIC "VALKEY"
 
+/* What Firn lacks. */
 enum rdb_other_type {
-    RDB_LIST,
-    RDB_SET,
-    RDB_ZSET,
-    RDB_HASH,
+    RDB_HASH_WITH_DEADLINES,
+    RDB_SET_WITH_DEADLINES,
     RDB_STREAM,
     RDB_ARRAY,
     RDB_PATH_HASH,
@@ -29,14 +30,17 @@ enum rdb_commands {
 
 struct rdb_summary {
     enum rdb_commands commands;
-    uint64_t expired;
-    uint64_t others[RDB_OTHER_TYPES];
+    uint64_t expired, empty; /* keys that were left out, as Redis leaves them out */
+    struct {
+        uint64_t count;
+        struct excerpt first_key; /* empty unless the type alone does not tell which keys are meant */
+    } others[RDB_OTHER_TYPES];
     bool was_importing_slots; /* then it holds some keys of another node of its cluster */
 };
 
-/* Sends the strings that have not expired by `now_ms` to `sink`, and counts the rest. Reads any version,
- * up to a code that it does not know. The checksum comes last, so what the sink got may be used only after a
- * true return. Refuses an append-only file. */
+/* Sends `sink` the keys that Firn can hold and that have not expired by `now_ms`, and counts the rest. Reads
+ * any version, up to a code that it does not know. The checksum comes last, so what the sink got may be used
+ * only after a true return. Refuses an append-only file. */
 bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struct rdb_summary *summary,
               struct error *error);
 
@@ -50,8 +54,8 @@ bool rdb_refuse_commands(enum rdb_commands commands, struct error *error);
 /* Whether an input goes on as the commands of an append-only file do. Takes nothing from it. */
 bool rdb_commands_are_next(struct input *input);
 
-/* Words the other types' counts as "2 hash, 1 list". False when there are none. */
-bool rdb_describe_others(const struct rdb_summary *summary, struct error *description);
+/* Words the other types' counts as "2 stream, 1 module". False when there are none. */
+bool rdb_describe_others(const struct rdb_summary *summary, bool hides_keys, struct error *description);
 
 /* Makes an RDB file in pieces. The caller may take bytes out of `out` between calls. */
 struct rdb_writer {
@@ -61,19 +65,9 @@ struct rdb_writer {
 };
 
 struct rdb_writer rdb_write_start(struct buffer *out);
-void rdb_write_entry(struct rdb_writer *writer, unsigned db, const struct entry *entry);
+void rdb_write_piece(struct rdb_writer *writer, const struct piece *piece);
 void rdb_write_end(struct rdb_writer *writer);
 
-void rdb_serialize(struct buffer *out, struct slice value);
-
-enum rdb_restore {
-    RDB_RESTORED,
-    RDB_BAD_FOOTER,
-    RDB_BAD_DATA,
-    RDB_NOT_A_STRING,
-    RDB_UNKNOWN_CODE,
-    RDB_NO_MEMORY
-};
-
-/* *value borrows from the payload or from `scratch`. With RDB_UNKNOWN_CODE, it is that one byte. */
-enum rdb_restore rdb_restore(struct slice payload, struct buffer *scratch, struct slice *value);
+/* Each appends a DUMP payload. */
+void rdb_dump_string(struct buffer *out, struct slice value);
+void rdb_dump_collection(struct buffer *out, const struct collection *collection);

@@ -1,8 +1,9 @@
-/* Reads an RDB file. No version is refused for its number, since all of them encode strings alike. */
+/* Reads an RDB file. No version is refused for its number, since a new encoding gets a new code. */
 #include "storage/rdb/rdb.h"
 
 #include <inttypes.h>
 
+#include "storage/rdb/collections.h"
 #include "storage/rdb/shapes.h"
 #include "storage/use.h"
 
@@ -10,6 +11,7 @@ struct load {
     struct rdb_decoder decoder;
     struct rdb_version version;
     struct rdb_templates templates;
+    struct assembler assembler;
     int64_t now_ms;
     struct entry_sink sink;
     struct rdb_summary *summary;
@@ -41,37 +43,85 @@ static bool refuse_unknown(const struct load *load, uint64_t code, struct error 
                 load->version.number);
 }
 
+static bool has_expired(const struct load *load) {
+    return load->has_deadline && load->deadline < MAX(load->now_ms, 1);
+}
+
+/* It is copied, to outlast the reading of its value. */
+static struct slice read_key(struct load *load) {
+    struct slice key = rdb_read_string(&load->decoder, &load->scratch);
+    buffer_rewind(&load->key, 0);
+    if (rdb_reserve(&load->decoder, &load->key, key.length)) buffer_append(&load->key, key);
+    return buffer_slice(&load->key);
+}
+
+/* These two return whether the entry is one to keep. */
+
+static bool read_string_entry(struct load *load, struct entry *entry) {
+    entry->key = read_key(load);
+    entry->value = rdb_read_string(&load->decoder, &load->scratch);
+    return !has_expired(load);
+}
+
+static bool read_collection_entry(struct load *load, const struct rdb_encoding *encoding,
+                                  struct entry *entry) {
+    entry->key = read_key(load);
+    enum value_type type = rdb_type_of(encoding);
+    struct rdb_destination to = {assembler_start(&load->assembler, type), &load->templates, &load->scratch};
+    bool has_deadlines = rdb_read_collection(&load->decoder, encoding, to);
+    if (load->decoder.problem || has_expired(load)) return false;
+    if (has_deadlines) {
+        enum rdb_other_type other = type == TYPE_HASH ? RDB_HASH_WITH_DEADLINES : RDB_SET_WITH_DEADLINES;
+        if (load->summary->others[other].count++ == 0)
+            load->summary->others[other].first_key = word_excerpt(entry->key);
+        return false;
+    }
+    if (to.editor->collection.count == 0) {
+        load->summary->empty++;
+        return false;
+    }
+    if (!assembler_finish(&load->assembler, entry)) rdb_run_out_of_memory(&load->decoder);
+    return true;
+}
+
+static void skip_other_entry(struct load *load, const struct rdb_other *other) {
+    rdb_skip_string(&load->decoder);
+    rdb_skip_shape(&load->decoder, other->shape);
+    if (!has_expired(load)) load->summary->others[other->type].count++;
+}
+
 static bool load_key(struct load *load, uint64_t code, struct error *error) {
-    struct rdb_decoder *decoder = &load->decoder;
-    bool expired = load->has_deadline && load->deadline < MAX(load->now_ms, 1);
     struct entry entry = {.deadline = load->has_deadline ? load->deadline : NO_DEADLINE, .use = load->use};
+    const struct rdb_encoding *encoding;
+    const struct rdb_other *other;
+    bool is_kept = false;
+    if (code == RDB_TYPE_STRING)
+        is_kept = read_string_entry(load, &entry);
+    else if ((encoding = rdb_encoding_of(load->version, code)) != NULL)
+        is_kept = read_collection_entry(load, encoding, &entry);
+    else if ((other = rdb_other_of(load->version, code)) != NULL)
+        skip_other_entry(load, other);
+    else
+        return refuse_unknown(load, code, error);
+
+    load->summary->expired += has_expired(load);
     load->has_deadline = false;
     load->use = USE_UNKNOWN;
-    load->summary->expired += expired;
-    if (code != RDB_TYPE_STRING) {
-        const struct rdb_other *other = rdb_other_of(load->version, code);
-        if (!other || !other->shape) return refuse_unknown(load, code, error);
-        rdb_skip_string(decoder);
-        rdb_skip_shape(decoder, &load->templates, other->shape);
-        if (!expired) load->summary->others[other->type]++;
-        return true;
-    }
-    buffer_rewind(&load->key, 0);
-    buffer_append(&load->key, rdb_read_string(decoder, &load->scratch));
-    if (load->key.failed) return fail_memory(error);
-    entry.key = buffer_slice(&load->key);
-    entry.value = rdb_read_string(decoder, &load->scratch);
-    if (load->db >= MAX_DATABASES) rdb_reject(decoder, "a database's number is above 4095");
-    return decoder->problem || expired ||
-           load->sink.add(load->sink.context, (unsigned)load->db, &entry, error);
+    if (!is_kept) return true;
+    if (load->db >= MAX_DATABASES) rdb_reject(&load->decoder, "a database's number is above 4095");
+    return load->decoder.problem || load->sink.add(load->sink.context, (unsigned)load->db, &entry, error);
 }
 
 /* False if the code is not that of metadata. */
-static bool skip_metadata(struct load *load, uint64_t code) {
+static bool load_metadata(struct load *load, uint64_t code) {
+    if (code == RDB_OP_HASH_TEMPLATE && rdb_version_has(load->version, (struct rdb_origin){RDB_REDIS, 15})) {
+        rdb_read_template(&load->decoder, &load->templates, &load->scratch);
+        return true;
+    }
     const char *shape = rdb_shape_of_metadata(load->version, code);
     if (!shape) return false;
-    rdb_skip_shape(&load->decoder, &load->templates, shape);
-    load->summary->others[RDB_FUNCTION] += code == RDB_OP_FUNCTION || code == RDB_OP_EARLY_FUNCTION;
+    rdb_skip_shape(&load->decoder, shape);
+    load->summary->others[RDB_FUNCTION].count += code == RDB_OP_FUNCTION || code == RDB_OP_EARLY_FUNCTION;
     load->summary->was_importing_slots |= code == RDB_OP_SLOT_IMPORT && load->version.is_valkey;
     return true;
 }
@@ -103,7 +153,7 @@ static bool load_item(struct load *load, uint64_t code, struct error *error) {
         load->deadline = (int64_t)rdb_read_le(decoder, 4) * 1000;
         load->has_deadline = true;
         return true;
-    default: return skip_metadata(load, code) || load_key(load, code, error);
+    default: return load_metadata(load, code) || load_key(load, code, error);
     }
 }
 
@@ -144,8 +194,10 @@ bool rdb_read_without_commands(struct input *input, int64_t now_ms, struct entry
     struct load load = {.decoder.input = input, .now_ms = now_ms, .sink = sink, .summary = summary};
     if (!parse_signature(rdb_read_bytes(&load.decoder, RDB_SIGNATURE_BYTES), &load.version))
         return fail(error, "not an RDB file");
+    assembler_init(&load.assembler);
     bool loaded = load_body(&load, error);
-    buffer_release(&load.templates.list);
+    assembler_deinit(&load.assembler);
+    rdb_templates_release(&load.templates);
     buffer_release(&load.key);
     buffer_release(&load.scratch);
     return loaded;
@@ -157,13 +209,16 @@ bool rdb_read(struct input *input, int64_t now_ms, struct entry_sink sink, struc
            rdb_refuse_commands(summary->commands, error);
 }
 
-bool rdb_describe_others(const struct rdb_summary *summary, struct error *description) {
-    static const char *const names[RDB_OTHER_TYPES] = {
-        "list", "set", "zset", "hash", "stream", "array", "path hash", "module", "function library"};
+bool rdb_describe_others(const struct rdb_summary *summary, bool hides_keys, struct error *description) {
     description->text[0] = '\0';
-    for (size_t type = 0; type < RDB_OTHER_TYPES; type++)
-        if (summary->others[type])
-            error_set(description, 0, "%s%s%" PRIu64 " %s", description->text,
-                      description->text[0] ? ", " : "", summary->others[type], names[type]);
+    for (enum rdb_other_type type = 0; type < RDB_OTHER_TYPES; type++) {
+        uint64_t count = summary->others[type].count;
+        const char *key = summary->others[type].first_key.text;
+        if (count == 0) continue;
+        error_set(description, 0, "%s%s%" PRIu64 " %s", description->text, description->text[0] ? ", " : "",
+                  count, rdb_name_of_other(type));
+        if (key[0] && !hides_keys)
+            error_set(description, 0, "%s, %s %s", description->text, count > 1 ? "such as" : "named", key);
+    }
     return description->text[0] != '\0';
 }

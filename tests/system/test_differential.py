@@ -132,5 +132,5 @@ def test_dump_and_restore_go_both_ways(client, start_redis):
             assert target("RESTORE", "copy", FUTURE * 1000, source("DUMP", "k"), "REPLACE", "ABSTTL") == "OK"
             assert (target("GET", "copy"), target("EXPIRETIME", "copy")) == (source("GET", "k"), FUTURE)
             assert client("OBJECT", "ENCODING", "k") == redis("OBJECT", "ENCODING", "k") or source is client
-    redis("RPUSH", "list", 1)
-    assert "only strings" in client("RESTORE", "other", 0, redis("DUMP", "list"))
+    redis("XADD", "stream", "*", "f", "v")
+    assert "no stream type" in client("RESTORE", "other", 0, redis("DUMP", "stream"))

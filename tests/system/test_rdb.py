@@ -12,12 +12,19 @@ EIGHT = b"\xff" * 8  # a reader that loses its place meets the end marker
 ID = EIGHT * 2
 
 
+def crc_of_byte(crc):
+    for _ in range(8):
+        crc = crc >> 1 ^ (0x95AC9329AC4BC9B5 if crc & 1 else 0)
+    return crc
+
+
+CRC_TABLE = [crc_of_byte(byte) for byte in range(256)]
+
+
 def crc64(data):
     crc = 0
     for byte in data:
-        crc ^= byte
-        for _ in range(8):
-            crc = crc >> 1 ^ (0x95AC9329AC4BC9B5 if crc & 1 else 0)
+        crc = crc >> 8 ^ CRC_TABLE[crc & 0xFF ^ byte]
     return crc.to_bytes(8, "little")
 
 
@@ -53,7 +60,6 @@ def stream(*end_of_group):
 
 STRING = fields(b"\0", "k", "v")
 KEY_METADATA = fields(b"\xf3", [(b"name", 2, 1 << 40, 5, "text", 0), (b"more", 4, EIGHT, 0)])
-TEMPLATES = fields(b"\xf2", 900, [("a",), ("b",), ("c",)], b"\xf2", 4, [("a",)], b"\xf2", 70, [("a",), ("b",)])
 
 
 @pytest.mark.parametrize("signature", REDIS + VALKEY)
@@ -74,23 +80,13 @@ def test_a_signature_needs_a_version(build, signature):
 
 
 @pytest.mark.parametrize("signature, counted, item", [
-    (b"REDIS0001", "1 zset", fields(b"\x03", "o", [("a", "1.5"), ("infinite", b"\xfe")])),
-    (b"REDIS0002", "1 hash", fields(b"\x09", "o", "zipmap")),
-    (b"REDIS0002", "1 list", fields(b"\x0a", "o", "ziplist")),
     (b"REDIS0010", "2 function library", fields(b"\xf6", "f", "LUA", 0, "code", b"\xf6", "g", "LUA", 1, "?", "code")),
-    (b"REDIS0012", "1 hash", fields(b"\x16", "o", [(1 << 40, "field", "value")])),
-    (b"REDIS0012", "1 hash", fields(b"\x17", "o", "listpack")),
-    (b"REDIS0012", "1 hash", fields(b"\x18", "o", EIGHT, [(1, "field", "value")])),
     (b"REDIS0013", "1 stream", fields(b"\x1a", "o", stream())),
     (b"REDIS0014", "1 stream", fields(b"\x1b", "o", stream([(ID,), (ID,)]))),
     (b"REDIS0014", "1 array", fields(b"\x1c", "o", 2, 0, 0, 0, "a long string", 1000, 1, EIGHT)),
     (b"REDIS0014", "1 array", fields(b"\x1c", "o", 2, 1, 1000, 0, 2, EIGHT, 1000, 3, "short")),
-    (b"REDIS0015", "1 hash", fields(TEMPLATES, b"\x1e", "o", "listpack")),
-    (b"REDIS0015", "2 hash", fields(TEMPLATES, b"\x20", "o", 900, "1", "2", "3", b"\x20", "p", 4, "1")),
-    (b"REDIS0017", "2 set", fields(b"\x22", "o", EIGHT, "listpack", b"\x23", "p", EIGHT, [(1 << 40, "member")])),
-    (b"VALKEY080", "1 hash", fields(b"\x16", "o", [("field", "value", EIGHT)] * 2)),
     (b"VALKEY081", "1 path hash", fields(b"\x17", "o", [("path", [("field", "value")] * 2)] * 2)),
-], ids=range(16))
+], ids=range(6))
 def test_other_types_of_each_fork_are_counted(build, signature, counted, item):
     data = rdb(signature, item, STRING)
     assert f"({counted})" in build(data, status=2) and counted in build(data, "--skip-other-types")
@@ -109,7 +105,7 @@ def test_metadata_of_each_fork_is_passed_over(build):
 
 @pytest.mark.parametrize("signature, code, version", [
     (b"REDIS0016", 99, "Redis's RDB version 16"), (b"REDIS0016", 200, "Redis's RDB version 16"),
-    (b"REDIS0009", 30, "Redis's RDB version 9"), (b"REDIS0015", 31, "Redis's RDB version 15"),
+    (b"REDIS0009", 30, "Redis's RDB version 9"), (b"REDIS0015", 33, "Redis's RDB version 15"),
     (b"VALKEY080", 24, "Valkey's RDB version 80"), (b"VALKEY081", 242, "Valkey's RDB version 81"),
 ])
 def test_what_is_unknown_is_named_by_number(build, signature, code, version):
@@ -118,9 +114,9 @@ def test_what_is_unknown_is_named_by_number(build, signature, code, version):
 
 
 @pytest.mark.parametrize("item, words", [
-    (fields(b"\x20", "o", 5), "template that is missing"), (fields(TEMPLATES, b"\x20", "o", 5), "is missing"),
+    (fields(b"\x20", "o", 5), "template that is missing"),
     (fields(b"\x1c", "o", 1, 0, 0, 4), "element is malformed"), (fields(b"\xf2", 1, 1 << 60), "length is malformed"),
-], ids=range(4))
+], ids=range(3))
 def test_malformed_values_of_later_versions(build, item, words):
     assert words in build(rdb(b"REDIS0015", item), "--skip-other-types", status=2)
 
@@ -137,8 +133,8 @@ def test_restore_takes_strings_of_every_version(client):
         assert client("RESTORE", version, 0, payload(version, b"\0", "v")) == "OK" and client("GET", version) == b"v"
     assert client("RESTORE", "k", 0, payload(13, KEY_METADATA, b"\0", "v")) == "OK" and client("GET", "k") == b"v"
     assert client("RESTORE", "kept", 0, payload(17, b"\xf1", KEY_METADATA, b"\0", "v")) == "OK"
-    for version, code in ((13, 26), (14, 28), (15, 29), (15, 31), (80, 22)):
-        assert "only strings" in client("RESTORE", "o", 0, payload(version, bytes([code]), "?"))
+    for version, code, name in ((13, 26, "stream"), (14, 28, "array"), (81, 23, "path hash")):
+        assert f"Firn has no {name} type" in client("RESTORE", "o", 0, payload(version, bytes([code]), "?"))
     for bad in (payload(80, KEY_METADATA, b"\0", "v"), payload(13, KEY_METADATA[:-1]), payload(16, b"\x63", "?")):
         assert "Bad data format" in client("RESTORE", "o", 0, bad)
     assert "type or opcode 200" in client("RESTORE", "o", 0, payload(99, b"\xc8", "?"))

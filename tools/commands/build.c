@@ -108,10 +108,10 @@ static bool read_rdb(struct build *build, struct input *input, struct error *err
     const char *kind = commands == RDB_NO_COMMANDS ? "RDB" : "an append-only file's RDB without its commands";
     build->rows.expired = build->rdb.expired;
     error_set(&build->rows.reading, 0, "%s", kind);
-    if (!rdb_describe_others(&build->rdb, &others)) return true;
+    if (!rdb_describe_others(&build->rdb, false, &others)) return true;
     error_set(&build->rows.reading, 0, "%s, skipping %s", kind, others.text);
     return options->skip_other_types ||
-           fail(error, "it holds more than strings (%s); --skip-other-types leaves those out", others.text);
+           fail(error, "it holds what Firn lacks (%s); --skip-other-types leaves those out", others.text);
 }
 
 static bool read_input(struct build *build, struct input *input, struct error *error) {
@@ -145,6 +145,7 @@ static void summarize(const struct build *build) {
     if (summary.duplicates) printf("Dropped %s.\n", quantity(summary.duplicates, "duplicate").text);
     if (build->rows.expired)
         printf("Left out %s that had expired.\n", quantity(build->rows.expired, "key").text);
+    if (build->rdb.empty) printf("Left out %s.\n", quantity(build->rdb.empty, "empty collection").text);
     printf("Wrote %s: %s, %" PRIu64 " bytes.\n", build->options->output, quantity(summary.keys, "key").text,
            summary.file_size);
 }
