@@ -1,14 +1,17 @@
 """firn-snapshot, and data coming from and going to Redis."""
 
+import ctypes
 import json
+import math
 import os
 import random
 import shutil
 import signal
+import struct
 import subprocess
 
 import pytest
-from harness import BUILD, SANITIZED, cli, flip_byte, tool, wait_until
+from harness import BUILD, MB, SANITIZED, cli, flip_byte, needs_plain_build, tool, wait_until
 
 CLEAN = 'key,value\nzip,007\ncafé,"a, ""b"";"\nbig,12345678901234567890\nnote,"two\nlines"\nspace, x \n'
 EXPECTED = {"zip": "007", "café": 'a, "b";', "big": "12345678901234567890", "note": "two\nlines", "space": " x "}
@@ -248,6 +251,151 @@ def test_an_interrupted_build_leaves_the_old_output(build):
     assert os.listdir(build.out.parent) == ["out.fks"] and build.pairs() == {"old": "1"}
 
 
+def lines(*rows):
+    return "".join(json.dumps(row) + "\n" for row in rows)
+
+
+EVERY_TYPE = [{"key": "h", "hash": {"f": "v"}}, {"key": "s", "set": ["a"], "db": 2}, {"key": "v", "value": "1"},
+              {"key": "z", "zset": {"low": "-inf", "a": 0.1, "b": 1 / 3, "c": 7}, "expires_at_ms": 4102444800000},
+              {"key": "l", "list": ["b", "a", "b"]}, {"key_base64": "/w==", "hash_base64": {"": "/w=="}},
+              {"key": "z2", "zset_base64": {"/w==": "inf"}}]
+
+
+def test_collections_in_json_lines(build):
+    assert "Did not read" not in build(lines(*EVERY_TYPE)) and build.rows() == EVERY_TYPE
+    build('{"list": [1.50, true, {"a": [null]}, [], "x"], "id": 5}\n{"id":6,"zset":{"a":"2.5"}}', "--key", "id",
+          "--prefix", "p:")
+    assert build.rows() == [{"key": "p:5", "list": ["1.50", "true", '{"a": [null]}', "[]", "x"]},
+                            {"key": "p:6", "zset": {"a": 2.5}}]
+
+
+def test_a_score_of_minus_zero_keeps_its_sign(build):
+    build('{"key":"z","zset":{"a":-0}}')
+    assert b"\r\n-0\r\n" in tool("export", build.out, "--format", "resp").stdout
+    build(tool("export", build.out, "--format", "rdb").stdout)
+    assert math.copysign(1, build.rows()[0]["zset"]["a"]) == -1
+
+
+def test_a_line_with_a_value_is_a_string_whatever_else_it_has(build):
+    assert 'members "type", "set"' in build('{"key":"a","type":"hash","set":[1],"value":{"f":"v"}}')
+    assert build.pairs() == {"a": '{"f":"v"}'}
+    build('{"key":"a","hash":{},"hash":[null],"list":1,"value_base64":"QQ=="}')
+    assert build.pairs() == {"a": "A"}
+    build('{"key":"a","list":[1]}', "--value", "list")
+    assert build.pairs() == {"a": "[1]"}
+    assert "has no member v;" in build('{"key":"a","list":[1]}', "--value", "v", status=2)
+
+
+@pytest.mark.parametrize("members, words", [
+    ('"hash":"c0ffee"', "no member value"), ('"hash":["f","v"]', "not an object"), ('"set":{"a":1}', "not an array"),
+    ('"list":[]', "is empty"), ('"list":[null]', "a null"), ('"set":[1,"1"]', '"1" twice'),
+    ('"hash":{"f":1,"f":2}', '"f" twice'), ('"zset":{"a":"nan"}', "not a number"), ('"zset":{"a":1e999}', "in range"),
+    ('"zset":{"a":[1]}', "not a number"), ('"set_base64":["a"]', "not base64"), ('"list_base64":[1234]', "not base64"),
+    ('"set":[1],"list":[1]', "more than one"), ('"list":["\\ud800"]', "surrogate"),
+], ids=range(14))
+def test_a_bad_collection_names_its_line(build, members, words):
+    message = build('{"key":"x","list":[1]}\n{"key":"a",%s}' % members, status=2)
+    assert "line 2" in message and words in message
+
+
+def test_get_info_and_csv_know_the_types(build):
+    build(lines(*EVERY_TYPE))
+    done = tool("get", build.out, "h", status=2)
+    assert not done.stdout and b'"h" is a hash, not a string; --json' in done.stderr
+    for row in EVERY_TYPE[:5]:
+        assert json.loads(tool("get", build.out, row["key"], "--db", row.get("db", 0), "--json").stdout) == row
+    assert json.loads(tool("info", build.out, "--json").stdout)["keys_by_type"] == {
+        "string": 1, "hash": 2, "set": 1, "zset": 2, "list": 1}
+    counts = b"2 hash, 1 set, 2 zset, 1 list"
+    assert b"types      1 string, " + counts in tool("info", build.out).stdout
+
+    done = tool("export", build.out, "--format", "csv", status=2)
+    assert not done.stdout and counts in done.stderr and b"--skip-collections" in done.stderr
+    done = tool("export", build.out, "--format", "csv", "--skip-collections")
+    assert done.stdout.splitlines()[1:] == [b"v,1,0,"] and counts in done.stderr
+
+    flip_byte(build.out, 130)
+    done = tool("info", build.out, "--json")
+    assert json.loads(done.stdout)["keys"] == 7 and b"cannot count the keys by type" in done.stderr
+
+
+@pytest.mark.parametrize("size", [3, 3000])
+def test_diff_compares_what_collections_hold(build, tmp_path, size):
+    def rows(members, last="x", score=0.0):
+        return [{"key": "h", "hash": dict.fromkeys(members, "v") | {"last": last}},
+                {"key": "s", "set": [*members, last]},
+                {"key": "z", "zset": dict.fromkeys(members, 1) | {"last": score}},
+                {"key": "l", "list": [*sorted(members), last]}]
+
+    members = [f"m{number}" for number in range(size)]
+    build(lines(*rows(members)))
+    old = build.out.rename(tmp_path / "old.fks")
+    build(lines(*rows(members[::-1])))
+    tool("diff", old, build.out)
+    for new in (rows(members, "y", -0.0), rows(members[1:])):
+        build(lines(*new))
+        assert tool("diff", old, build.out, status=1).stdout.count(b"(value)") == 4
+    build(lines({"key": "s", "list": [*members, "x"]}, {"key": "h", "value": "", "expires_at_ms": 4102444800000},
+                {"key": "l", "list": ["x", *sorted(members)]}, rows(members[::-1])[2] | {"expires_at_ms": 1 << 42}))
+    assert tool("diff", old, build.out, status=1).stdout.decode().splitlines()[:-1] == [
+        '~ db0 "h" (type and deadline: hash to string)', '~ db0 "s" (type: set to list)', '~ db0 "z" (deadline)',
+        '~ db0 "l" (value)']
+
+
+def test_resp_export_sends_a_large_collection_in_small_commands(build):
+    build(lines({"key": "k", "list": ["x"] * 5000 + ["y" * 10000] * 50}))
+    commands = tool("export", build.out, "--format", "resp").stdout.split(b"*")[1:]
+    assert len(commands) > 10 and max(map(len, commands)) < 80000
+    assert max(int(command.split()[0]) for command in commands) == 1026
+
+
+def test_repair_saves_the_collections_that_are_intact(build, tmp_path):
+    build(lines(*EVERY_TYPE, *({"key": name, "list": [f"{name}{i}" for i in range(30000)]} for name in ("big", "bad"))))
+    old, fixed = shutil.copy(build.out, tmp_path / "old.fks"), tmp_path / "fixed.fks"
+    flip_byte(build.out, build.out.read_bytes().index(b"bad20000"))
+    tool("verify", build.out, status=1)
+    for kind in ("jsonl", "resp", "rdb"):
+        assert b"is damaged" in tool("export", build.out, "--format", kind, status=2).stderr
+    assert b'the value of "bad"' in tool("repair", build.out, "-o", fixed).stdout
+    assert tool("diff", old, fixed, status=1).stdout == b'- db0 "bad"\n0 added, 1 removed, 0 changed\n'
+
+
+def change_only_record(path, old, new):
+    """Its checksum is made right again, as if a faulty server had written it."""
+    data, start = bytearray(path.read_bytes().replace(old, new)), 128
+    salt, end = struct.unpack_from("<Q16xQ", data, 24)
+    checksum = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
+    checksum.argtypes, checksum.restype = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64], ctypes.c_uint32
+    struct.pack_into("<I", data, start, checksum(bytes(data[start + 4:end]), end - start - 4, salt + start))
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize("value, old, new, words, mended", [
+    ({"set": ["first", "other"]}, b"other", b"first", b"has a member twice", {"set": ["first"]}),
+    ({"zset": {"first": 1, "other": 1}}, b"first", b"third", b"is out of order", {"zset": {"other": 1, "third": 1}}),
+    ({"set": [0x41414141, 0x42424242]}, b"AAAA", b"CCCC", b"is out of order", {"set": ["1111638594", "1128481603"]}),
+], ids=range(3))
+def test_verify_and_repair_look_inside_a_collection(build, tmp_path, value, old, new, words, mended):
+    build(lines({"key": "k"} | value))
+    change_only_record(build.out, old, new)
+    flawed = build.out.rename(tmp_path / "flawed.fks")
+    assert words in tool("verify", flawed, status=1).stderr
+    tool("repair", flawed, "-o", build.out)
+    tool("verify", build.out)
+    assert build.rows() == [{"key": "k"} | mended]
+
+
+@needs_plain_build
+def test_a_server_exports_a_large_collection_in_little_memory(start, tmp_path):
+    server = start("--save", "", "--appendonly", "no")
+    client = server.client()
+    for _ in range(64):
+        client("RPUSH", "k", *["x" * 1000] * 1000)
+    before = server.memory("VmHWM")
+    assert cli(server.port, "--rdb", tmp_path / "fetched.rdb").returncode == 0
+    assert (tmp_path / "fetched.rdb").stat().st_size > 60 * MB and server.memory("VmHWM") - before < 32 * MB
+
+
 def load_awkward_strings(client):
     rng = random.Random(3)
     values = [b"", b"007", b"-128", b"40000", b"2147483648", b"\xff\x00\r\n", "é\"\\".encode(), b"ab" * 40000,
@@ -259,15 +407,38 @@ def load_awkward_strings(client):
     return client.contents()
 
 
+def load_awkward_collections(client):
+    rng = random.Random(5)
+    text = [b"", b"007", b"-0", b"-128", b"%d" % -2 ** 63, 'é"\\\0\r\n😀'.encode()]
+    kinds = {"text": text, "bytes": [*text, b"\xff"], "long": [b"ab" * 40000, rng.randbytes(300)], "few": range(9),
+             "wide": [1 << 20, -1 << 40], "numbers": range(1500), "many": [b"m%d" % i for i in range(1500)]}
+    scores = ["inf", "-inf", 0.1, 1 / 3, 5e-324, 1.7976931348623157e308, 2 ** 53 + 2, -7, 0.5]
+    for number, (name, members) in enumerate(kinds.items()):
+        keys = [f"{kind}:{name}" for kind in "hszl"]
+        client.pipeline([
+            ("SELECT", number % 3), ("SADD", keys[1], *members), ("RPUSH", keys[3], *members, *members),
+            ("HSET", keys[0], *(word for pair in zip(members, reversed(members)) for word in pair)),
+            ("ZADD", keys[2], *(word for pair in zip(scores * 200, members) for word in pair)),
+            ("PEXPIREAT", keys[number % 4], 4102444800000 + number)])
+    return client.contents()
+
+
 def test_round_trips_are_exact(server, client, start_redis, build, tmp_path):
-    expected = load_awkward_strings(client)
+    load_awkward_strings(client)
+    client("SNAPSHOT", "CREATE", "strings")
+    build(tool("export", server.dir / "strings.fks", "--format", "csv", "--raw").stdout, "--encoding", "bytes")
+    tool("diff", server.dir / "strings.fks", build.out)
+
+    expected = load_awkward_collections(client)
     client("SNAPSHOT")
     dump = server.dir / "dump.fks"
-    for kind, flags in (("jsonl", []), ("rdb", []), ("csv", ["--encoding", "bytes"])):
-        build(tool("export", dump, "--format", kind, "--raw").stdout, *flags)
+    tool("verify", dump)
+    for kind in ("jsonl", "rdb"):
+        build(tool("export", dump, "--format", kind).stdout)
         tool("diff", dump, build.out)
 
     piped = start_redis()
+    piped.client().pipeline([("SET", "h:text", "old"), ("RPUSH", "l:text", "old")])
     assert b"errors: 0" in cli(piped.port, "--pipe", stdin=tool("export", dump, "--format", "resp").stdout).stdout
     assert piped.client().contents() == expected
     for folder in ("exported", "fetched"):
@@ -278,11 +449,25 @@ def test_round_trips_are_exact(server, client, start_redis, build, tmp_path):
         assert start_redis(folder=folder).client().contents() == expected
 
 
+def packing_limits(most):
+    names = ["set-max-intset-entries", *(f"{kind}-max-listpack-{what}" for kind in ("hash", "zset")
+                                         for what in ("entries", "value"))]
+    return [word for name in names for word in (f"--{name}", most)]
+
+
+NEVER_PACKED = (*packing_limits(0), "--list-max-listpack-size", 1, "--list-compress-depth", 1)
+ALWAYS_PACKED = (*packing_limits(100000), "--list-max-listpack-size", -5)
+
+
 @pytest.mark.parametrize("flags", [(), ("--rdbchecksum", "no", "--rdbcompression", "no"),
-                                   ("--maxmemory-policy", "allkeys-lfu"), ("--maxmemory-policy", "allkeys-lru")])
+                                   ("--maxmemory-policy", "allkeys-lfu"), ("--maxmemory-policy", "allkeys-lru"),
+                                   NEVER_PACKED, ALWAYS_PACKED], ids=range(6))
 def test_a_first_start_imports_what_redis_saved(start_redis, start, make_server, flags):
-    redis = start_redis(*flags, folder="shared")
-    expected = load_awkward_strings(redis.client())
+    redis = start_redis(*flags, "--enable-debug-command", "local", folder="shared")
+    if flags == NEVER_PACKED:
+        assert redis.client()("DEBUG", "QUICKLIST-PACKED-THRESHOLD", 100) == "OK"
+    load_awkward_strings(redis.client())
+    expected = load_awkward_collections(redis.client())
     redis.client()("SAVE")
     redis.stop()
     original = (redis.dir / "dump.rdb").read_bytes()
@@ -295,17 +480,15 @@ def test_a_first_start_imports_what_redis_saved(start_redis, start, make_server,
 
 def test_other_types_are_counted_and_skipped_only_on_request(start_redis, make_server, build):
     redis = start_redis(folder="shared")
-    many = [f"{'m' * 70}{i}" for i in range(600)]
     redis.client().pipeline([
-        ("SET", "s", "kept"), ("RPUSH", "l", *many), ("SADD", "s1", 1), ("SADD", "s2", *many), ("HSET", "h1", 1, 2),
-        ("HSET", "h2", *many), ("ZADD", "z1", 1, "a"), ("ZADD", "z2", 1.5, many[0]), ("XADD", "x", "*", "f", "v"),
+        ("SET", "s", "kept"), ("RPUSH", "l", "a"), ("XADD", "x", "*", "f", "v"),
         ("XGROUP", "CREATE", "x", "g", 0), ("XREADGROUP", "GROUP", "g", "c", "STREAMS", "x", ">"),
         ("FUNCTION", "LOAD", "#!lua name=l\nredis.register_function('f', function() end)"), ("SAVE",)])
     redis.stop()
     rdb = (redis.dir / "dump.rdb").read_bytes()
-    counts = "1 list, 2 set, 2 zset, 2 hash, 1 stream, 1 function library"
+    counts = "1 stream, 1 function library"
     assert counts in build(rdb, status=2) and counts in build(rdb, "--skip-other-types")
-    assert build.pairs() == {"s": "kept"}
+    assert sorted(build.rows(), key=str) == [{"key": "l", "list": ["a"]}, {"key": "s", "value": "kept"}]
     assert "checksum" in build(rdb.replace(b"kept", b"kapt"), "--skip-other-types", status=2)
     assert "ends too soon" in build(rdb[:-20], status=2)
 

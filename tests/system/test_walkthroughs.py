@@ -25,7 +25,8 @@ def follow(tmp_path):
 def test_move_from_redis(follow, start_redis, tmp_path):
     old, port = start_redis(), free_port()
     old.client().pipeline([("SET", "greeting", "hello"), ("SET", "session", "x", "EX", 9999), ("SELECT", 2),
-                           ("SET", b"\xff", b"\0")])
+                           ("SET", b"\xff", b"\0"), ("HSET", "h", "f", "v"), ("SADD", "s", 1), ("ZADD", "z", 0.5, "m"),
+                           ("RPUSH", "l", "a", "b")])
     expected = old.client().contents()
     try:
         follow("move-from-redis.md", REDIS=old.port, FIRN=port)
