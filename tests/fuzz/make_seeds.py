@@ -9,6 +9,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "system"))
 
 from harness import ROOT, Server, encode, redis_program, tool  # noqa: E402
 from test_differential import generate  # noqa: E402
+from test_rdb_collections import ENCODINGS, FILE_ONLY, MALFORMED, file_of, listpack, string, ziplist  # noqa: E402
 
 SESSIONS = [
     b"SET a 1\nSNAPSHOT CREATE s\nSNAPSHOT USE s\nSCAN 0\nSNAPSHOT LEAVE\nSNAPSHOT RESTORE s\nAPPEND a 2\n",
@@ -20,7 +21,16 @@ SESSIONS = [
     b"CONFIG GET *\nSLOWLOG GET\nSCRIPT LOAD 'return 1'\nSCRIPT FLUSH\nDUMP a\nOBJECT IDLETIME a\nRANDOMKEY\n",
 ]
 TEXTS = [b'key,value,db\na,"b\n""c",1\r\n', "a;b;5\né;c;\n".encode("utf-16"), b"sep=|\na|b\n",
-         b'{"key":"\\ud83d\\ude00","value":[1,{"a":2}],"expires_at_ms":9}\n{"key_base64":"/w==","value":1.5}\n']
+         b'{"key":"\\ud83d\\ude00","value":[1,{"a":2}],"expires_at_ms":9}\n{"key_base64":"/w==","value":1.5}\n',
+         b'{"key":"h","hash":{"f":[1]}}\n{"key":"z","zset_base64":{"/w==":"inf","":0.1}}\n{"key":"s","set":[1,"a"]}\n']
+
+
+def encoded_collections():
+    """Each as a file, and as a DUMP payload without its footer."""
+    values = [row[:3] for row in ENCODINGS + FILE_ONLY if len(row[2]) < 4000] + [(17, *row[:2]) for row in MALFORMED]
+    items = [1, -300, 1 << 20, 1 << 30, 1 << 40, "a", "b" * 70, "c" * 300]
+    values += [(17, code, string(pack(*items))) for code, pack in ((13, ziplist), (16, listpack), (20, listpack))]
+    return [seed for version, code, body in values for seed in (file_of(version, (code, body)), bytes([code]) + body)]
 
 
 def saved_files(folder):
@@ -48,6 +58,7 @@ def main():
                           for _ in range(150)]
     with tempfile.TemporaryDirectory() as folder:
         seeds = saved_files(Path(folder))
+    seeds["rdb"] += encoded_collections()
     lines = (ROOT / "packaging/firn.conf").read_bytes().splitlines(keepends=True)
     seeds |= {"request": streams, "dispatch": streams, "text": TEXTS, "pattern": [b"a*[^b-d\\]]?\naxyz"],
               "script": [rng.randbytes(length) for length in range(1, 100)],
