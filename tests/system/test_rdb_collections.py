@@ -6,7 +6,7 @@ import struct
 
 import pytest
 import test_tool
-from harness import MB, Error, needs_plain_build
+from harness import MB, Error, needs_plain_build, wait_until
 from test_rdb import EIGHT, STRING, fields, payload, rdb
 
 build = test_tool.build
@@ -290,6 +290,22 @@ def test_restore_replaces_a_key_of_any_type_with_its_deadline(server, client):
                             ("RESTORE", "gone", 1, data, "REPLACE", "ABSTTL")]) == ["OK", "OK"]
     assert client("OBJECT", "IDLETIME", "k") > 500
     assert server.crash_and_restart().contents() == {(0, b"k"): ([b"%d" % number for number in range(3000)], -1)}
+
+
+def test_dump_reads_a_large_collection_that_is_frozen(start):
+    server = start("--thaw", "no")
+    client = server.client()
+    data = client.pipeline([("RPUSH", "k", *range(50000)), ("SAVE",), ("SNAPSHOT", "CREATE", "s"), ("DUMP", "k")])[-1]
+    client = server.crash_and_restart()
+    assert client("DUMP", "k") == data
+    assert client.pipeline([("DEL", "k"), ("SNAPSHOT", "USE", "s"), ("DUMP", "k")])[-1] == data
+
+
+def test_restore_serves_a_blocked_client(server, client):
+    blocked = server.client()
+    blocked.send("BLPOP", "k", 0)
+    wait_until(lambda: client.number("blocked_clients") == 1)
+    assert restore(client, 10, 1, fields([("a",)])) == "OK" and blocked.read() == [b"k", b"a"]
 
 
 @needs_plain_build
