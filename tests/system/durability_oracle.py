@@ -20,6 +20,7 @@ import shutil
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
+from collection_model import LONG, add, after, members, read_data
 from harness import Error
 
 
@@ -51,6 +52,17 @@ class Step:
     restores_snapshot: bool = False
     starts_log: bool = False
     stops_log: bool = False
+    # Writes to collections, which are both sent and given to collection_model.py. Several go in a transaction.
+    edits: tuple = ()
+
+    def requests(self):
+        if len(self.edits) > 1:
+            return [("MULTI",), *self.edits, ("EXEC",)]
+        return self.edits or [self.command.split()]
+
+
+def editing(name, *edits):
+    return Step(name, Promise.DURABLE_IF_LOGGING, edits=edits)
 
 
 # The promises, in the words of docs/durability.md:
@@ -59,21 +71,32 @@ class Step:
 #   SAVE               "replies once it is durable", and dump.fks is "the snapshot that a restart begins from"
 #   SNAPSHOT RESTORE   "is durable under every setting"
 # A restart does not read a snapshot of another name, so creating or dropping one promises nothing of the data.
+#
+# Each type is packed in the named snapshot, and large in dump.fks. The last step makes it large again.
+GROWTH = (add("hash", "hash", ["m0", LONG], salt=7), add("set", "set", members("set", 3, 66)),
+          add("ints", "ints", [LONG]), add("zset", "zset", ["m0", LONG], salt=7),
+          add("list", "list", members("list", 3, 130)))
 SCENARIO = [
     Step("SET a 1", Promise.DURABLE_IF_LOGGING, sets={"a": "1"}),
     Step("CONFIG SET appendonly yes", Promise.DURABLE, starts_log=True),
     Step("MSET b 1 c 1", Promise.DURABLE_IF_LOGGING, sets={"b": "1", "c": "1"}),
+    editing("create", *(add(kind, kind, members(kind, 0, 3)) for kind in ("hash", "set", "ints", "zset", "list"))),
     Step("SNAPSHOT CREATE s", Promise.NOTHING, creates_snapshot=True),
     Step("APPEND a 2", Promise.DURABLE_IF_LOGGING, appends={"a": "2"}),
+    editing("grow", *GROWTH),
     Step("SAVE", Promise.DURABLE),
+    editing("LMOVE", ("LMOVE", "list", "taken", "LEFT", "RIGHT")),
     Step("DEL b", Promise.DURABLE_IF_LOGGING, deletes=("b",)),
     Step("SNAPSHOT RESTORE s", Promise.DURABLE, restores_snapshot=True),
     Step("APPEND c 3", Promise.DURABLE_IF_LOGGING, appends={"c": "3"}),
+    editing("SMOVE", ("SMOVE", "set", "ints", "m1")),
     Step("SNAPSHOT DROP s", Promise.NOTHING),
     Step("CONFIG SET appendonly no", Promise.NOTHING, stops_log=True),
     Step("SET d 1", Promise.DURABLE_IF_LOGGING, sets={"d": "1"}),
     Step("CONFIG SET appendonly yes", Promise.DURABLE, starts_log=True),
     Step("APPEND a 4", Promise.DURABLE_IF_LOGGING, appends={"a": "4"}),
+    editing("grow and pop", *GROWTH, ("HDEL", "hash", "m1", "m2"), ("SREM", "set", "m0", "m2"), ("ZPOPMIN", "zset", 2),
+            ("LPOP", "list", 2)),
 ]
 
 
@@ -98,7 +121,7 @@ class Oracle:
             return replace(self.state, is_logging=False)
         if step.restores_snapshot:
             return replace(self.state, data=self.snapshot)
-        data = self.state.data | step.sets
+        data = after(self.state.data, *step.edits) | step.sets
         for key, suffix in step.appends.items():
             data[key] = data.get(key, "") + suffix
         for key in step.deletes:
@@ -126,13 +149,6 @@ class Oracle:
         return data in self.after_restart
 
 
-def read_data(client):
-    data = {}
-    for (_db, key), (value, _deadline) in client.contents(databases=1).items():
-        data[key.decode()] = value.decode()
-    return data
-
-
 def read_state(client):
     _name, appendonly = client("CONFIG", "GET", "appendonly")
     return State(read_data(client), is_logging=appendonly == b"yes")
@@ -145,7 +161,7 @@ def play(server, oracle):
         for step in SCENARIO:
             oracle.note_state(read_state(client))
             oracle.note_sent(step)
-            reply = client(*step.command.split())
+            reply = client.pipeline(step.requests())[-1]
             if not isinstance(reply, Error):
                 oracle.note_acknowledged(step)
     except ConnectionError:

@@ -1,7 +1,7 @@
 """A long, bounded run of everything at once, checked against a model. Usage: soak.py SECONDS [SEED]
 
-Each client owns its keys, so it knows what they hold. Keys with deadlines may be evicted or expire, and so
-may be missing, but are never wrong. Beside them, a flood of scripts and of brief keys keeps the cache full and
+Each client owns its keys, of every type, so it knows what they hold. Keys with deadlines may be evicted or expire, and
+so may be missing, but are never wrong. Beside them, a flood of scripts and of brief keys keeps the cache full and
 gives upkeep no rest. The first two thirds of the run has a kill -9 or a shutdown every few seconds. The last third
 is one process, whose resident memory must end no higher than it was in the middle of that third. Throughout,
 replays included, resident memory stays near the limit, and dead keys and restarts do not add to the data.
@@ -18,18 +18,25 @@ from contextlib import suppress
 from pathlib import Path
 from statistics import median
 
+from collection_model import MOST_PACKED, add, changes_of, keys_of, members, random_write, read_values
 from harness import MB, Error, Server, encode, wait_until
 
 CLIENTS = 4
 LASTING = 6000  # keys of each client that have no deadline
 CACHED = 60000  # and that have one
+COLLECTIONS_OF_A_KIND = 6  # with no deadline
+COLLECTIONS = [key for kind in MOST_PACKED for key in keys_of(kind, COLLECTIONS_OF_A_KIND)]
+CACHED_COLLECTIONS = 40  # of each kind
+COUNTS = {"hash": "HLEN", "set": "SCARD", "ints": "SCARD", "zset": "ZCARD", "list": "LLEN"}
 
-# A client's batch. Its reads are two MGETs, of so many keys.
+# A client's batch. Its reads of strings are two MGETs, of so many keys.
 LASTING_WRITES = 100
+COLLECTION_WRITES = 20
 CACHED_WRITES = 50
 LASTING_READS = 50
 CACHED_READS = 100
-COMMANDS_PER_BATCH = LASTING_WRITES + CACHED_WRITES + 2
+COMMANDS_PER_BATCH = LASTING_WRITES + COLLECTION_WRITES + CACHED_WRITES + 2
+BATCHES_PER_ROUND = 8  # what ends a round takes several trips, and each of those waits behind the flood
 BATCHES_PER_PHASE = 300  # the lasting keys grow for one phase and shrink for the next, so that tables resize
 
 LIMIT = 32 * MB
@@ -100,6 +107,7 @@ class Tenant:
         self.rng = random.Random(seed * 100 + db)
         self.model = {}  # the lasting keys, once every write that was sent has run; None for a deleted one
         self.undo = []  # for each write that awaits its reply, in order, what its keys held before it
+        self.popping = None  # the key and count of a SPOP that awaits its reply
         self.batches = 0
 
     def random_lasting_key(self):
@@ -127,6 +135,10 @@ class Tenant:
         other_key = self.random_lasting_key()
         return ("MSET", key, value, other_key, value), {key: value, other_key: value}
 
+    def next_collection_write(self):
+        command = random_write(self.rng, self.model, COLLECTIONS_OF_A_KIND)
+        return command, changes_of(self.model, command)
+
     def expected_values(self, keys):
         return [self.model.get(key) for key in keys]
 
@@ -135,16 +147,59 @@ class Tenant:
         writes from its start, each of them whole. So those are undone in the model, last first, until it matches."""
         client("SELECT", self.db)
         keys = [lasting_key(number) for number in range(LASTING)]
-        actual = client("MGET", *keys)
-        while actual != self.expected_values(keys):
+        actual = client("MGET", *keys) + read_values(client, COLLECTIONS)
+        if self.popping:
+            key, count = self.popping
+            self.note_pop(key, count, (self.model[key] - (read_values(client, [key])[0] or set())) or None)
+        while actual != self.expected_values(keys + COLLECTIONS):
             assert self.undo, f"database {self.db} is in no state that the acknowledged writes allow"
             self.model.update(self.undo.pop())
         self.undo = []
 
+    def note_pop(self, key, count, popped):
+        """`popped` is None if the command never ran."""
+        if popped is not None:
+            assert popped <= self.model[key] and len(popped) == min(count, len(self.model[key])), f"a bad pop of {key}"
+            self.model[key] = self.model[key] - popped or None
+        self.popping = None
+
+    def pop_at_random(self, client):
+        """The model cannot foresee which members go, so no other write is in flight."""
+        key = self.rng.choice(keys_of(self.rng.choice(["set", "ints"]), COLLECTIONS_OF_A_KIND))
+        if self.model.get(key):
+            self.popping = key, self.rng.choice([1, 3, 50])
+            self.note_pop(*self.popping, {name.decode() for name in client("SPOP", *self.popping)})
+
+    def cache_a_collection(self, client):
+        """Each has a size of its own, packed or large. It is evicted or expires whole."""
+        kind = self.rng.choice(list(MOST_PACKED))
+        written, *read = (self.rng.randrange(CACHED_COLLECTIONS) for _ in range(5))
+
+        def size_of(number):
+            return 1 + 2 * MOST_PACKED[kind] * number // CACHED_COLLECTIONS
+
+        key = f"c{kind}{written}"
+        replies = client.pipeline([("MULTI",), ("DEL", key), add(kind, key, members(kind, 0, size_of(written))),
+                                   ("PEXPIRE", key, self.rng.choice([50, 2000, 10**6])), ("EXEC",),
+                                   *((COUNTS[kind], f"c{kind}{number}") for number in read)])
+        assert replies[4][1:] == [size_of(written), 1], replies
+        for number, count in zip(read, replies[5:]):
+            assert count in (0, size_of(number)), f"c{kind}{number} has {count} elements"
+
+    def run_round(self, client):
+        for _ in range(BATCHES_PER_ROUND):
+            self.run_batch(client)
+        self.pop_at_random(client)
+        self.cache_a_collection(client)
+        keys = self.rng.sample(COLLECTIONS, 8)
+        assert read_values(client, keys) == self.expected_values(keys), f"one of {keys} differs from its model"
+
     def run_batch(self, client):
         commands = []
-        for _ in range(LASTING_WRITES):
-            command, changes = self.next_write()
+        writers = [self.next_write] * LASTING_WRITES + [self.next_collection_write] * COLLECTION_WRITES
+        self.rng.shuffle(writers)
+        for writer in writers:
+            command, changes = writer()
             self.undo.append({key: self.model.get(key) for key in changes})
             self.model.update(changes)
             commands.append(command)
@@ -179,7 +234,7 @@ def main(seconds, seed=1):
         server = Server(Path(folder) / "data", "--maxmemory", LIMIT, "--maxmemory-policy", "volatile-lru",
                         "--auto-aof-rewrite-min-size", "8mb", "--loglevel", "notice").start()
         tenants = [Tenant(db, seed) for db in range(CLIENTS)]
-        futures = [pool.submit(keep_connected, server, stop, t.check_after_restart, t.run_batch) for t in tenants]
+        futures = [pool.submit(keep_connected, server, stop, t.check_after_restart, t.run_round) for t in tenants]
         futures += [pool.submit(flood, server, stop, seed), pool.submit(watch_memory, server, stop)]
         began = time.monotonic()
         try:

@@ -3,11 +3,13 @@
 import pytest
 from durability_oracle import SCENARIO, Oracle, State
 
+STRING_STEPS = [step for step in SCENARIO if not step.edits]
 
-def oracle_at(command, is_acknowledged):
+
+def oracle_at(command, is_acknowledged, steps=STRING_STEPS):
     """After a run with no faults, up to and including the first step with this command."""
     oracle = Oracle()
-    for step in SCENARIO:
+    for step in steps:
         oracle.note_state(oracle.while_running[0])
         oracle.note_sent(step)
         is_last = step.command == command
@@ -57,3 +59,26 @@ def test_a_running_server_is_not_believed_if_it_has_lost_a_write_or_stopped_logg
     oracle = oracle_at("MSET b 1 c 1", is_acknowledged=True)
     with pytest.raises(AssertionError):
         oracle.note_state(state)
+
+
+def test_an_acknowledged_push_may_not_be_lost():
+    oracle = oracle_at("grow", is_acknowledged=True, steps=SCENARIO)
+    [data] = oracle.after_restart
+    assert data["list"] == [f"m{number}" for number in range(130)]
+    assert not oracle.allows_after_restart(data | {"list": data["list"][:-1]})
+
+
+def test_an_acknowledged_pop_may_not_return():
+    oracle = oracle_at("grow and pop", is_acknowledged=True, steps=SCENARIO)
+    [data] = oracle.after_restart
+    assert data["list"][0] == "m2"
+    assert not oracle.allows_after_restart(data | {"list": ["m1", *data["list"]]})
+
+
+@pytest.mark.parametrize("name, keys", [("LMOVE", {"list", "taken"}), ("SMOVE", {"set", "ints"}),
+                                        ("grow", {"hash", "set", "ints", "zset", "list"})])
+def test_a_move_or_a_transaction_in_flight_is_all_or_nothing(name, keys):
+    oracle = oracle_at(name, is_acknowledged=False, steps=SCENARIO)
+    before, done = oracle.after_restart
+    assert {key for key in done if done[key] != before.get(key)} == keys
+    assert not any(oracle.allows_after_restart(before | {key: done[key]}) for key in keys)

@@ -8,7 +8,8 @@ import threading
 from pathlib import Path
 
 import pytest
-from durability_oracle import Oracle, cut_power, latest_names, play, read_data, synced_names
+from collection_model import read_data
+from durability_oracle import Oracle, cut_power, latest_names, play, synced_names
 from harness import SANITIZED, wait_until
 
 # Exit statuses.
