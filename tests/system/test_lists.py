@@ -3,6 +3,7 @@
 import random
 
 import pytest
+from differential import compare_across_lives
 from harness import Error
 
 NAMES = """lpush rpush lpushx rpushx linsert lpop rpop llen lindex lset lrange ltrim lpos lrem rpoplpush lmove lmpop
@@ -49,6 +50,15 @@ def test_the_same_replies_as_redis(client, start_redis, protocol, size):
         assert ours == theirs, command
     for field in ("keyspace_hits", "keyspace_misses", "errorstat_WRONGTYPE"):
         assert client.info()[field] == redis.info()[field]
+
+
+def test_the_same_data_as_redis_through_restarts_and_restores(server, start_redis):
+    def generate(rng):
+        if rng.random() < 0.01:
+            return [["RPUSH", rng.choice("abc"), *rng.choices(SLOTS["V"], k=300)]]
+        return draw(rng)
+
+    compare_across_lives(generate, random.Random(1), server, start_redis(), 2, 300)
 
 
 def test_the_same_rows_as_redis(client, start_redis):
