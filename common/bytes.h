@@ -6,6 +6,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "common/macros.h"
+
 enum { VARINT_MAX_BYTES = 10 };
 
 /* `width` is at most 8. A constant width compiles to plain loads and stores. */
@@ -53,7 +55,7 @@ static inline char *store_varint(char *to, uint64_t value) {
 }
 
 /* For bytes that this process wrote. */
-static inline uint64_t take_trusted_varint(const char **from) {
+static ALWAYS_INLINE uint64_t take_trusted_varint(const char **from) {
     uint64_t value = (uint8_t) * (*from)++;
     if (value < 0x80) return value;
     value &= 0x7f;

@@ -127,8 +127,8 @@ static unsigned type_in(unsigned type_byte) {
     return (type_byte & ~(unsigned)FROZEN_TYPE_IS_FLAT) - FROZEN_TYPE_STRING;
 }
 
-static bool may_have_length(unsigned type_byte, uint64_t length, const struct frozen_header *header) {
-    if (LIKELY(type_byte == FROZEN_TYPE_STRING)) return length <= MAX_STRING_BYTES;
+static NEVER_INLINE bool may_be_collection(unsigned type_byte, uint64_t length,
+                                           const struct frozen_header *header) {
     if (header->version == 1 || type_in(type_byte) == TYPE_STRING || type_in(type_byte) >= VALUE_TYPES)
         return false;
     return length <=
@@ -143,8 +143,11 @@ struct head_claim frozen_head_claim(struct slice prefix, const struct frozen_hea
     const char *at = prefix.data + lengths_at, *end = prefix.data + prefix.length;
     uint64_t key_field, value_length;
     if (!take_varint(&at, end, &key_field) || !take_varint(&at, end, &value_length) ||
-        key_field >> 1 > MAX_STRING_BYTES ||
-        !may_have_length((uint8_t)prefix.data[FROZEN_CHECK_BYTES], value_length, header))
+        key_field >> 1 > MAX_STRING_BYTES)
+        return no_head;
+    unsigned type_byte = (uint8_t)prefix.data[FROZEN_CHECK_BYTES];
+    if (LIKELY(type_byte == FROZEN_TYPE_STRING) ? value_length > MAX_STRING_BYTES
+                                                : !may_be_collection(type_byte, value_length, header))
         return no_head;
     size_t size = (size_t)(at - prefix.data) + (key_field & 1) * 8 + (key_field >> 1);
     if (LIKELY(!frozen_value_is_outlying(value_length)))
@@ -154,12 +157,18 @@ struct head_claim frozen_head_claim(struct slice prefix, const struct frozen_hea
     return (struct head_claim){size, value_length};
 }
 
+static NEVER_INLINE bool decode_collection(unsigned type_byte, struct entry *entry) {
+    entry->type = (uint8_t)type_in(type_byte);
+    entry->form = type_byte & FROZEN_TYPE_IS_FLAT ? FORM_FLAT : FORM_PACKED;
+    return !entry->value.data || packed_is_sound(entry);
+}
+
 bool frozen_head_decode(struct slice head, const struct frozen_header *header, struct frozen_record *record) {
     const char *at = head.data;
     if (take_le(&at, FROZEN_CHECK_BYTES) !=
         leading_check(head.data, head.length, header->salt, record->offset))
         return false;
-    unsigned type_byte = (unsigned)take_le(&at, 1); /* like the lengths, vetted by frozen_head_claim */
+    at++; /* the type, like the lengths, was vetted by frozen_head_claim */
     record->db = (unsigned)take_le(&at, 2);
     record->ordinal = (uint32_t)take_le(&at, 4);
     uint16_t use = header->version == 1 ? 0 : (uint16_t)take_le(&at, USE_BYTES);
@@ -178,10 +187,8 @@ bool frozen_head_decode(struct slice head, const struct frozen_header *header, s
         else
             record->end += frozen_checks_size(value_length);
     }
-    if (UNLIKELY(type_byte != FROZEN_TYPE_STRING)) {
-        record->entry.type = (uint8_t)type_in(type_byte);
-        record->entry.form = type_byte & FROZEN_TYPE_IS_FLAT ? FORM_FLAT : FORM_PACKED;
-        if (record->entry.value.data && !packed_is_sound(&record->entry)) return false;
-    }
+    if (UNLIKELY(head.data[FROZEN_CHECK_BYTES] != FROZEN_TYPE_STRING) &&
+        !decode_collection((uint8_t)head.data[FROZEN_CHECK_BYTES], &record->entry))
+        return false;
     return deadline >= 0 && record->db < MAX_DATABASES && record->end <= header->records_end;
 }

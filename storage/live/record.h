@@ -28,7 +28,7 @@ static inline size_t record_header_size(const struct entry *entry) {
     return varint_size(entry->key.length << 2) + varint_size(entry->value.length);
 }
 
-static inline size_t record_size(const struct entry *entry) {
+static ALWAYS_INLINE size_t record_size(const struct entry *entry) {
     enum deadline_form form = deadline_form_of(entry->deadline);
     size_t deadline_size = form == DEADLINE_ABSENT ? 0 : form == DEADLINE_NEAR ? 6 : 8;
     size_t tag_size = entry->type == TYPE_STRING ? 0 : 1;
@@ -36,7 +36,7 @@ static inline size_t record_size(const struct entry *entry) {
 }
 
 /* Writes the header and the deadline, and returns the place of the key, which the value follows. */
-static inline char *record_write_around_key(char *record, const struct entry *entry) {
+static ALWAYS_INLINE char *record_write_around_key(char *record, const struct entry *entry) {
     enum deadline_form form = deadline_form_of(entry->deadline);
     bool is_tagged = entry->type != TYPE_STRING;
     uint64_t first = entry->key.length << 2 | (is_tagged ? RECORD_IS_TAGGED : form);
@@ -50,7 +50,7 @@ static inline char *record_write_around_key(char *record, const struct entry *en
 }
 
 /* With no value bytes given, their place is left as it is. */
-static inline void record_write(char *record, const struct entry *entry) {
+static ALWAYS_INLINE void record_write(char *record, const struct entry *entry) {
     char *value = store_bytes(record_write_around_key(record, entry), entry->key.data, entry->key.length);
     if (entry->value.data) store_bytes(value, entry->value.data, entry->value.length);
 }
@@ -61,7 +61,7 @@ static inline struct slice record_key(const char *record) {
     return (struct slice){record, length};
 }
 
-static inline struct entry record_read(const char *record) {
+static ALWAYS_INLINE struct entry record_read(const char *record) {
     uint64_t first = take_trusted_varint(&record), value_length = take_trusted_varint(&record);
     struct entry entry = {.key = {record, first >> 2}, .value = {record + (first >> 2), value_length}};
     unsigned form = first & 3;

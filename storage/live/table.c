@@ -67,7 +67,8 @@ static void note_deadline(struct table *table, uint32_t number, int64_t deadline
 }
 
 /* Just before a record is rewritten in its block. */
-static inline void change_deadline(struct table *table, uint32_t number, int64_t deadline) {
+static ALWAYS_INLINE void change_deadline(struct table *table, uint32_t number, int64_t deadline) {
+    if (LIKELY(!table_node(table, number)->has_deadline && deadline == NO_DEADLINE)) return;
     if (table_node(table, number)->has_deadline && deadline != NO_DEADLINE) {
         table->deadline_sum += deadline - table_entry(table, number).deadline;
         deadlines_note(&table->deadlines, number, deadline);
@@ -146,18 +147,30 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
     return number;
 }
 
-bool table_replace(struct table *table, uint32_t node, const struct entry *entry) {
-    if (entry->deadline != NO_DEADLINE && !table_reserve(table, 0, true)) return false;
+static ALWAYS_INLINE bool replace(struct table *table, uint32_t node, struct entry entry, bool holds_tenant) {
+    if (entry.deadline != NO_DEADLINE && !table_reserve(table, 0, true)) return false;
     before_change(table, node); /* this may pin the record, so it comes before the test below */
-    bool fits = heap_can_reuse(&table->store->heap, node_block(table_node(table, node)), record_size(entry));
-    if (LIKELY(fits && entry->form != FORM_LARGE && !table_held_tenant(table, node))) {
-        change_deadline(table, node, entry->deadline);
-        record_write(table_record(table, node), entry);
+    bool fits = heap_can_reuse(&table->store->heap, node_block(table_node(table, node)), record_size(&entry));
+    if (LIKELY(fits && !holds_tenant)) {
+        change_deadline(table, node, entry.deadline);
+        record_write(table_record(table, node), &entry);
         return true;
     }
-    heap_ref staged = table_stage(table, entry);
-    if (staged) replace_record(table, node, staged);
-    return staged != 0;
+    heap_ref staged = heap_allocate(&table->store->heap, record_size(&entry));
+    if (!staged) return false;
+    record_write(heap_address(&table->store->heap, staged), &entry);
+    replace_record(table, node, staged);
+    return true;
+}
+
+static NEVER_INLINE bool replace_any(struct table *table, uint32_t node, const struct entry *entry) {
+    return replace(table, node, *entry, entry->form == FORM_LARGE || table_held_tenant(table, node));
+}
+
+/* The second call is compiled for strings alone. */
+bool table_replace(struct table *table, uint32_t node, const struct entry *entry) {
+    if (UNLIKELY(entry->type != TYPE_STRING || table->held > 0)) return replace_any(table, node, entry);
+    return replace(table, node, (struct entry){entry->key, entry->value, entry->deadline}, false);
 }
 
 uint32_t table_put(struct table *table, struct place place, const struct entry *entry) {

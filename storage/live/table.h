@@ -116,7 +116,7 @@ static inline char *table_record(const struct table *table, uint32_t number) {
     return heap_address(&table->store->heap, node_block(table_node(table, number)));
 }
 
-static inline struct entry table_entry(const struct table *table, uint32_t number) {
+static ALWAYS_INLINE struct entry table_entry(const struct table *table, uint32_t number) {
     return record_read(table_record(table, number));
 }
 
@@ -127,7 +127,7 @@ static inline struct tenant *entry_tenant(const struct entry *entry) {
 }
 
 /* The tenant that a node's entry holds, or NULL. */
-static inline struct tenant *table_held_tenant(const struct table *table, uint32_t number) {
+static ALWAYS_INLINE struct tenant *table_held_tenant(const struct table *table, uint32_t number) {
     if (LIKELY(table->held == 0)) return NULL;
     struct entry entry = table_entry(table, number);
     return entry.form == FORM_LARGE ? entry_tenant(&entry) : NULL;
