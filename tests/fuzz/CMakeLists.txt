@@ -1,5 +1,5 @@
 foreach(target request dispatch script snapshot log rdb config pattern text)
-  add_executable(fuzz-${target} ${target}.c conversation.c memory_file.c ../support/scratch.c)
+  add_executable(fuzz-${target} ${target}.c keys.c conversation.c memory_file.c ../support/scratch.c)
   target_link_libraries(fuzz-${target} firn_server firn_tools)
   target_link_options(fuzz-${target} PRIVATE -fsanitize=fuzzer)
 endforeach()

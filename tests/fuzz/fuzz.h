@@ -15,3 +15,12 @@ int memory_file(struct slice bytes);
 
 /* Reads every byte, for the sanitizer's sake. */
 void touch(struct slice bytes);
+
+struct entry;
+struct keyspace;
+
+/* Reads all of a key's collection, if it has one, and makes a change that `step` chooses. */
+void exercise_collection(struct keyspace *keys, unsigned db, struct slice key, size_t step);
+
+/* For keyspace_scan: copies the entry's key into a buffer, in place of what that had. */
+void keep_key(void *buffer, const struct entry *entry);

@@ -35,6 +35,12 @@ static void replay(struct slice payload) {
     struct error error;
     uint64_t applied = 0;
     REQUIRE(!replay_payload(keys, sound, &applied, &error) || applied == log_count_effects(sound));
+    struct buffer key = {0};
+    uint64_t cursor = 0;
+    for (size_t step = 0; keyspace_scan(keys, 0, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;
+         step++)
+        exercise_collection(keys, 0, buffer_slice(&key), step);
+    buffer_release(&key);
     keyspace_set_time(keys, 1800000000000);
     while (keyspace_upkeep(keys)) {
     }

@@ -46,9 +46,9 @@ def saved_files(folder):
                              ("XADD", "x", "*", 1, 2), ("XGROUP", "CREATE", "x", "g", 0), ("SAVE",)])
     redis.kill()
     dump = firn.dir / "dump.fks"
-    old = ROOT / "tests/fixtures/format-1"
-    return {"snapshot": [dump.read_bytes(), (old / "dump.fks").read_bytes()],
-            "log": [path.read_bytes() for path in [*firn.dir.glob("*.log"), *old.glob("*.log")]],
+    old, typed = ROOT / "tests/fixtures/format-1", ROOT / "tests/fixtures/format-2-collections"
+    return {"snapshot": [dump.read_bytes(), (old / "dump.fks").read_bytes(), (typed / "dump.fks").read_bytes()],
+            "log": [path.read_bytes() for path in [*firn.dir.glob("*.log"), *old.glob("*.log"), *typed.glob("*.log")]],
             "rdb": [tool("export", dump, "--format", "rdb").stdout, (redis.dir / "dump.rdb").read_bytes()]}
 
 

@@ -33,11 +33,6 @@ static void fix_checksums(char *file, size_t size) {
     }
 }
 
-static void keep_key(void *last, const struct entry *entry) {
-    ((struct buffer *)last)->length = 0;
-    buffer_append(last, entry->key);
-}
-
 /* These find two frozen keys before they remove either, and a forged file can give both the same ordinal. */
 static void change_two_keys(struct keyspace *keys, unsigned db, size_t step, struct slice one,
                             struct slice other) {
@@ -59,10 +54,11 @@ static void exercise(struct keyspace *keys, unsigned db) {
         if (keyspace_get_part(keys, db, buffer_slice(&key),
                               (struct value_range){(int64_t)step, (int64_t)step + 8}, &entry) == STATUS_OK)
             touch(entry.value);
+        exercise_collection(keys, db, buffer_slice(&key), step);
         if (step % 5 == 1) keyspace_delete(keys, db, buffer_slice(&key));
         if (step % 5 == 3) keyspace_patch(keys, db, buffer_slice(&key), 1, SLICE("x"));
         change_two_keys(keys, db, step, buffer_slice(&previous), buffer_slice(&key));
-        keep_key(&previous, buffer_slice(&key));
+        keep_key(&previous, &(struct entry){buffer_slice(&key)});
     }
     if (keyspace_random_key(keys, db, random_from_seed(db), &entry.key) == STATUS_OK) touch(entry.key);
     keyspace_counts(keys, db);

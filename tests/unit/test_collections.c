@@ -274,6 +274,28 @@ static void a_deleted_collection_stops_counting_at_once_and_is_freed_in_steps(vo
     }
 }
 
+static void behind_a_gate_the_first_touch_leaves_the_load_to_upkeep(void **state) {
+    struct random random = random_from_seed(77);
+    struct keyspace *keys = collection_model_start(&model, 78);
+    struct collection collection;
+    struct gate gate;
+    gate_init(&gate);
+    add_numbered(keys, TYPE_ZSET, 0, MANY, NO_DEADLINE);
+    assert_true(freeze(keys, &random, 0, *state));
+    restore_snapshot(keys, *state, "s.fks");
+    finish_upkeep(keys);
+    gate_add_file(&gate, keyspace_backing_file(keys));
+
+    assert_int_equal(keyspace_rename(keys, &(struct transfer){0, 0, SLICE("k"), SLICE("new")}), STATUS_OK);
+    size_t steps = 0;
+    for (; keyspace_view(keys, 0, SLICE("new"), ANY_COLLECTION, &collection) == STATUS_COLD; steps++)
+        assert_true(gate_take_awaited_load(&gate) && keyspace_upkeep(keys));
+    assert_int_equal(collection.count, MANY);
+    assert_in_range(steps, MANY / 500, MANY);
+    keyspace_destroy(keys);
+    gate_deinit(&gate);
+}
+
 static void one_that_a_snapshot_left_out_is_logged_whole_once_when_the_clock_revives_it(void **state) {
     struct keyspace *keys = collection_model_start(&model, 74);
     struct buffer log = {0};
@@ -330,6 +352,7 @@ int run_collection_tests(void) {
         cmocka_unit_test(a_large_table_has_the_thresholds_and_a_fresh_function_at_each_resize),
         cmocka_unit_test(memory_goes_back_as_a_collection_shrinks),
         cmocka_unit_test(a_deleted_collection_stops_counting_at_once_and_is_freed_in_steps),
+        TEST_WITH_SCRATCH(behind_a_gate_the_first_touch_leaves_the_load_to_upkeep),
         cmocka_unit_test(one_that_a_snapshot_left_out_is_logged_whole_once_when_the_clock_revives_it),
         TEST_WITH_SCRATCH(damage_in_a_large_collection_is_an_error_for_its_key_alone),
     };

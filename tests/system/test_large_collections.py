@@ -1,0 +1,214 @@
+"""What Firn promises of strings holds for collections that are large, frozen, cold or short of memory."""
+
+import shutil
+
+import pytest
+from harness import (MB, OVER_MAXMEMORY, ROOT, SANITIZED, WRONG_TYPE, Error, Server, encode, flip_byte,
+                     needs_plain_build, tool, wait_until)
+
+COUNT = 20000
+LOOP_WAITED = "the loop waited for the disk"
+ADDERS = {"hash": "'hset', KEYS[1], m, i", "set": "'sadd', KEYS[1], m", "zset": "'zadd', KEYS[1], i, m",
+          "list": "'rpush', KEYS[1], m"}
+COUNTERS = {"hash": "HLEN", "set": "SCARD", "zset": "ZCARD", "list": "LLEN"}
+
+
+def member(number):
+    return b"member:%017d" % number
+
+
+def fill(client, kind, count, key=None, first=0):
+    script = f"for i = ARGV[1], ARGV[2] do local m = string.format('member:%017d', i) redis.call({ADDERS[kind]}) end"
+    return client("EVAL", script, 1, key or kind, first, first + count - 1)
+
+
+@pytest.fixture(scope="module")
+def snapshot(tmp_path_factory):
+    """A large collection of each type, named after it, and a packed one that is outlying."""
+    server = Server(tmp_path_factory.mktemp("large") / "data").start()
+    client = server.client()
+    for kind in ADDERS:
+        assert fill(client, kind, COUNT) is None
+    assert fill(client, "hash", 400, "packed") is None
+    server.stop()
+    return server.dir / "dump.fks"
+
+
+@pytest.fixture
+def frozen(make_server, snapshot):
+    def start(*flags, make=make_server, **options):
+        server = make("--save", "", "--appendonly", "yes", "--thaw", "no", *flags, **options)
+        for name in ("dump.fks", "other.fks"):
+            shutil.copy(snapshot, server.dir / name)
+        return server.start()
+
+    return start
+
+
+def frozen_keys(client):
+    return int(client.info("table")["table_db0"].rpartition("frozen_keys=")[2].split(",")[0])
+
+
+COLD_CASES = {
+    "read": ([("HGET", "hash", member(7))], [b"7"]),
+    "packed": ([("HGET", "packed", member(399))], [b"399"]),
+    "write": ([("LPOP", "list"), ("LLEN", "list")], [member(0), COUNT - 1]),
+    "two keys": ([("ZINTERCARD", 2, "set", "zset")], [COUNT]),
+    "copy": ([("COPY", "zset", "copy"), ("ZRANK", "copy", member(9))], [1, 9]),
+    "rename": ([("RENAME", "set", "new"), ("SCARD", "new")], ["OK", COUNT]),
+    "transaction": ([("MULTI",), ("SADD", "set", "x"), ("ZCARD", "zset"), ("EXEC",)],
+                    ["OK", "QUEUED", "QUEUED", [1, COUNT]]),
+    "script": ([("EVAL", "return redis.call('lindex', KEYS[1], -1)", 1, "list")], [member(COUNT - 1)]),
+    "blocking": ([("BRPOP", "absent", "list", 0)], [[b"list", member(COUNT - 1)]]),
+    "view": ([("SNAPSHOT", "USE", "other"), ("ZSCORE", "zset", member(5))], ["OK", b"5"]),
+}
+
+
+@pytest.mark.parametrize("case", COLD_CASES)
+def test_a_request_for_a_cold_collection_waits_alone_and_runs_once(frozen, faulty, case):
+    requests, replies = COLD_CASES[case]
+    server = frozen("--maxmemory", "64mb", make=faulty, env={"FAULT_CACHE": "honest"})
+    client, other = server.client(), server.client()
+    server.switch.write_text("held")
+    client.write(b"".join(encode(*request) for request in requests))
+    wait_until(lambda: "a read is held" in server.log and other.number("blocked_clients") == 1)
+    assert other.pipeline([("SELECT", 2), ("RPUSH", "mine", 1), ("LPOP", "mine")]) == ["OK", 1, b"1"]
+    server.switch.unlink()
+    assert [client.read() for _ in requests] == replies
+    assert other.number("disk_reads_on_loop") == 0 and LOOP_WAITED not in server.log
+
+
+def test_a_read_leaves_the_key_frozen_and_a_write_takes_its_copy_over(frozen):
+    client = frozen().client()
+    assert client.pipeline([("TYPE", "zset"), ("GET", "zset"), ("SNAPSHOT", "GET", "other", "zset")]) == [
+        "zset", WRONG_TYPE, WRONG_TYPE]
+    empty = client.number("used_memory_dataset")
+    assert client("ZCARD", "zset") == COUNT and frozen_keys(client) == 5
+    copied = client.number("used_memory_dataset")
+    assert copied > empty + MB
+    assert client("ZREM", "zset", member(0)) == 1 and frozen_keys(client) == 4
+    assert client.number("used_memory_dataset") < copied + MB / 4
+    assert client.pipeline([("SNAPSHOT", "USE", "dump"), ("ZCARD", "zset")]) == ["OK", COUNT]
+
+
+def test_copies_make_way_for_each_other_and_for_writes(frozen):
+    client = frozen("--maxmemory", "4mb").client()
+    for kind in [*COUNTERS, *COUNTERS]:
+        assert wait_until(lambda: client(COUNTERS[kind], kind) != OVER_MAXMEMORY)
+        assert client(COUNTERS[kind], kind) == COUNT
+    assert wait_until(lambda: client("SET", "k", "v" * 2 * MB) == "OK")
+    assert (client("DBSIZE"), client.number("evicted_keys")) == (6, 0)
+
+
+def test_one_that_could_never_fit_is_refused_and_can_be_deleted(frozen):
+    client = frozen("--maxmemory", "2mb").client()
+    assert client.pipeline([("ZCARD", "zset"), ("ZREM", "zset", "a"), ("DEL", "zset")]) == [OVER_MAXMEMORY] * 2 + [1]
+
+
+def test_a_replay_keeps_edits_back_until_the_collection_is_loaded(frozen):
+    server = frozen()
+    client = server.client()
+    client.pipeline([("HSET", "hash", "new", 1), ("HDEL", "hash", member(1)), ("SPOP", "set", 3), ("LPOP", "list", 2),
+                     ("LINSERT", "list", "AFTER", member(9), "x"), ("ZPOPMAX", "zset"), ("RENAME", "zset", "moved"),
+                     ("ZINCRBY", "moved", 0.5, member(3)), ("PEXPIREAT", "hash", 2**50), ("LTRIM", "list", 1, -2)])
+    expected = client.contents()
+    client = server.crash_and_restart()
+    assert client("SAVE") == "OK" and client.contents() == expected
+    assert server.crash_and_restart().contents() == expected
+
+
+def test_damage_is_an_error_for_that_collection_alone(make_server, snapshot):
+    server = make_server("--stop-writes-on-bgsave-error", "no")
+    shutil.copy(snapshot, server.dir)
+    data = snapshot.read_bytes()
+    flip_byte(server.dir / "dump.fks", data.index(member(COUNT // 2) + bytes([24]) + member(COUNT // 2 + 1)))
+    client = server.start().client()
+    wait_until(lambda: client.info()["thaw_status"] == "damaged" and client.number("thaw_keys_remaining") == 1)
+    counts = {kind: client(COUNTERS[kind], kind) for kind in COUNTERS}
+    (damaged,) = [kind for kind, count in counts.items() if count != COUNT]
+    assert "is damaged" in counts[damaged] and "dump.fks is damaged" in client("SAVE")
+    assert client.pipeline([("DEL", damaged), ("SAVE",)]) == [1, "OK"]
+    tool("verify", server.dir / "dump.fks")
+
+
+@pytest.mark.parametrize("kind", ADDERS)
+def test_a_snapshot_is_one_instant_of_a_collection_that_is_being_written(server, kind):
+    """Each transaction adds the next member and removes the oldest, so any instant has COUNT in a row."""
+    client, saver = server.client(), server.client()
+    fill(client, kind, COUNT)
+    add, remove = {"hash": ("HSET K M 0", "HDEL K O"), "set": ("SADD K M", "SREM K O"),
+                   "zset": ("ZADD K 1e9 M", "ZREM K O"), "list": ("RPUSH K M", "LPOP K")}[kind]
+
+    def slide(number):
+        slots = {"K": kind, "M": member(COUNT + number), "O": member(number)}
+        return [["MULTI"], *([slots.get(word, word) for word in text.split()] for text in (add, remove)), ["EXEC"]]
+
+    client.write(b"".join(encode(*words) for number in range(3000) for words in slide(number)))
+    assert saver("SNAPSHOT", "CREATE", "s") == saver("SNAPSHOT", "USE", "s") == "OK"
+    (saved,) = saver.collections([kind])
+    members = sorted(name for name, _ in saved) if kind == "zset" else saved if kind == "list" else sorted(saved)
+    first = int(members[0].partition(b":")[2])
+    assert members == [member(number) for number in range(first, first + COUNT)]
+
+
+@pytest.mark.parametrize("kind", ADDERS)
+def test_maxmemory_counts_collections_and_eviction_takes_only_what_it_needs(start, kind):
+    server = start("--maxmemory", "12mb", "--maxmemory-policy", "volatile-lru", "--save", "")
+    client, empty = server.client(), server.memory("VmHWM")
+    count = {"list": 4000, "zset": 1200}.get(kind, 2200)
+    for number in range(150):
+        assert fill(client, kind, count, f"k{number}") is None and client("EXPIRE", f"k{number}", 1000) == 1
+    assert client.number("evicted_keys") > 0 and client("DBSIZE") > 60
+    assert client.number("used_memory") < 12 * MB * 1.05
+    assert SANITIZED or server.memory("VmHWM") - empty < 12 * MB * 1.1 + 6 * MB
+
+
+@pytest.mark.parametrize("words", [("SUNIONSTORE", "new", "set", "set"), ("COPY", "set", "new"),
+                                   ("SADD", "set", *range(200000))], ids=lambda words: words[0])
+def test_a_command_that_does_not_fit_changes_nothing(start, words):
+    client = start("--save", "").client()
+    fill(client, "set", 110000)
+    assert client("CONFIG", "SET", "maxmemory", client.number("used_memory") + MB // 2) == "OK"
+    assert client.pipeline([words, ("SCARD", "set"), ("DBSIZE",)]) == [OVER_MAXMEMORY, 110000, 1]
+    assert client.pipeline([("SISMEMBER", "set", 0), ("SREM", "set", member(0))]) == [0, 1]
+
+
+@needs_plain_build
+@pytest.mark.parametrize("kind, keys", [*((kind, 1) for kind in ADDERS), ("zset", 1000)])
+def test_memory_goes_back_to_the_system(start, kind, keys):
+    server = start("--save", "")
+    client, empty = server.client(), server.memory()
+    for number in range(keys):
+        fill(client, kind, 400000 // keys, f"k{number}")
+    grown = server.memory() - empty
+    trim = {"hash": "for i = 40000, 399999 do redis.call('hdel', 'k0', string.format('member:%017d', i)) end",
+            "set": "for i = 1, 360 do redis.call('spop', 'k0', 1000) end",
+            "zset": "for i = 0, ARGV[1] - 1 do redis.call('zremrangebyrank', 'k' .. i, 40000 / ARGV[1], -1) end",
+            "list": "redis.call('ltrim', 'k0', 0, 40000)"}[kind]
+    assert not isinstance(client("EVAL", trim, 0, keys), Error)
+    wait_until(lambda: server.memory() - empty < grown * 0.3 + 2 * MB)
+
+
+def test_the_log_has_elements_and_not_whole_collections(frozen):
+    server = frozen()
+    replies = server.client().pipeline([("HSET", "hash", "f", "v"), ("SPOP", "set"), ("ZINCRBY", "zset", 1, member(1)),
+                                        ("LTRIM", "list", 9000, -1), ("HSET", "packed", "f", "v")])
+    assert not any(isinstance(reply, Error) for reply in replies)
+    assert sum(path.stat().st_size for path in server.dir.glob("*.log")) < 400
+
+
+@pytest.mark.parametrize("thaw", ["yes", "no"])
+def test_collections_in_files_of_format_2_still_open(make_server, thaw):
+    server = make_server("--thaw", thaw)
+    shutil.copytree(ROOT / "tests/fixtures/format-2-collections", server.dir, dirs_exist_ok=True)
+    for path in server.dir.iterdir():
+        tool("verify", path)
+    numbers = [b"%d" % number for number in range(200)]
+    assert {key: value for (_, key), value in server.start().client().contents().items()} == {
+        b"hash": ({b"a": b"-300", b"long": b"x" * 300, b"new": b""}, 2**62),
+        b"integers": ({b"1", b"70000"}, -1),
+        b"set": ({b"m" + number for number in numbers[1:]}, -1),
+        b"zset": ([(b"low", -float("inf")), (b"tenth", 0.1), (b"half", 0.5), (b"two", 2.0)], -1),
+        b"ranks": ([(number, float(number)) for number in numbers[5:]], -1),
+        b"list": ([b"front", b"0", b"set", b"inserted", *numbers[3:]], -1),
+    }
