@@ -41,7 +41,7 @@ set(CPACK_DEBIAN_PACKAGE_SECTION database)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
 set(CPACK_DEBIAN_PACKAGE_DEPENDS passwd)
 set(CPACK_DEBIAN_PACKAGE_SUGGESTS redis-tools)
-set(CPACK_DEBIAN_PACKAGE_DESCRIPTION "firn-server serves strings over the Redis protocol, and firn-snapshot builds and reads its files.")
+set(CPACK_DEBIAN_PACKAGE_DESCRIPTION "firn-server serves strings and collections over the Redis protocol, and firn-snapshot builds and reads its files.")
 set(CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA
   ${CMAKE_CURRENT_SOURCE_DIR}/conffiles ${CMAKE_CURRENT_SOURCE_DIR}/postinst ${CMAKE_CURRENT_SOURCE_DIR}/prerm)
 set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)

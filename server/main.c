@@ -12,7 +12,7 @@
 static void print_help(void) {
     puts("Usage: firn-server [FILE] [--SETTING VALUE...]...\n"
          "       firn-server --ping SOCKET | --help | --version\n\n"
-         "A Redis-compatible server for strings. FILE is in redis.conf's syntax; flags override it.\n"
+         "A Redis-compatible key-value server. FILE is in redis.conf's syntax; flags override it.\n"
          "A FILE of - is standard input.\n"
          "FIRN_PASSWORD or FIRN_PASSWORD_FILE in the environment gives a default for requirepass.\n"
          "--ping exits with 0 if a server answers on that Unix socket.\n\n"
