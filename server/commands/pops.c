@@ -1,5 +1,4 @@
 /* Taking elements from the ends of lists and sorted sets, at once or when there are some. */
-#include <assert.h>
 #include <math.h>
 
 #include "server/commands/collections.h"
@@ -258,15 +257,15 @@ static enum status push_on_destination(struct call *call, enum list_end end, str
     return keyspace_finish_edit(&edit);
 }
 
-/* The source has been made live, so this cannot fail. */
-static void remove_from_source(struct call *call, enum list_end end) {
+/* The source has been made live, so all but the end of the system's memory leaves this nothing to fail at.
+ * The element is then in both lists, and so is not lost. */
+static enum status remove_from_source(struct call *call, enum list_end end) {
     struct edit edit;
     enum status status =
         keyspace_begin_edit(call->keys, call->db, call->argv[1], TYPE_LIST, EDIT_AS_IT_IS, &edit);
-    assert(status == STATUS_OK);
+    if (status != STATUS_OK) return status;
     editor_remove_range(&edit.editor, span_at_end(&edit.editor.collection, end, 1).first, 1);
-    status = keyspace_finish_edit(&edit);
-    assert(status == STATUS_OK);
+    return keyspace_finish_edit(&edit);
 }
 
 static void move(struct call *call, enum list_end from, enum list_end to) {
@@ -280,7 +279,7 @@ static void move(struct call *call, enum list_end from, enum list_end to) {
     if (call->failed || !call_reply_fits(call)) return;
     if (exists) {
         if (call_check_from(call, mark, push_on_destination(call, to, member)))
-            remove_from_source(call, from);
+            call_check_from(call, mark, remove_from_source(call, from));
     } else if (may_block(call)) {
         call_block(call, source);
     } else {

@@ -142,6 +142,8 @@ static void reply_with_many(struct call *call, enum value_type type) {
         return;
 
     struct sample sample;
+    uint16_t offsets[PACKED_MOST_ELEMENTS];
+    if (count < -2) collection_index(&collection, offsets); /* which costs as much as two draws */
     if (count < 0)
         sample_with_repeats(&sample, call, &collection, (size_t)-count);
     else if (!sample_without_repeats(&sample, call, &collection, (size_t)count))

@@ -15,6 +15,7 @@ void collection_view_nothing(struct collection *collection, enum value_type type
     collection->large = NULL;
     collection->packed = SLICE("");
     collection->width = 0;
+    collection->offsets = NULL;
     collection->is_in_scratch = false;
 }
 
@@ -69,6 +70,15 @@ void collection_at(struct collection *collection, size_t position, struct elemen
         const struct members *members = large_members(large);
         members_read(members, table_record(&members->table, (uint32_t)position + 1), element);
     }
+}
+
+void collection_index(struct collection *collection, uint16_t offsets[PACKED_MOST_ELEMENTS]) {
+    if (collection->large || collection->width > 0) return;
+    assert(collection->count <= PACKED_MOST_ELEMENTS);
+    const char *at = collection->packed.data;
+    for (size_t i = 0; i < collection->count; i++, at = element_skip(at, collection->type))
+        offsets[i] = (uint16_t)(at - collection->packed.data);
+    collection->offsets = offsets;
 }
 
 /* Ranks. */

@@ -13,10 +13,11 @@ struct ranked;
 struct collection {
     enum value_type type;
     size_t count;
-    struct large *large; /* NULL if it is packed */
-    struct slice packed; /* its elements */
-    unsigned width;      /* of each, in a packed set of integers; otherwise 0 */
-    bool is_in_scratch;  /* the next read of the keyspace will overwrite `packed` */
+    struct large *large;     /* NULL if it is packed */
+    struct slice packed;     /* its elements */
+    unsigned width;          /* of each, in a packed set of integers; otherwise 0 */
+    const uint16_t *offsets; /* see collection_index */
+    bool is_in_scratch;      /* the next read of the keyspace will overwrite `packed` */
     struct digits digits;
 };
 
@@ -31,6 +32,12 @@ void collection_view_nothing(struct collection *collection, enum value_type type
 /* Not for a list. */
 bool collection_find(struct collection *collection, struct slice member, struct element *element);
 void collection_at(struct collection *collection, size_t position, struct element *element);
+
+/* The limits of a packed collection in the file formats. */
+enum { PACKED_MOST_ELEMENTS = 1024, PACKED_MOST_BYTES = UINT16_MAX };
+
+/* In a packed collection, collection_at has to walk. This makes it quick, for as long as `offsets` lasts. */
+void collection_index(struct collection *collection, uint16_t offsets[PACKED_MOST_ELEMENTS]);
 
 /* For a sorted set: how many elements come before the given one, score or member. The last is meant for a set
  * whose scores are all equal. */

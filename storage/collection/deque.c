@@ -41,21 +41,24 @@ static size_t offset_in(struct deque *deque, const struct deque_chunk *chunk, si
     return elements_offset_of(items, TYPE_LIST, index, &deque->marks);
 }
 
-const char *deque_item_at(struct deque *deque, struct deque_place place) {
+INLINE_CALLEES const char *deque_item_at(struct deque *deque, struct deque_place place) {
     const struct deque_chunk *chunk = deque_chunk(deque, place.chunk);
     return deque_items(deque, chunk) + offset_in(deque, chunk, place.index);
 }
 
 /* Lending. */
 
-static void hand_over_if_owed(struct deque *deque, struct deque_chunk *chunk) {
-    if (LIKELY(chunk->owed_at == 0)) return;
+static NEVER_INLINE void hand_over(struct deque *deque, struct deque_chunk *chunk) {
     if (deque->borrower) {
         char *to = deque->borrower->make_room(deque->borrower, chunk->owed_at - 1, chunk->length);
         if (to) memcpy(to, deque_items(deque, chunk), chunk->length);
         deque->owed_chunks--;
     }
     chunk->owed_at = 0;
+}
+
+static inline void hand_over_if_owed(struct deque *deque, struct deque_chunk *chunk) {
+    if (UNLIKELY(chunk->owed_at != 0)) hand_over(deque, chunk);
 }
 
 void deque_lend(struct deque *deque, struct borrower *borrower) {
@@ -116,7 +119,7 @@ static size_t roomy_size(const struct deque *deque, size_t number, size_t length
 }
 
 /* Moves a chunk's items to the start of a new block. False when memory has run out. */
-static bool move_to_block(struct deque *deque, struct deque_chunk *chunk, size_t size) {
+static NEVER_INLINE bool move_to_block(struct deque *deque, struct deque_chunk *chunk, size_t size) {
     heap_ref block = take_block(deque, size);
     if (!block) return false;
     memcpy(heap_address(deque->heap, block), deque_items(deque, chunk), chunk->length);
@@ -166,7 +169,7 @@ static size_t array_capacity(const struct deque *deque) {
 }
 
 /* Into an array with a quarter to spare at each end. False when memory has run out. */
-static bool recenter(struct deque *deque) {
+static NEVER_INLINE bool recenter(struct deque *deque) {
     size_t spare = deque->chunk_count / 4 + FEWEST_SPARE_CHUNKS;
     struct array array = {0};
     if (!array_resize(&array, deque->heap, (deque->chunk_count + 2 * spare) * sizeof(struct deque_chunk)))
@@ -202,7 +205,7 @@ static bool add_chunk(struct deque *deque, size_t number, size_t length) {
 }
 
 /* Drops those from `first` up to `end` that are empty, and fits the blocks of the rest. */
-static void tidy_chunks(struct deque *deque, size_t first, size_t end) {
+static NEVER_INLINE void tidy_chunks(struct deque *deque, size_t first, size_t end) {
     size_t kept = first;
     for (size_t number = first; number < end; number++) {
         if (deque_chunk(deque, number)->count == 0) {
@@ -213,7 +216,7 @@ static void tidy_chunks(struct deque *deque, size_t first, size_t end) {
         *deque_chunk(deque, kept++) = *deque_chunk(deque, number);
     }
     size_t dropped = end - kept;
-    if (LIKELY(dropped == 0)) return;
+    if (dropped == 0) return;
     if (kept < deque->chunk_count - end) {
         move_chunks(deque, dropped, 0, kept);
         deque->first += dropped;
@@ -241,7 +244,7 @@ static bool insert_at(struct deque *deque, struct deque_place place, const struc
     return true;
 }
 
-static bool insert_as_chunk(struct deque *deque, size_t number, const struct item *item) {
+static NEVER_INLINE bool insert_as_chunk(struct deque *deque, size_t number, const struct item *item) {
     if (!add_chunk(deque, number, item_size(item))) return false;
     /* Its neighbours may have been at an end. */
     if (number > 0) fit_block(deque, number - 1);
@@ -250,7 +253,7 @@ static bool insert_as_chunk(struct deque *deque, size_t number, const struct ite
 }
 
 /* So that the place is between two chunks. */
-static bool split(struct deque *deque, struct deque_place place) {
+static NEVER_INLINE bool split(struct deque *deque, struct deque_place place) {
     size_t offset = offset_in(deque, deque_chunk(deque, place.chunk), place.index);
     size_t moved = deque_chunk(deque, place.chunk)->length - offset;
     if (!add_chunk(deque, place.chunk + 1, moved)) return false;
@@ -265,16 +268,28 @@ static bool split(struct deque *deque, struct deque_place place) {
     return true;
 }
 
-bool deque_insert(struct deque *deque, size_t position, const struct item *item) {
+static NEVER_INLINE bool insert_in_full(struct deque *deque, struct deque_place place,
+                                        const struct item *item) {
+    if (place.index == deque_chunk(deque, place.chunk)->count)
+        return insert_as_chunk(deque, place.chunk + 1, item);
+    if (place.index > 0) {
+        if (!split(deque, place)) return false;
+        place.chunk++;
+    }
+    const struct deque_chunk *before = place.chunk > 0 ? deque_chunk(deque, place.chunk - 1) : NULL;
+    if (before && has_room_for(before, item))
+        return insert_at(deque, (struct deque_place){place.chunk - 1, before->count}, item);
+    if (has_room_for(deque_chunk(deque, place.chunk), item))
+        return insert_at(deque, (struct deque_place){place.chunk, 0}, item);
+    return insert_as_chunk(deque, place.chunk, item);
+}
+
+INLINE_CALLEES bool deque_insert(struct deque *deque, size_t position, const struct item *item) {
     if (deque->count == 0) return insert_as_chunk(deque, 0, item);
     struct deque_place place = deque_locate(deque, position);
-    const struct deque_chunk *chunk = deque_chunk(deque, place.chunk);
-    if (LIKELY(has_room_for(chunk, item))) return insert_at(deque, place, item);
-    if (place.index == chunk->count) return insert_as_chunk(deque, place.chunk + 1, item);
-    if (place.index > 0) return split(deque, place) && deque_insert(deque, position, item);
-    if (place.chunk > 0 && has_room_for(chunk - 1, item))
-        return insert_at(deque, (struct deque_place){place.chunk - 1, chunk[-1].count}, item);
-    return insert_as_chunk(deque, place.chunk, item);
+    if (UNLIKELY(!has_room_for(deque_chunk(deque, place.chunk), item)))
+        return insert_in_full(deque, place, item);
+    return insert_at(deque, place, item);
 }
 
 bool deque_replace(struct deque *deque, size_t position, const struct item *item) {
@@ -309,7 +324,7 @@ static void remove_in_chunk(struct deque *deque, struct deque_place place, size_
     deque->count -= count;
 }
 
-void deque_remove_range(struct deque *deque, size_t first, size_t count) {
+INLINE_CALLEES void deque_remove_range(struct deque *deque, size_t first, size_t count) {
     assert(first + count <= deque->count);
     if (count == 0) return;
     struct deque_place place = deque_locate(deque, first);
@@ -319,7 +334,10 @@ void deque_remove_range(struct deque *deque, size_t first, size_t count) {
         remove_in_chunk(deque, place, here);
         count -= here;
     }
-    tidy_chunks(deque, first_chunk, place.chunk);
+    if (LIKELY(place.chunk == first_chunk + 1 && deque_chunk(deque, first_chunk)->count > 0))
+        fit_block(deque, first_chunk);
+    else
+        tidy_chunks(deque, first_chunk, place.chunk);
 }
 
 void deque_remove_equal(struct deque *deque, const struct item *item, uint64_t most, bool from_back) {

@@ -50,7 +50,7 @@ void editor_begin(struct editor *editor, struct store *store, struct editor_spac
     collection->is_in_scratch = false;
 }
 
-static bool make_large(struct editor *editor) {
+static NEVER_INLINE bool make_large(struct editor *editor) {
     struct large *large = large_copy_of(editor->store, &editor->collection);
     if (!check(editor, large != NULL)) return false;
     editor->owns_large = true;
@@ -64,14 +64,10 @@ static void note_kind(struct editor *editor, enum effect_kind kind, uint64_t num
     editor->number = number;
 }
 
-/* Makes sure that keep cannot fail. */
+/* Makes room for an element in the effect, so that keeping it cannot fail. */
 static bool prepare_to_keep(struct editor *editor, size_t size) {
     if (editor->status != STATUS_OK) return false;
     return !editor->keeps_elements || check(editor, buffer_reserve(&editor->space->elements, size));
-}
-
-static void keep(struct editor *editor, const struct encoded *encoded) {
-    if (editor->keeps_elements) encoded_append(&editor->space->elements, encoded);
 }
 
 /* Changes that take effect at once. */
@@ -110,7 +106,7 @@ enum put_result editor_put(struct editor *editor, const struct element *element)
         editor->collection.large ? put_in_large(editor, element) : put_in_packed(editor, element, &encoded);
     if (result == PUT_NOTHING) return result;
     note_kind(editor, EFFECT_PUT_MEMBERS, type);
-    keep(editor, &encoded);
+    if (editor->keeps_elements) encoded_append(&editor->space->elements, &encoded);
     return result;
 }
 
@@ -127,14 +123,12 @@ static bool insert_item(struct editor *editor, size_t position, bool replaces, c
     return check(editor, is_done);
 }
 
-void editor_push(struct editor *editor, enum list_end end, struct slice member) {
-    struct encoded encoded;
-    element_encode(&encoded, TYPE_LIST, &(struct element){member});
+INLINE_CALLEES void editor_push(struct editor *editor, enum list_end end, struct slice member) {
+    struct item item = item_of(member);
     size_t position = end == LIST_FRONT ? 0 : editor->collection.count;
-    if (!prepare_to_keep(editor, encoded.size) || !insert_item(editor, position, false, &encoded.member))
-        return;
+    if (!prepare_to_keep(editor, item_size(&item)) || !insert_item(editor, position, false, &item)) return;
     note_kind(editor, end == LIST_FRONT ? EFFECT_PUSH_FRONT : EFFECT_PUSH_BACK, 0);
-    keep(editor, &encoded);
+    if (editor->keeps_elements) item_append(&editor->space->elements, &item);
     editor->pushed++;
 }
 
@@ -146,36 +140,36 @@ enum put_result editor_add(struct editor *editor, const struct element *element)
 
 /* Changes that are noted as their effects, and carried out from those. */
 
-static void note_change(struct editor *editor, enum effect_kind kind, uint64_t number, struct slice item) {
+static void note_change(struct editor *editor, enum effect_kind kind, uint64_t number, struct item item) {
     struct buffer *elements = &editor->space->elements;
     if (editor->status != STATUS_OK) return;
-    element_append(elements, TYPE_LIST, &(struct element){item});
+    item_append(elements, &item);
     if (check(editor, !elements->failed)) note_kind(editor, kind, number);
 }
 
 void editor_remove(struct editor *editor, struct slice member) {
-    if (editor->collection.count > 0) note_change(editor, EFFECT_REMOVE_MEMBERS, 0, member);
+    if (editor->collection.count > 0) note_change(editor, EFFECT_REMOVE_MEMBERS, 0, item_of(member));
 }
 
 void editor_insert(struct editor *editor, size_t position, struct slice member) {
     assert(position <= editor->collection.count);
-    note_change(editor, EFFECT_INSERT, position, member);
+    note_change(editor, EFFECT_INSERT, position, item_of(member));
 }
 
 void editor_replace(struct editor *editor, size_t position, struct slice member) {
     assert(position < editor->collection.count);
-    note_change(editor, EFFECT_REPLACE, position, member);
+    note_change(editor, EFFECT_REPLACE, position, item_of(member));
 }
 
 void editor_remove_equal(struct editor *editor, struct slice member, uint64_t most, enum list_end end) {
     if (editor->collection.count > 0)
-        note_change(editor, EFFECT_REMOVE_EQUAL, most << 1 | (end == LIST_BACK ? 1 : 0), member);
+        note_change(editor, EFFECT_REMOVE_EQUAL, most << 1 | (end == LIST_BACK ? 1 : 0), item_of(member));
 }
 
 static void note_range(struct editor *editor, enum effect_kind kind, size_t first, size_t count) {
-    char digits[INT64_TEXT_MAX];
     assert(type_is_ordered(editor->collection.type) && first + count <= editor->collection.count);
-    note_change(editor, kind, first, integer_as_text((int64_t)count, digits));
+    editor->range_count = count;
+    note_change(editor, kind, first, item_of_integer((int64_t)count));
 }
 
 void editor_remove_range(struct editor *editor, size_t first, size_t count) {
@@ -232,9 +226,9 @@ static void carry_out(struct editor *editor) {
     if (editor->kind == EFFECT_REMOVE_MEMBERS) {
         remove_members(editor, items);
     } else if (editor->kind == EFFECT_REMOVE_RANGE) {
-        remove_range(editor, number, (size_t)item_take_score(&at));
+        remove_range(editor, number, editor->range_count);
     } else if (editor->kind == EFFECT_KEEP_RANGE) {
-        size_t end = number + (size_t)item_take_score(&at);
+        size_t end = number + editor->range_count;
         if (end == number) number = end = 0;
         remove_range(editor, end, editor->collection.count - end);
         remove_range(editor, 0, number);

@@ -34,7 +34,7 @@ struct editor {
     bool keeps_elements;   /* of puts and pushes, for the effect */
     enum effect_kind kind; /* 0 while nothing has changed */
     uint64_t number;       /* the effect's */
-    size_t pushed;
+    size_t pushed, range_count;
 };
 
 /* For the view that the caller has put in `collection`. Nothing else may use the space until the edit ends.

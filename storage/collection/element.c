@@ -19,22 +19,22 @@ static struct item item_with(unsigned tag, uint64_t bits, size_t width) {
     return item;
 }
 
-static struct item item_of_integer(int64_t number) {
+struct item item_of_integer(int64_t number) {
     size_t width = (size_t)(64 - __builtin_clrsbll(number) + 7) / 8;
     return item_with((unsigned)(ITEM_INTEGER + width - 1), (uint64_t)number, width);
 }
 
-struct item item_of(struct slice text) {
+struct item item_of_unusual(struct slice text) {
     int64_t number;
     if (text_is_integer(text, &number)) return item_of_integer(number);
     struct item item = {.head = {(char)text.length}, .head_size = 1, .string = text};
-    if (LIKELY(text.length <= ITEM_LONGEST_SHORT)) return item;
+    if (text.length <= ITEM_LONGEST_SHORT) return item;
     item.head[0] = (char)ITEM_LONG;
     item.head_size = (uint8_t)(store_varint(item.head + 1, text.length) - item.head);
     return item;
 }
 
-static struct item item_of_score(double score) {
+struct item item_of_score(double score) {
     bool is_negative_zero = score == 0 && signbit(score);
     if (fabs(score) <= LARGEST_EXACT_INTEGER && (double)(int64_t)score == score && !is_negative_zero)
         return item_of_integer((int64_t)score);
@@ -46,17 +46,6 @@ static struct item item_of_score(double score) {
     uint64_t bits;
     memcpy(&bits, &score, sizeof bits);
     return item_with(ITEM_DOUBLE, bits, sizeof bits);
-}
-
-void element_encode(struct encoded *encoded, enum value_type type, const struct element *element) {
-    encoded->member = item_of(element->member);
-    if (type == TYPE_HASH)
-        encoded->rest = item_of(element->value);
-    else if (type == TYPE_ZSET)
-        encoded->rest = item_of_score(element->score);
-    else
-        encoded->rest = (struct item){.string = SLICE("")};
-    encoded->size = item_size(&encoded->member) + item_size(&encoded->rest);
 }
 
 void element_append(struct buffer *out, enum value_type type, const struct element *element) {
@@ -172,9 +161,8 @@ size_t elements_count(struct slice bytes, enum value_type type) {
     return count;
 }
 
-size_t elements_offset_of(const char *elements, enum value_type type, size_t number,
-                          struct landmarks *marks) {
-    if (number - marks->first < marks->count) return marks->offsets[number - marks->first];
+NEVER_INLINE size_t elements_mark_up_to(const char *elements, enum value_type type, size_t number,
+                                        struct landmarks *marks) {
     marks->count = (uint16_t)MIN(number + 1, LANDMARKS);
     marks->first = (uint16_t)(number + 1 - marks->count);
     const char *at = elements_skip(elements, type, marks->first);

@@ -48,10 +48,13 @@ static inline bool type_is_ordered(enum value_type type) {
 /* By their bytes, as memcmp would; a prefix comes first. */
 int member_compare(struct slice a, struct slice b);
 
-/* As parse_int64, but quick to refuse most text. */
+/* Quick to say no to most text. */
+static inline bool may_be_integer(struct slice text) {
+    return text.length - 1 < INT64_TEXT_MAX && (uint8_t)text.data[0] <= '9';
+}
+
 static inline bool text_is_integer(struct slice text, int64_t *number) {
-    if (text.length - 1 >= INT64_TEXT_MAX || (uint8_t)text.data[0] > '9') return false;
-    return parse_int64(text, number);
+    return may_be_integer(text) && parse_int64(text, number);
 }
 
 static inline struct slice integer_as_text(int64_t number, char digits[INT64_TEXT_MAX]) {
@@ -70,7 +73,13 @@ struct item {
     struct slice string; /* borrowed; empty for a number */
 };
 
-struct item item_of(struct slice text);
+struct item item_of_integer(int64_t number);
+struct item item_of_unusual(struct slice text);
+
+static ALWAYS_INLINE struct item item_of(struct slice text) {
+    if (UNLIKELY(text.length > ITEM_LONGEST_SHORT || may_be_integer(text))) return item_of_unusual(text);
+    return (struct item){.head = {(char)text.length}, .head_size = 1, .string = text};
+}
 
 static inline size_t item_size(const struct item *item) {
     return item->head_size + item->string.length;
@@ -85,8 +94,13 @@ static inline bool item_is_at(const struct item *item, const char *at) {
 }
 
 static inline char *item_store(char *to, const struct item *item) {
-    for (size_t i = 0; i < item->head_size; i++) *to++ = item->head[i];
+    *to++ = item->head[0];
+    for (size_t i = 1; i < item->head_size; i++) *to++ = item->head[i];
     return store_bytes(to, item->string.data, item->string.length);
+}
+
+static inline void item_append(struct buffer *out, const struct item *item) {
+    if (buffer_reserve(out, item_size(item))) buffer_extend_to(out, item_store(buffer_end(out), item));
 }
 
 /* An element's items, which borrow from it. The second has no bytes if its type has only one. */
@@ -95,10 +109,23 @@ struct encoded {
     size_t size;
 };
 
-void element_encode(struct encoded *encoded, enum value_type type, const struct element *element);
+struct item item_of_score(double score);
+
+static ALWAYS_INLINE void element_encode(struct encoded *encoded, enum value_type type,
+                                         const struct element *element) {
+    encoded->member = item_of(element->member);
+    if (type == TYPE_HASH)
+        encoded->rest = item_of(element->value);
+    else if (type == TYPE_ZSET)
+        encoded->rest = item_of_score(element->score);
+    else
+        encoded->rest = (struct item){.string = SLICE("")};
+    encoded->size = item_size(&encoded->member) + item_size(&encoded->rest);
+}
 
 static inline char *encoded_store(char *to, const struct encoded *encoded) {
-    return item_store(item_store(to, &encoded->member), &encoded->rest);
+    to = item_store(to, &encoded->member);
+    return encoded->rest.head_size > 0 ? item_store(to, &encoded->rest) : to;
 }
 
 static inline void encoded_append(struct buffer *out, const struct encoded *encoded) {
@@ -143,7 +170,6 @@ static inline struct slice item_take(const char **at, char digits[INT64_TEXT_MAX
     return (struct slice){*at - tag, tag};
 }
 
-/* Or any integer item. */
 double item_take_score(const char **at);
 
 static inline void element_take(const char **at, enum value_type type, struct digits *digits,
@@ -187,4 +213,11 @@ struct landmarks {
 };
 
 /* For a run of fewer than 65,536 elements, each of which starts within 64 KiB. */
-size_t elements_offset_of(const char *elements, enum value_type type, size_t number, struct landmarks *marks);
+size_t elements_mark_up_to(const char *elements, enum value_type type, size_t number,
+                           struct landmarks *marks);
+
+static inline size_t elements_offset_of(const char *elements, enum value_type type, size_t number,
+                                        struct landmarks *marks) {
+    if (number - marks->first < marks->count) return marks->offsets[number - marks->first];
+    return elements_mark_up_to(elements, type, number, marks);
+}

@@ -78,6 +78,7 @@ size_t packed_offset_of(const struct collection *collection, size_t position) {
     const char *start = collection->packed.data;
     if (collection->width > 0) return position * collection->width;
     if (position == collection->count) return collection->packed.length;
+    if (collection->offsets) return collection->offsets[position];
     return (size_t)(elements_skip(start, collection->type, position) - start);
 }
 

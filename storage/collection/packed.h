@@ -9,9 +9,6 @@
 #include "storage/collection/collection.h"
 #include "storage/collection/order.h"
 
-/* The format's limits. repack.c has lower ones of its own. */
-enum { PACKED_MOST_ELEMENTS = 1024, PACKED_MOST_BYTES = UINT16_MAX };
-
 static inline uint64_t packed_header(size_t count, unsigned width) {
     return (uint64_t)count << 2 | (width > 0 ? (unsigned)__builtin_ctz(width) : 0);
 }

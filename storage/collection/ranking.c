@@ -74,8 +74,9 @@ static inline struct tree_node *child_at(const struct ranking *ranking, struct t
 static inline struct tree_node *fetch_child(const struct ranking *ranking, struct tree_node *parent,
                                             size_t index) {
     struct tree_node *child = child_at(ranking, parent, index);
-    if (parent->height == 1)
-        for (size_t at = 0; at < node_size(0); at += LINE_BYTES) prefetch((char *)child + at);
+    if (parent->height > 1) return child;
+#pragma GCC unroll 16
+    for (size_t at = 0; at < node_size(0); at += LINE_BYTES) prefetch((char *)child + at);
     return child;
 }
 
@@ -149,18 +150,37 @@ static inline bool key_is_before(const struct ranking *ranking, const struct ran
                                  struct target *target) {
     bool is_before;
     if (LIKELY(!bound_needs_member(&target->bound, key->score, &is_before))) return is_before;
-    if (target->record) target->bound.is_after_equals = key->record <= target->record;
+    if (key->record == target->record) return true;
+    if (target->record) target->bound.is_after_equals = key->record < target->record;
     return member_is_before(record_key(heap_address(ranking->heap, key->record)), &target->bound);
+}
+
+/* With no branch to mispredict. */
+static ALWAYS_INLINE size_t count_lower_scores(struct tree_node *node, uint32_t height, double score) {
+    const char *slots = (const char *)(node + 1);
+    size_t low = 0;
+    for (size_t left = node->count; left > 0; left /= 2) {
+        const struct ranked *key = (const void *)(slots + (low + left / 2) * slot_size(height));
+        low += (left - left / 2) & -(size_t)(key->score < score);
+    }
+    return low;
 }
 
 static size_t count_keys_before(const struct ranking *ranking, struct tree_node *node,
                                 struct target *target) {
-    size_t low = 0;
-    for (size_t left = node->count; left > 0;) {
-        size_t half = left / 2;
-        bool is_before = key_is_before(ranking, key_at(node, low + half), target);
-        low += is_before ? left - half : 0;
-        left = half;
+    size_t low = 0, high = node->count;
+    if (LIKELY(target->bound.has_score)) {
+        double score = target->bound.score;
+        low = node->height == 0 ? count_lower_scores(node, 0, score) : count_lower_scores(node, 1, score);
+        if (LIKELY(low == high || key_at(node, low)->score != score)) return low;
+        if (low + 1 < high && key_at(node, low + 1)->score != score) high = low + 1;
+    }
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (key_is_before(ranking, key_at(node, middle), target))
+            low = middle + 1;
+        else
+            high = middle;
     }
     return low;
 }

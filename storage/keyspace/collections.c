@@ -75,22 +75,30 @@ enum status restate_collection(struct keyspace *keys, unsigned db, struct slice 
 
 /* Beginning. */
 
-static enum status open_existing(struct edit *edit, enum value_type type, struct found *found) {
-    struct keyspace *keys = edit->keys;
-    if (found->record.entry.type != type) return STATUS_WRONG_TYPE;
-    enum status status = make_ready_for_change(keys, edit->db, edit->key, 0, found);
-    if (status == STATUS_OK) status = view_found(keys, found, &edit->editor.collection);
-    if (status != STATUS_OK) return status;
+static inline bool is_still_loading(const struct entry *entry) {
+    return entry->form == FORM_LARGE && entry_large(entry)->source;
+}
 
-    struct table *live = keys->databases[edit->db].live;
-    struct large *large = edit->editor.collection.large;
-    if (large) table_prepare_change(live, found->place.node);
-    edit->node = found->place.node;
+/* For a live collection that is whole. */
+static ALWAYS_INLINE void open_node(struct edit *edit, uint32_t node, const struct entry *entry) {
+    struct table *live = edit->keys->databases[edit->db].live;
+    struct collection *collection = &edit->editor.collection;
+    collection_view(collection, entry);
+    if (collection->large) table_prepare_change(live, node);
+    edit->node = node;
     edit->live_count = live->count;
-    edit->deadline = found->record.entry.deadline;
-    edit->count_before = edit->editor.collection.count;
-    edit->bytes_before = large ? large->tenant.bytes : edit->editor.collection.packed.length;
-    return STATUS_OK;
+    edit->deadline = entry->deadline;
+    edit->count_before = collection->count;
+    edit->bytes_before = collection->large ? collection->large->tenant.bytes : collection->packed.length;
+}
+
+static enum status open_found(struct edit *edit, enum value_type type, struct found *found) {
+    const struct entry *entry = &found->record.entry;
+    if (entry->type != type) return STATUS_WRONG_TYPE;
+    enum status status = make_ready_for_change(edit->keys, edit->db, edit->key, 0, found);
+    if (status == STATUS_OK && is_still_loading(entry)) status = load_await(entry_large(entry));
+    if (status == STATUS_OK) open_node(edit, found->place.node, entry);
+    return status;
 }
 
 static void describe(struct edit *edit, struct keyspace *keys, unsigned db, struct slice key,
@@ -105,22 +113,39 @@ static void describe(struct edit *edit, struct keyspace *keys, unsigned db, stru
     edit->count_before = edit->bytes_before = 0;
 }
 
-/* `found` is NULL to begin from nothing. */
-static enum status begin(struct edit *edit, enum value_type type, struct found *found) {
-    collection_view_nothing(&edit->editor.collection, type);
-    enum status status = found ? open_existing(edit, type, found) : STATUS_OK;
-    if (status != STATUS_OK) return status;
+static ALWAYS_INLINE enum status begin_editor(struct edit *edit) {
     editor_begin(&edit->editor, &edit->keys->store, &edit->keys->editing);
     return edit->editor.status;
 }
 
-enum status keyspace_begin_edit(struct keyspace *keys, unsigned db, struct slice key, enum value_type type,
-                                enum edit_start start, struct edit *edit) {
+/* `found` is NULL to begin from nothing. */
+static enum status begin(struct edit *edit, enum value_type type, struct found *found) {
+    collection_view_nothing(&edit->editor.collection, type);
+    enum status status = found ? open_found(edit, type, found) : STATUS_OK;
+    return status == STATUS_OK ? begin_editor(edit) : status;
+}
+
+static NEVER_INLINE enum status begin_by_search(struct edit *edit, enum value_type type) {
+    struct keyspace *keys = edit->keys;
     struct found found;
-    describe(edit, keys, db, key, start);
-    enum status status =
-        start == EDIT_AFRESH ? STATUS_MISSING : find_unexpired(keys, db, key, &keys->write_head, &found);
+    enum status status = edit->start == EDIT_AFRESH
+                             ? STATUS_MISSING
+                             : find_unexpired(keys, edit->db, edit->key, &keys->write_head, &found);
     return is_failure(status) ? status : begin(edit, type, status == STATUS_OK ? &found : NULL);
+}
+
+INLINE_CALLEES enum status keyspace_begin_edit(struct keyspace *keys, unsigned db, struct slice key,
+                                               enum value_type type, enum edit_start start,
+                                               struct edit *edit) {
+    describe(edit, keys, db, key, start);
+    struct entry entry;
+    uint32_t node = start == EDIT_AS_IT_IS ? hinted_node(keys, keys->databases[db].live, key, &entry) : 0;
+    if (UNLIKELY(!node || entry.type != type || is_still_loading(&entry) ||
+                 is_left_out_of_snapshot(keys, &entry)))
+        return begin_by_search(edit, type);
+    note_use(keys, keys->databases[db].live, node, false);
+    open_node(edit, node, &entry);
+    return begin_editor(edit);
 }
 
 /* Ending. */
@@ -158,7 +183,7 @@ static enum status finish_existing(struct edit *edit) {
 }
 
 /* Whatever it replaces is deleted first, even if that has expired: a replay takes no account of deadlines. */
-static enum status finish_new(struct edit *edit) {
+static NEVER_INLINE enum status finish_new(struct edit *edit) {
     struct keyspace *keys = edit->keys;
     if (edit->editor.collection.count == 0) {
         enum status status = keyspace_delete(keys, edit->db, edit->key);

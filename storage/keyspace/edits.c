@@ -54,12 +54,6 @@ static enum status thaw_found(struct keyspace *keys, unsigned db, struct slice k
     return STATUS_OK;
 }
 
-/* A snapshot leaves out keys that have expired. If the clock then steps back, such a key can be changed
- * after all, and a replay would find nothing to change. So it is first logged whole. */
-static bool is_left_out_of_snapshot(const struct keyspace *keys, const struct found *found) {
-    return deadline_has_passed(found->record.entry.deadline, keys->saved_instant_ms);
-}
-
 static NEVER_INLINE enum status restate(struct keyspace *keys, unsigned db, struct slice key,
                                         const struct found *found) {
     if (!keys->owner.observe) return STATUS_OK;
@@ -79,7 +73,8 @@ enum status make_ready_for_change(struct keyspace *keys, unsigned db, struct sli
     enum status status = found->layer ? thaw_found(keys, db, key, found) : STATUS_OK;
     if (status != STATUS_OK) return status;
     note_use(keys, keyspace_live_table(keys, db), found->place.node, false);
-    return UNLIKELY(is_left_out_of_snapshot(keys, found)) ? restate(keys, db, key, found) : STATUS_OK;
+    return UNLIKELY(is_left_out_of_snapshot(keys, &found->record.entry)) ? restate(keys, db, key, found)
+                                                                         : STATUS_OK;
 }
 
 static enum status find_for_change(struct keyspace *keys, unsigned db, struct slice key,
@@ -214,7 +209,7 @@ enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer
     heap_ref staged;
     size_t copied = 0;
     enum status status = find_unexpired(keys, transfer->db, transfer->key, &keys->reading->head, &source);
-    if (status == STATUS_OK && UNLIKELY(is_left_out_of_snapshot(keys, &source)))
+    if (status == STATUS_OK && UNLIKELY(is_left_out_of_snapshot(keys, &source.record.entry)))
         status = make_ready_for_change(keys, transfer->db, transfer->key, 0, &source);
     if (status != STATUS_OK) return status;
     if (source.record.entry.form == FORM_PACKED)

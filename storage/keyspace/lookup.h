@@ -92,6 +92,12 @@ static ALWAYS_INLINE void note_use(struct keyspace *keys, const struct table *li
         node->access = is_new ? access_when_new(keys) : access_when_counted(keys, node->access);
 }
 
+/* A snapshot leaves out keys that have expired. If the clock then steps back, such a key can be changed
+ * after all, and a replay would find nothing to change. So it is first logged whole. */
+static inline bool is_left_out_of_snapshot(const struct keyspace *keys, const struct entry *entry) {
+    return deadline_has_passed(entry->deadline, keys->saved_instant_ms);
+}
+
 static inline bool is_failure(enum status status) {
     return status != STATUS_OK && status != STATUS_MISSING;
 }
