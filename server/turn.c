@@ -115,7 +115,7 @@ static void before_poll(uv_prepare_t *handle) {
     persistence_advance(parts->persistence);
     if (uv_is_closing((uv_handle_t *)handle)) return; /* the job was a shutdown */
     bool has_more_to_freeze = do_freezing(turn);
-    executor_resume_writes(parts->executor);
+    executor_run_postponed(parts->executor);
     time_out_waits(turn);
     network_flush(parts->network);
 

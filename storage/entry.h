@@ -50,6 +50,7 @@ enum status {
     STATUS_DAMAGED, /* a file failed its checksum, or could not be read */
     STATUS_COLD,    /* a file's page is not in memory: see frozen/gate.h */
     STATUS_WRONG_TYPE,
+    STATUS_UNRECORDED, /* the owner has nowhere to record the change */
 };
 
 struct input;

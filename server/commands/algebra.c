@@ -6,10 +6,7 @@ enum outcome { REPLY_WITH_IT, STORE_IT, COUNT_IT };
 
 static bool parse_limit(struct call *call, struct slice text, size_t *limit) {
     int64_t number;
-    if (!parse_int64(text, &number) || number < 0) {
-        call_error(call, "ERR LIMIT can't be negative");
-        return false;
-    }
+    if (!call_parse_at_least(call, text, 0, "ERR LIMIT can't be negative", &number)) return false;
     *limit = (size_t)number;
     return true;
 }
@@ -53,9 +50,8 @@ static void run_sdiffstore(struct call *call) {
 
 static void run_sintercard(struct call *call) {
     int64_t count = 0;
-    if (!parse_int64(call->argv[1], &count) || count < 1)
-        call_error(call, "ERR numkeys should be greater than 0");
-    else if ((size_t)count > call->argc - 2)
+    if (!call_parse_at_least(call, call->argv[1], 1, "ERR numkeys should be greater than 0", &count)) return;
+    if ((size_t)count > call->argc - 2)
         call_error(call, "ERR Number of keys can't be greater than number of args");
 
     size_t limit = 0;

@@ -1,5 +1,5 @@
 /* Lists, but for the commands that take from their ends: see pops.c. */
-#include "server/commands/collections.h"
+#include "server/commands/elements.h"
 #include "server/commands/families.h"
 
 static bool read_list(struct call *call, struct collection *list) {
@@ -52,12 +52,8 @@ static void run_lrange(struct call *call) {
     int64_t first, last;
     if (!parse_ends(call, &first, &last) || !read_list(call, &list)) return;
     struct span span = span_between(first, last, list.count);
-    struct collection_walk walk;
-    struct element element;
     reply_array(call->reply, span.count);
-    collection_walk_start(&walk, &list, span.first, span.count, FORWARD);
-    while (call_reply_fits(call) && collection_walk_next(&walk, &element))
-        reply_bulk(call->reply, element.member);
+    reply_elements(call->reply, &list, span, FORWARD, SHOW_MEMBER);
 }
 
 /* Searching. */

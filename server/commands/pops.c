@@ -69,25 +69,25 @@ static void begin_reply(struct reply *reply, const struct pop *pop, struct slice
     }
 }
 
-static void reply_element(struct reply *reply, const struct pop *pop, const struct element *element) {
+static void reply_with_one(struct reply *reply, const struct pop *pop, const struct element *element) {
     bool has_score = pop->type == TYPE_ZSET;
     if (has_score && (pop->reply == POP_NESTED || pop->reply == POP_KEY_AND_NESTED)) reply_array(reply, 2);
     reply_bulk(reply, element->member);
     if (has_score) reply_double(reply, element->score);
 }
 
-static void reply_elements(struct call *call, const struct pop *pop, struct collection *from,
-                           struct span span) {
+static void reply_with_popped(struct call *call, const struct pop *pop, struct collection *from,
+                              struct span span) {
     struct element element;
     if (span.count == 1) {
         collection_at(from, span.first, &element);
-        reply_element(call->reply, pop, &element);
+        reply_with_one(call->reply, pop, &element);
         return;
     }
     struct collection_walk walk;
     collection_walk_start(&walk, from, span.first, span.count, pop->end == LIST_FRONT ? FORWARD : BACKWARD);
     while (call_reply_fits(call) && collection_walk_next(&walk, &element))
-        reply_element(call->reply, pop, &element);
+        reply_with_one(call->reply, pop, &element);
 }
 
 /* False, with nothing done, if the key is missing. Otherwise the call is over, whether or not it failed. */
@@ -102,7 +102,7 @@ static bool pop_from(struct call *call, struct slice key, const struct pop *pop)
     struct span span = span_at_end(from, pop->end, (size_t)pop->most);
     size_t mark = call_mark(call);
     begin_reply(call->reply, pop, key, span.count);
-    reply_elements(call, pop, from, span);
+    reply_with_popped(call, pop, from, span);
     editor_remove_range(&edit.editor, span.first, span.count);
     call_finish_edit_from(call, mark, &edit);
     return true;
@@ -268,6 +268,16 @@ static enum status remove_from_source(struct call *call, enum list_end end) {
     return keyspace_finish_edit(&edit);
 }
 
+/* Before it blocks. If it had to wait for a load when its turn came, others could take the element meanwhile.
+ */
+static bool prepare_destination(struct call *call) {
+    struct edit edit;
+    enum status status =
+        keyspace_begin_edit(call->keys, call->db, call->argv[2], TYPE_LIST, EDIT_AS_IT_IS, &edit);
+    if (status == STATUS_OK) keyspace_cancel_edit(&edit);
+    return status == STATUS_WRONG_TYPE || call_check(call, status);
+}
+
 static void move(struct call *call, enum list_end from, enum list_end to) {
     struct awaited source = {.first = 1, .count = 1, .type = TYPE_LIST};
     bool has_timeout = call->command->spec->flags & COMMAND_MAY_BLOCK;
@@ -281,7 +291,7 @@ static void move(struct call *call, enum list_end from, enum list_end to) {
         if (call_check_from(call, mark, push_on_destination(call, to, member)))
             call_check_from(call, mark, remove_from_source(call, from));
     } else if (may_block(call)) {
-        call_block(call, source);
+        if (prepare_destination(call)) call_block(call, source);
     } else {
         reply_null(call->reply);
     }

@@ -207,8 +207,8 @@ void sampling_pop(struct call *call) {
     int64_t count = 0;
     if (call->argc > 3)
         call_error(call, SYNTAX_ERROR);
-    else if (call->argc == 3 && (!parse_int64(call->argv[2], &count) || count < 0))
-        call_error(call, "ERR value is out of range, must be positive");
+    else if (call->argc == 3)
+        call_parse_at_least(call, call->argv[2], 0, NOT_POSITIVE, &count);
 
     struct edit edit;
     if (call->failed || !call_begin_edit(call, call->argv[1], TYPE_SET, &edit)) return;

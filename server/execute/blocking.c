@@ -95,16 +95,24 @@ void call_block(struct call *call, struct awaited awaited) {
     }
 }
 
+static void shrink_name(struct blocking *blocking) {
+    size_t longest = KEPT_NAME_BYTES;
+    LIST_FOR_EACH (link, &blocking->keys.topics)
+        longest = MAX(longest, CONTAINER_OF(link, struct topic, link)->name.length);
+    buffer_shrink(&blocking->name, longest);
+}
+
 void blocking_forget(struct session *session) {
     struct blocking *blocking = &session->executor->blocking;
     struct blocked_request *blocked = &session->blocked;
     if (!blocked->argv) return;
     interests_clear(&blocking->keys, &blocked->keys);
+    if (blocked->bytes > KEPT_NAME_BYTES && blocking->name.capacity > 2 * KEPT_NAME_BYTES)
+        shrink_name(blocking);
     free(blocked->argv);
     blocked->argv = NULL;
     blocked->argc = blocked->bytes = blocked->ready_at = 0;
     session_update_terms(session);
-    if (blocking->keys.topic_count == 0) buffer_reset(&blocking->name, KEPT_NAME_BYTES);
 }
 
 /* Noticing. */

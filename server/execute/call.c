@@ -48,11 +48,18 @@ void call_out_of_memory(struct call *call) {
     call_error(call, "OOM not enough memory to run the command");
 }
 
+static void refuse_for_log(struct call *call) {
+    struct error refusal;
+    commit_word_refusal(call->executor->commit, &refusal);
+    call_error(call, "%s", refusal.text);
+}
+
 void call_fail(struct call *call, enum status status, const struct frozen *file) {
     switch (status) {
     case STATUS_NO_ROOM: call->need = NEEDS_ROOM; break;
     case STATUS_COLD: call->need = NEEDS_PAGES; break;
     case STATUS_NO_MEMORY: call_out_of_memory(call); break;
+    case STATUS_UNRECORDED: refuse_for_log(call); break;
     case STATUS_WRONG_TYPE: call_error(call, WRONG_TYPE); break;
     default: call_error(call, FILE_IS_DAMAGED, file ? file->name : "the snapshot");
     }

@@ -129,12 +129,22 @@ static bool may_drop(void *executor, const struct effect *effect) {
     return admit_removal(executor, effect);
 }
 
+static enum status prepare_to_record(void *context, size_t bytes) {
+    const struct executor *executor = context;
+    switch (commit_reserve(executor->commit, bytes)) {
+    case LOG_HAS_ROOM: return STATUS_OK;
+    case LOG_LACKS_MEMORY: return STATUS_NO_MEMORY;
+    default: return STATUS_UNRECORDED;
+    }
+}
+
 void executor_finish_loading(struct executor *executor) {
     change_state(executor, EXECUTOR_LOADING, EXECUTOR_SERVING);
     keyspace_destroy(executor->keys);
     use_keys(executor, executor->real_keys);
     sessions_use_live_keys(executor);
-    keyspace_set_owner(executor->keys, (struct keyspace_owner){on_effect, may_drop, executor});
+    keyspace_set_owner(executor->keys,
+                       (struct keyspace_owner){on_effect, may_drop, executor, prepare_to_record});
 }
 
 void executor_tick(struct executor *executor, int64_t now_ms) {
@@ -157,7 +167,7 @@ void executor_note_restore(struct executor *executor) {
     blocking_notice_restore(&executor->blocking);
 }
 
-void executor_resume_writes(struct executor *executor) {
+void executor_run_postponed(struct executor *executor) {
     if (persistence_pauses_writes(executor->persistence)) return;
     if (blocking_has_ready_keys(&executor->blocking)) {
         keyspace_set_time(executor->keys, wall_ms());

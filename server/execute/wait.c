@@ -21,6 +21,12 @@ void wait_cancel(struct session *session) {
     waiter_detach(&session->wait.waiter);
 }
 
+/* A blocking command must never hand an element to a client that has gone, whatever it waited for. */
+static bool ends_with_its_peer(const struct session *session) {
+    const struct command_entry *command = session->last_command;
+    return command && (command->spec->flags & COMMAND_MAY_BLOCK);
+}
+
 NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
     assert(session->connection && session->wait.reason == WAIT_FOR_NOTHING);
     if (!session_is_open(session)) { /* it was closed while its command ran */
@@ -29,7 +35,7 @@ NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
     }
     session->wait.reason = reason;
     list_append(&session->executor->waiting[reason], &session->wait.link);
-    if (reason == WAIT_FOR_ELEMENTS)
+    if (ends_with_its_peer(session))
         connection_park(session->connection);
     else
         connection_pause(session->connection);
@@ -37,8 +43,13 @@ NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
 
 void wait_end(struct session *session) {
     assert(session->wait.reason != WAIT_FOR_NOTHING);
+    bool will_run = session->wait.reason != WAIT_FOR_ELEMENTS;
+    bool has_gone = will_run && ends_with_its_peer(session) && !connection_is_attended(session->connection);
     stop_waiting(session);
-    connection_resume(session->connection);
+    if (has_gone)
+        session_quit(session);
+    else
+        connection_resume(session->connection);
 }
 
 void wait_end_all(struct executor *executor, enum wait_reason reason) {

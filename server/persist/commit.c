@@ -7,7 +7,7 @@
 #include "server/persist/syncs.h"
 
 enum {
-    FRAMING_BYTES = 128,  /* more than a command's effects add to its own size */
+    FRAMING_BYTES = 128,  /* more than a command's effects add to its own size, or it asks again */
     RETIRED_BY_A_JOB = 2, /* the segment that it leaves, and the next if that fails or is turned off */
 };
 

@@ -33,12 +33,18 @@ static void recount(struct large *large) {
     store_recount(&large->tenant, in_heap + outside, outside);
 }
 
-size_t large_expected_bytes(enum value_type type, uint64_t count, size_t flat_bytes) {
-    /* A node, its slots and the growth of an item into a record; and in a sorted set, a score and a leaf's
-     * entry. */
-    enum { FOR_MEMBER = 24, FOR_RANK = 28 };
-    size_t for_each = type == TYPE_LIST ? 0 : type == TYPE_ZSET ? FOR_MEMBER + FOR_RANK : FOR_MEMBER;
-    return sizeof(struct large_table) + flat_bytes + flat_bytes / 32 + MIN(count, flat_bytes) * for_each;
+struct size_estimate large_estimate(enum value_type type, uint64_t count, size_t flat_bytes) {
+    /* The rest is for a record's being longer than its items, and for slots and leaves that are not full. */
+    enum {
+        LEAST_FOR_MEMBER = sizeof(struct node) + sizeof(uint32_t),
+        REST_FOR_MEMBER = 8,
+        REST_FOR_RANK = 12
+    };
+    size_t members = type == TYPE_LIST ? 0 : MIN(count, flat_bytes), ranks = type == TYPE_ZSET ? members : 0;
+    size_t least = flat_bytes + members * LEAST_FOR_MEMBER + ranks * sizeof(struct ranked);
+    size_t rest =
+        sizeof(struct large_table) + flat_bytes / 32 + members * REST_FOR_MEMBER + ranks * REST_FOR_RANK;
+    return (struct size_estimate){least, least + rest};
 }
 
 void large_note_change(struct large *large) {

@@ -40,8 +40,11 @@ struct large *large_create(struct store *store, enum value_type type);
 /* One with the elements of any collection, or NULL. */
 struct large *large_copy_of(struct store *store, const struct collection *collection);
 
-/* About how large it would be with the elements of a flat value. */
-size_t large_expected_bytes(enum value_type type, uint64_t count, size_t flat_bytes);
+/* How large it would be with the elements of a flat value. */
+struct size_estimate {
+    size_t least, likely;
+};
+struct size_estimate large_estimate(enum value_type type, uint64_t count, size_t flat_bytes);
 
 static inline struct deque *large_deque(struct large *large) {
     return &CONTAINER_OF(large, struct large_list, large)->deque;

@@ -9,6 +9,8 @@
 
 #define EFFECT_BYTES (1 * MIB)
 
+enum { SHORT_EFFECT_BYTES = 64 }; /* the owner allows for this much beside any request */
+
 /* Effects. */
 
 /* Many elements become several effects, so that the log need not hold them all at once. Each repeats the key,
@@ -217,11 +219,27 @@ static bool claim_growth(const struct edit *edit) {
     return keyspace_claim(edit->keys, (struct claim){whole - before, whole, edit->db, edit->key});
 }
 
+static enum status prepare_to_record(const struct edit *edit) {
+    const struct keyspace_owner *owner = &edit->keys->owner;
+    size_t bytes = edit->editor.space->elements.length;
+    if (LIKELY(bytes <= SHORT_EFFECT_BYTES) || !owner->prepare_to_record) return STATUS_OK;
+    size_t effects = bytes / MAX(EFFECT_BYTES, edit->key.length) + 3; /* with a delete and a deadline */
+    return owner->prepare_to_record(owner->context,
+                                    bytes + effects * (edit->key.length + SHORT_EFFECT_BYTES));
+}
+
+static enum status finish(struct edit *edit) {
+    if (!claim_growth(edit)) return STATUS_NO_ROOM;
+    enum status status = prepare_to_record(edit);
+    if (status != STATUS_OK) return status;
+    return edit->node ? finish_existing(edit) : finish_new(edit);
+}
+
 enum status keyspace_finish_edit(struct edit *edit) {
     enum status status = edit->editor.status;
     bool has_work = edit->editor.kind != 0 || edit->start == EDIT_AFRESH;
     if (status == STATUS_OK && has_work) {
-        status = !claim_growth(edit) ? STATUS_NO_ROOM : edit->node ? finish_existing(edit) : finish_new(edit);
+        status = finish(edit);
         if (status == STATUS_OK) return status;
     }
     keyspace_cancel_edit(edit);

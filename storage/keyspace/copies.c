@@ -54,9 +54,10 @@ void copies_note_use(struct keyspace *keys, const struct frozen *file, const str
 
 static enum status add_copy(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,
                             struct large **large) {
-    size_t bytes;
-    enum status status = load_measure(keys, file, record, &bytes);
+    struct size_estimate size;
+    enum status status = load_measure(keys, file, record, &size);
     if (status != STATUS_OK) return status;
+    size_t bytes = size.least;
     if (!keyspace_claim(keys, (struct claim){bytes, bytes})) return STATUS_NO_ROOM;
     if (!keys->copies.table) keys->copies.table = table_create(&keys->store);
     *large = keys->copies.table ? load_begin(keys, file, record, bytes) : NULL;

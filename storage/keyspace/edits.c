@@ -31,13 +31,13 @@ static enum status stage_found(struct keyspace *keys, struct table *table, const
 static enum status stage_large(struct keyspace *keys, unsigned db, struct slice key,
                                const struct found *found, heap_ref *staged) {
     struct frozen *file = keys->backing->file;
-    size_t bytes = 0;
+    struct size_estimate size = {0};
     if (!copies_find(keys, file, &found->record)) {
-        enum status status = load_measure(keys, file, &found->record, &bytes);
+        enum status status = load_measure(keys, file, &found->record, &size);
         if (status != STATUS_OK) return status;
-        if (!keyspace_claim(keys, (struct claim){bytes, bytes, db, key})) return STATUS_NO_ROOM;
+        if (!keyspace_claim(keys, (struct claim){size.least, size.least, db, key})) return STATUS_NO_ROOM;
     }
-    return thaw_stage_large(keys, keys->databases[db].live, &found->record, bytes, staged);
+    return thaw_stage_large(keys, keys->databases[db].live, &found->record, size.least, staged);
 }
 
 static enum status thaw_found(struct keyspace *keys, unsigned db, struct slice key, struct found *found) {

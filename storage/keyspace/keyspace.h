@@ -50,12 +50,14 @@ struct key_hint {
     struct frozen_search search;
 };
 
-/* Either function may be NULL. */
+/* Any function may be NULL. */
 struct keyspace_owner {
     void (*observe)(void *context, const struct effect *effect);
     /* Asked before a key expires or is evicted. An expired key that may not go is hidden, and stays. */
     bool (*may_drop)(void *context, const struct effect *effect);
     void *context;
+    /* Asked before an edit whose effects are this long, which can be far longer than what asked for it. */
+    enum status (*prepare_to_record)(void *context, size_t bytes);
 };
 
 /* The largest frozen key, with its value, that upkeep may move into a live table. */

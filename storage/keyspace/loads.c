@@ -54,7 +54,7 @@ void loads_init(struct loads *loads) {
 }
 
 enum status load_measure(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,
-                         size_t *bytes) {
+                         struct size_estimate *size) {
     size_t length = record->entry.value.length;
     struct slice start;
     uint64_t count;
@@ -62,7 +62,7 @@ enum status load_measure(struct keyspace *keys, struct frozen *file, const struc
         frozen_load_part(file, record, 0, MIN(length, VARINT_MAX_BYTES), keys->reading, &start);
     if (status != STATUS_OK) return status;
     if (!flat_take_header(&start, &count)) return STATUS_DAMAGED;
-    *bytes = large_expected_bytes(record->entry.type, count, length);
+    *size = large_estimate(record->entry.type, count, length);
     return STATUS_OK;
 }
 

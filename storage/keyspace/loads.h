@@ -7,9 +7,11 @@
 
 void loads_init(struct loads *loads);
 
-/* About how much memory a flat record will take. It reads the start of the value. */
+/* How much memory a flat record will take. It reads the start of the value. A request claims only the least,
+ * so that whatever fitted before a restart can be read after it; the thaw waits for room for what is likely.
+ */
 enum status load_measure(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,
-                         size_t *bytes);
+                         struct size_estimate *size);
 
 /* NULL when memory has run out. */
 struct large *load_begin(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,

@@ -135,8 +135,10 @@ static enum status visit(struct keyspace *keys, const struct frozen_record *reco
         return backing_expire_key(keys, layer, record) ? STATUS_OK : STATUS_NO_ROOM;
     size_t size = record_size(entry), room = *for_kind_of(&keys->thaw_room, entry);
     if (entry->form == FORM_FLAT && size <= room) {
-        enum status status = load_measure(keys, keys->backing->file, record, &size);
+        struct size_estimate estimate;
+        enum status status = load_measure(keys, keys->backing->file, record, &estimate);
         if (status != STATUS_OK) return status;
+        size = estimate.likely;
     }
     if (size <= room) return stage(keys, layer, record, size, step);
 

@@ -78,6 +78,55 @@ def test_a_request_for_a_cold_collection_waits_alone_and_runs_once(frozen, fault
     assert other.number("disk_reads_on_loop") == 0 and LOOP_WAITED not in server.log
 
 
+def test_a_blocking_pop_whose_client_leaves_during_the_load_takes_nothing(frozen, faulty):
+    server = frozen(make=faulty, env={"FAULT_CACHE": "honest"})
+    worker, other = server.client(), server.client()
+    server.switch.write_text("held")
+    worker.send("BLPOP", "list", 0)
+    wait_until(lambda: other.number("blocked_clients") == 1)
+    worker.close()
+    server.switch.unlink()
+    assert other("LLEN", "list") == COUNT
+    wait_until(lambda: other.number("connected_clients") == 1)
+    assert other("LLEN", "list") == COUNT
+
+
+def test_no_one_overtakes_a_blocked_move_to_a_frozen_list(frozen):
+    server = frozen()
+    worker, other = server.client(), server.client()
+    worker.send("BLMOVE", "queue", "list", "LEFT", "RIGHT", 0)
+    wait_until(lambda: other.number("blocked_clients") == 1 and other.number("thaw_keys_remaining") == 4)
+    wait_until(lambda: "cmdstat_blmove" in other.info())
+    assert other.pipeline([("RPUSH", "queue", "job"), ("LPOP", "queue")]) == [1, None]
+    assert worker.read() == b"job"
+
+
+@pytest.mark.parametrize("kind", ADDERS)
+def test_one_that_filled_the_memory_can_be_read_and_drained_after_a_restart(start, kind):
+    server = start("--maxmemory", "6mb")
+    client, count = server.client(), 0
+    while fill(client, kind, 200, first=count) is None:
+        count += 200
+    server.stop()
+    client = server.start().client()
+    remove = {"hash": ("HDEL", kind, member(0)), "set": ("SPOP", kind), "zset": ("ZPOPMIN", kind), "list": ("LPOP", kind)}
+    assert client(COUNTERS[kind], kind) == count
+    assert not isinstance(client(*remove[kind]), Error) and client(COUNTERS[kind], kind) == count - 1
+
+
+@pytest.mark.parametrize("words", [("SPOP", "set", COUNT - 1), ("SUNIONSTORE", "new", "set"),
+                                   ("LMOVE", "jobs", "new", "LEFT", "LEFT")], ids=lambda words: words[0])
+def test_a_short_request_whose_effects_do_not_fit_on_the_disk_changes_nothing(frozen, faulty, words):
+    server = frozen(make=faulty)
+    client = server.client()
+    assert client.pipeline([("RPUSH", "jobs", "j" * MB), ("SAVE",), ("SET", "k", "v")]) == [1, "OK", "OK"]
+    before = client.contents()
+    server.switch.write_text("full")
+    assert client(*words).startswith("MISCONF")
+    assert client.contents() == before and "The write log has failed" not in server.log
+    server.switch.unlink()
+
+
 def test_a_read_leaves_the_key_frozen_and_a_write_takes_its_copy_over(frozen):
     client = frozen().client()
     assert client.pipeline([("TYPE", "zset"), ("GET", "zset"), ("SNAPSHOT", "GET", "other", "zset")]) == [
