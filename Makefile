@@ -38,7 +38,7 @@ test-sanitizers:
 	FIRN_BUILD=$(BUILD)/address FIRN_SANITIZED=1 $(PYTHON) -m pytest -n $(JOBS)
 	$(call build_in,$(BUILD)/thread,-DCMAKE_C_COMPILER=clang -DFIRN_TESTS=ON -DFIRN_SANITIZE=thread $(CMAKE_FLAGS),$(PROGRAMS) firn-server-faulty)
 	FIRN_BUILD=$(BUILD)/thread FIRN_SANITIZED=1 $(PYTHON) -m pytest -n $(JOBS) \
-		$(patsubst %,tests/system/test_%.py,snapshots faults stopping delivery holds cold differential)
+		$(patsubst %,tests/system/test_%.py,snapshots faults stopping delivery holds cold differential large_collections)
 
 test-clients:
 	scripts/setup build test clients

@@ -1,7 +1,6 @@
 /* OBJECT and MEMORY: what the server knows of a key, apart from its value. */
 #include "server/commands/families.h"
 #include "server/execute/call.h"
-#include "storage/keyspace/collections.h"
 
 /* Looks up argv[2] without counting as a use of it. Replies, and is false, unless the key exists. */
 static bool inspect(struct call *call, struct entry *entry, uint16_t *access) {

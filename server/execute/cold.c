@@ -38,13 +38,29 @@ static void probe(struct call *call) {
         call_probe_keys(call, !(spec->flags & COMMAND_IGNORES_VALUES));
 }
 
+static void hold_copy(const struct call *call, struct slice key) {
+    struct gate *gate = call->executor->gate;
+    size_t wants = gate_count_wants(gate);
+    keyspace_hold_copy(call->keys, call->db, key);
+    gate_trim_wants(gate, wants, 0, 0);
+}
+
+void cold_hold_copies(const struct call *call) {
+    if (!(call->command->spec->flags & COMMAND_USES_ELEMENTS)) return;
+    struct key_places keys = command_keys(call->command->spec, call->argv, call->argc);
+    for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at))
+        hold_copy(call, call->argv[at]);
+}
+
 /* Starts their loads, with room made for them now: inside the unit they would be loaded on the spot. */
 static void probe_large_collections(struct call *call) {
     struct key_places keys = command_keys(call->command->spec, call->argv, call->argc);
-    for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at))
+    for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at)) {
         if (keyspace_probe_large(call->keys, call->db, call->argv[at]) == STATUS_NO_ROOM &&
             memory_grant_claim(&call->executor->memory, false))
             keyspace_probe_large(call->keys, call->db, call->argv[at]);
+        hold_copy(call, call->argv[at]);
+    }
 }
 
 /* A live key needs no page. But a write may remove it, and the next command then looks for it in the file. */
@@ -152,6 +168,7 @@ enum cold_plan cold_wait(struct call *call, const struct batch *batch, size_t at
     struct gate *gate = call->executor->gate;
     if (session->wait.reason == WAIT_FOR_DISK) return COLD_WAIT; /* for an opening */
     struct cold_request *cold = present_request(session);
+    cold_hold_copies(call);
     if (gate_take_progress(gate)) cold->fetches = 0;
     if (gate_take_awaited_load(gate) && gate_count_wants(gate) == 0) {
         cold->fetches = 0;

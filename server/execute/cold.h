@@ -41,6 +41,9 @@ enum cold_plan {
 /* For the request at this place in the batch, which has left wants in the gate. */
 enum cold_plan cold_wait(struct call *call, const struct batch *batch, size_t at, struct error *refusal);
 
+/* For a call that will be run again: keeps the copies of frozen collections that it has so far. */
+void cold_hold_copies(const struct call *call);
+
 /* For a request that will not come again. */
 void cold_cancel(struct session *session);
 

@@ -54,6 +54,7 @@ static void take_back(struct call *call) {
 static NEVER_INLINE void run_with_more_room(struct call *call) {
     while (call->need == NEEDS_ROOM) {
         take_back(call);
+        cold_hold_copies(call);
         if (memory_grant_claim(&call->executor->memory, call->is_nested))
             call->command->spec->run(call);
         else
@@ -319,7 +320,7 @@ INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
         hint_of[i] = fill_hint(next_hint, batched, arguments + batched->request.first) ? next_hint++ : NULL;
     }
     keyspace_prefetch(hints, (size_t)(next_hint - hints));
-    if (count > 1 && keyspace_has_large(executor->keys)) prefetch_members(batch, hint_of);
+    if (count > 1 && keyspace_has_large_tables(executor->keys)) prefetch_members(batch, hint_of);
 
     read_clocks(executor);
     /* Keys that a restore made ready, or that had to wait, still come before any newer request. */

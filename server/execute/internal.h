@@ -79,7 +79,7 @@ struct executor {
     uint64_t clock;               /* on the stopwatch: when the next command counts as having begun */
     struct memory memory;         /* memory.c */
     struct read_ahead read_ahead; /* read_ahead.c */
-    struct loading loading;       /* loads.c */
+    struct load_watch load_watch; /* loads.c */
 
     struct list sessions; /* session.c: the open ones, oldest first */
     size_t session_count;

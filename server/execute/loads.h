@@ -7,7 +7,7 @@
 struct executor;
 struct fetch;
 
-struct loading {
+struct load_watch {
     struct fetch *fetch; /* under way, or NULL */
     uint64_t ended;      /* the keyspace's count, when requests were last woken */
 };

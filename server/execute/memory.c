@@ -57,7 +57,7 @@ void memory_follow_settings(struct memory *memory) {
                                                      (unsigned)settings->maxmemory_samples,
                                                      (unsigned)settings->lfu_log_factor,
                                                      (unsigned)settings->lfu_decay_time});
-    keyspace_set_frugal(memory->keys, settings->maxmemory > 0);
+    keyspace_set_limit(memory->keys, (size_t)settings->maxmemory);
     if (settings->maxmemory > 0) return;
     memory->tolerated = SIZE_MAX;
     memory->unit = UNLIMITED_ROOM;
@@ -118,8 +118,10 @@ static bool make_room(struct memory *memory, struct claim claim) {
     struct keyspace *keys = memory->keys;
     size_t budget = budget_for_keys(memory), largest = largest_entry(memory, budget);
     bool has_room = false;
-    if (budget > 0 && claim.whole <= largest)
+    if (budget > 0 && claim.whole <= largest) {
+        keyspace_drop_copies(keys, difference(budget, claim.added));
         has_room = evict_for(memory, &claim, budget) || may_cross_limit(memory, claim.added, budget);
+    }
     commit_end_unit(memory->commit);
 
     size_t in_use = keyspace_memory_reserved(keys);
@@ -163,15 +165,28 @@ void memory_allow_nested(struct memory *memory) {
 static bool make_room_nested(struct memory *memory, struct claim claim) {
     struct keyspace *keys = memory->keys;
     size_t ceiling = memory->unit.ceiling;
-    if (claim.whole > memory->unit.largest || !could_fit(keys, claim.added, ceiling)) return false;
+    if (claim.whole > memory->unit.largest) return false;
+    keyspace_drop_copies(keys, difference(ceiling, claim.added));
+    if (!could_fit(keys, claim.added, ceiling)) return false;
     evict_to(keys, difference(ceiling, claim.added + NESTED_SPARE), &claim);
     memory_allow_nested(memory);
     return keys->allowance >= claim.added;
 }
 
+/* A unit that only reads has been given no room of its own. */
+static bool make_room_for_nested_copy(struct memory *memory, struct claim claim) {
+    size_t budget = budget_for_keys(memory);
+    if (claim.whole > largest_entry(memory, budget)) return false;
+    keyspace_drop_copies(memory->keys, budget - claim.added);
+    if (keyspace_memory_reserved(memory->keys) + claim.added > budget + slack(memory)) return false;
+    keyspace_set_allowance(memory->keys, claim.added);
+    return true;
+}
+
 bool memory_grant_claim(struct memory *memory, bool is_nested) {
     struct claim claim = memory->keys->refused;
-    return is_nested ? make_room_nested(memory, claim) : make_room(memory, claim);
+    if (!is_nested) return make_room(memory, claim);
+    return claim.is_for_copy ? make_room_for_nested_copy(memory, claim) : make_room_nested(memory, claim);
 }
 
 bool memory_evict_step(struct memory *memory) {

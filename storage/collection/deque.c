@@ -72,19 +72,6 @@ void deque_lend(struct deque *deque, struct borrower *borrower) {
     deque->first_owed = 0;
 }
 
-bool deque_lend_step(struct deque *deque) {
-    size_t owed_after = deque->owed_chunks - MIN(deque->owed_chunks, CHUNKS_PER_STEP);
-    for (size_t seen = 0; deque->owed_chunks > owed_after && seen < CHUNKS_SEEN_PER_STEP; seen++) {
-        assert(deque->first_owed < deque->chunk_count);
-        hand_over_if_owed(deque, deque_chunk(deque, deque->first_owed++));
-    }
-    return deque->owed_chunks > 0;
-}
-
-void deque_end_loan(struct deque *deque) {
-    deque->borrower = NULL;
-}
-
 /* A chunk's block. */
 
 static size_t capacity_of(const struct deque *deque, const struct deque_chunk *chunk) {
@@ -162,6 +149,42 @@ static char *splice(struct deque *deque, size_t number, size_t offset, size_t re
     return new + offset;
 }
 
+/* The rest of lending. */
+
+/* Takes over the block of a chunk that is leaving the list whole, so that a long range need not be copied at
+ * once. */
+static NEVER_INLINE bool keep_for_borrower(struct deque *deque, struct deque_chunk *chunk) {
+    if (!deque->borrower || !buffer_reserve(&deque->removed, sizeof *chunk)) return false;
+    forget_marks(deque, chunk);
+    buffer_append(&deque->removed, (struct slice){(const char *)chunk, sizeof *chunk});
+    *chunk = (struct deque_chunk){0};
+    return true;
+}
+
+static void release_last_removed(struct deque *deque) {
+    struct deque_chunk chunk;
+    deque->removed.length -= sizeof chunk;
+    memcpy(&chunk, buffer_end(&deque->removed), sizeof chunk);
+    hand_over(deque, &chunk);
+    free_block(deque, &chunk);
+}
+
+bool deque_lend_step(struct deque *deque) {
+    size_t owed_after = deque->owed_chunks - MIN(deque->owed_chunks, CHUNKS_PER_STEP);
+    while (deque->owed_chunks > owed_after && deque->removed.length > 0) release_last_removed(deque);
+    for (size_t seen = 0; deque->owed_chunks > owed_after && seen < CHUNKS_SEEN_PER_STEP; seen++) {
+        assert(deque->first_owed < deque->chunk_count);
+        hand_over_if_owed(deque, deque_chunk(deque, deque->first_owed++));
+    }
+    return deque->owed_chunks > 0;
+}
+
+void deque_end_loan(struct deque *deque) {
+    deque->borrower = NULL;
+    while (deque->removed.length > 0) release_last_removed(deque);
+    buffer_release(&deque->removed);
+}
+
 /* The array of chunks. */
 
 static size_t array_capacity(const struct deque *deque) {
@@ -209,7 +232,7 @@ static NEVER_INLINE void tidy_chunks(struct deque *deque, size_t first, size_t e
     size_t kept = first;
     for (size_t number = first; number < end; number++) {
         if (deque_chunk(deque, number)->count == 0) {
-            free_block(deque, deque_chunk(deque, number));
+            if (deque_chunk(deque, number)->block) free_block(deque, deque_chunk(deque, number));
             continue;
         }
         fit_block(deque, number);
@@ -312,6 +335,8 @@ bool deque_replace(struct deque *deque, size_t position, const struct item *item
 /* Cutting off its end leaves the landmarks as they are, which is what makes pops from the back quick. */
 static void remove_in_chunk(struct deque *deque, struct deque_place place, size_t count) {
     struct deque_chunk *chunk = deque_chunk(deque, place.chunk);
+    deque->count -= count;
+    if (UNLIKELY(chunk->owed_at != 0) && count == chunk->count && keep_for_borrower(deque, chunk)) return;
     size_t offset = offset_in(deque, chunk, place.index);
     if (place.index + count == chunk->count) {
         hand_over_if_owed(deque, chunk);
@@ -321,7 +346,6 @@ static void remove_in_chunk(struct deque *deque, struct deque_place place, size_
         splice(deque, place.chunk, offset, (size_t)(elements_skip(start, TYPE_LIST, count) - start), 0);
     }
     chunk->count = (uint16_t)(chunk->count - count);
-    deque->count -= count;
 }
 
 INLINE_CALLEES void deque_remove_range(struct deque *deque, size_t first, size_t count) {

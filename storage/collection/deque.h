@@ -1,7 +1,6 @@
 /* A large list: its items in chunks of a few kilobytes, and an array of the chunks with room at both ends.
  *
- * A change at either end takes constant time. Finding a position elsewhere goes through the array, which is a
- * hundredth or so of the elements. */
+ * A change at either end takes constant time. Finding a position elsewhere goes through the array. */
 #pragma once
 
 #include "storage/collection/lending.h"
@@ -28,7 +27,8 @@ struct deque {
     /* While it is lent. */
     struct borrower *borrower;
     size_t owed_chunks;
-    size_t first_owed; /* no chunk before this one is owed */
+    size_t first_owed;     /* no chunk before this one is owed */
+    struct buffer removed; /* of struct deque_chunk: those that have left the list, and are still owed */
 };
 
 /* Frees what deque_free_step leaves. */

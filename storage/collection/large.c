@@ -163,7 +163,10 @@ void large_lend(struct large *large, struct borrower *borrower) {
 
 bool large_lend_step(struct large *large) {
     assert(large->borrower && !large->source);
-    return is_list(large) ? deque_lend_step(large_deque(large)) : members_lend_step(large_members(large));
+    bool has_more =
+        is_list(large) ? deque_lend_step(large_deque(large)) : members_lend_step(large_members(large));
+    recount(large);
+    return has_more;
 }
 
 void large_end_loan(struct large *large) {
@@ -172,5 +175,6 @@ void large_end_loan(struct large *large) {
     else
         members_end_loan(large_members(large));
     large->borrower = NULL;
+    recount(large);
     store_end_capture(&large->tenant);
 }

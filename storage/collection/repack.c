@@ -22,7 +22,7 @@ static bool stays_small(enum value_type type, size_t count, size_t bytes, const 
     size_t most = type == TYPE_HASH ? MOST_FIELDS : type == TYPE_SET ? MOST_STRINGS : MOST_ORDERED;
     size_t longest = MAX(added->member.string.length, added->rest.string.length);
     return count <= most && longest <= LONGEST_OF_MANY &&
-           bytes <= MIN(count * 2 * LONGEST_OF_MANY, MOST_BYTES);
+           bytes <= MIN(count * 2 * (1 + LONGEST_OF_MANY), MOST_BYTES);
 }
 
 /* Puts a gap of `added` bytes in place of `removed` bytes, and returns it. */

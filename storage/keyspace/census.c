@@ -1,5 +1,7 @@
 #include "storage/keyspace/internal.h"
 
+enum { KEY_OVERHEAD = sizeof(struct node) + sizeof(uint32_t) }; /* its node and a slot */
+
 static struct tally tally_of(const struct table *live) {
     if (!live) return (struct tally){0};
     return (struct tally){live->count, live->with_deadline, live->tenant.expiring_bytes, table_memory(live),
@@ -44,10 +46,17 @@ size_t keyspace_memory_reserved(struct keyspace *keys) {
 
 size_t keyspace_memory_evictable(struct keyspace *keys) {
     const struct tally *total = census_update(keys);
-    if (keys->eviction.policy == EVICT_NOTHING) return copies_bytes(keys);
-    if (eviction_takes_any_key(&keys->eviction)) return keyspace_memory_reserved(keys) - bitmap_bytes(keys);
-    return copies_bytes(keys) + total->record_bytes_with_deadline +
-           total->with_deadline * (sizeof(struct node) + sizeof(uint32_t));
+    if (keys->eviction.policy == EVICT_NOTHING) return 0;
+    if (!eviction_takes_any_key(&keys->eviction))
+        return total->record_bytes_with_deadline + total->with_deadline * KEY_OVERHEAD;
+    size_t copies = copies_bytes(keys), kept = bitmap_bytes(keys) + copies + heap_hole_allowance(copies);
+    return keyspace_memory_reserved(keys) - MIN(kept, keyspace_memory_reserved(keys));
+}
+
+size_t keyspace_entry_bytes(const struct entry *entry) {
+    if (entry->form == FORM_FLAT) return KEY_OVERHEAD + record_size(entry);
+    size_t held = entry->form == FORM_LARGE ? entry_tenant(entry)->bytes : 0;
+    return KEY_OVERHEAD + heap_block_size(record_size(entry)) + held;
 }
 
 size_t keyspace_scratch_bytes(const struct keyspace *keys) {

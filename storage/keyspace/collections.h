@@ -19,17 +19,18 @@ enum status keyspace_view(struct keyspace *keys, unsigned db, struct slice key, 
 /* Changes nothing that a reader can see. Starts to load the key's collection, if that is large and frozen. */
 enum status keyspace_probe_large(struct keyspace *keys, unsigned db, struct slice key);
 
+/* For a request that will be run again: keeps any copy that the key has until it is next used, or for a short
+ * while. Making room for one of its collections must not drop another. It may leave wants in the gate. */
+void keyspace_hold_copy(struct keyspace *keys, unsigned db, struct slice key);
+
 /* Whether it may have a large hash, set or sorted set in memory. */
-static inline bool keyspace_has_large(const struct keyspace *keys) {
+static inline bool keyspace_has_large_tables(const struct keyspace *keys) {
     return keys->store.nested_tables > 0;
 }
 
 /* The second stage of a prefetch, for the first member that each of some requests will look up. */
 void keyspace_prefetch_members(const struct key_hint *const *hints, const struct slice *members,
                                size_t count);
-
-/* The memory that an entry from keyspace_peek takes, or if it is large and frozen its bytes in the file. */
-size_t keyspace_entry_bytes(const struct entry *entry);
 
 enum edit_start {
     EDIT_AS_IT_IS, /* a key that is missing is empty, and one of another type is refused */
@@ -65,3 +66,8 @@ void keyspace_cancel_edit(struct edit *edit);
 /* Makes an edit from the log again. One of a large collection that is frozen is kept until that has been
  * loaded, so a replay takes no longer for its size. */
 enum status keyspace_redo_edit(struct keyspace *keys, const struct effect *effect);
+
+/* For a replay, after each few effects. Until it is loaded a collection counts as large as it was, with the
+ * edits that are kept for it. Near the limit that would have keys evicted which fitted, so there the loads
+ * are finished now. */
+void keyspace_keep_replay_in_limit(struct keyspace *keys);

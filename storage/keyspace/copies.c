@@ -2,7 +2,8 @@
  * there is no thaw. They are a cache. A write takes a copy over, one that is not used is dropped, and they
  * all go before any key is evicted.
  *
- * They are the entries of a table, by file and offset. An entry's deadline is when it was last used. */
+ * They are the entries of a table, by file and offset. An entry's deadline is when it was last used, or for
+ * one that is held when that ends. */
 #include "storage/keyspace/internal.h"
 #include "storage/keyspace/loads.h"
 
@@ -11,8 +12,7 @@
 enum {
     IDLE_MS = 30 * 1000,
     IDLE_MS_WHEN_MANY = 1000,
-    /* A request that waits for a load is run again at each tick. So this keeps what it has loaded so far. */
-    AWAITED_MS = 300,
+    HELD_MS = 300, /* a request that waits for a load is run again at each tick, and holds its copies anew */
     SWEEP_INTERVAL_MS = 500,
     SEEN_PER_STEP = 64,
 };
@@ -42,14 +42,19 @@ struct large *copies_find(const struct keyspace *keys, const struct frozen *file
     return entry_large(&entry);
 }
 
-static int64_t time_of_use(const struct keyspace *keys, const struct frozen_record *record) {
-    bool takes_many_steps = record->entry.value.length > FROZEN_VALUE_STEP;
-    return MAX(keys->steady_ms + (takes_many_steps ? AWAITED_MS : 0), 1);
+/* Never NO_DEADLINE. */
+static int64_t time_after(const struct keyspace *keys, int64_t ms) {
+    return MAX(keys->steady_ms, 1) + ms;
 }
 
-void copies_note_use(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record) {
+static void keep_for(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record,
+                     int64_t ms) {
     uint32_t node = find_copy(keys, file, record).node;
-    if (node) table_set_deadline(keys->copies.table, node, time_of_use(keys, record));
+    if (node) table_set_deadline(keys->copies.table, node, time_after(keys, ms));
+}
+
+void copies_hold(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record) {
+    keep_for(keys, file, record, HELD_MS);
 }
 
 static enum status add_copy(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,
@@ -58,13 +63,13 @@ static enum status add_copy(struct keyspace *keys, struct frozen *file, const st
     enum status status = load_measure(keys, file, record, &size);
     if (status != STATUS_OK) return status;
     size_t bytes = size.least;
-    if (!keyspace_claim(keys, (struct claim){bytes, bytes})) return STATUS_NO_ROOM;
+    if (!keyspace_claim(keys, (struct claim){bytes, bytes, .is_for_copy = true})) return STATUS_NO_ROOM;
     if (!keys->copies.table) keys->copies.table = table_create(&keys->store);
     *large = keys->copies.table ? load_begin(keys, file, record, bytes) : NULL;
     if (!*large) return STATUS_NO_MEMORY;
 
     struct copy_name name;
-    struct entry entry = entry_holding(name_for(file, record, &name), large, time_of_use(keys, record));
+    struct entry entry = entry_holding(name_for(file, record, &name), large, time_after(keys, 0));
     if (!table_put(keys->copies.table, table_find(keys->copies.table, entry.key), &entry)) {
         store_discard(&(*large)->tenant);
         return STATUS_NO_MEMORY;
@@ -77,7 +82,7 @@ enum status copies_get(struct keyspace *keys, struct frozen *file, const struct 
                        struct large **large) {
     *large = copies_find(keys, file, record);
     if (!*large) return add_copy(keys, file, record, large);
-    copies_note_use(keys, file, record);
+    keep_for(keys, file, record, 0);
     return STATUS_OK;
 }
 
@@ -99,7 +104,7 @@ static bool drop_idle(struct keyspace *keys, int64_t idle_ms) {
         struct large *large = entry_large(&entry);
         const char *file_name;
         bool is_loading = large->source && load_failure(large, &file_name) == STATUS_OK;
-        if (is_loading || keys->steady_ms - entry.deadline < idle_ms) continue;
+        if (is_loading || time_after(keys, 0) - entry.deadline < idle_ms) continue;
         table_remove(table, table_find(table, entry.key));
         return true;
     }
@@ -109,8 +114,13 @@ static bool drop_idle(struct keyspace *keys, int64_t idle_ms) {
 bool copies_drop_one(struct keyspace *keys) {
     /* Twice, in case the first look was at the end of a lap. */
     for (size_t looks = 0; keys->copies.table && looks < 2; looks++)
-        if (drop_idle(keys, 1)) return true;
+        if (drop_idle(keys, 0)) return true;
     return false;
+}
+
+void keyspace_drop_copies(struct keyspace *keys, size_t bytes) {
+    while (keys->copies.table && keyspace_memory_reserved(keys) > bytes && copies_drop_one(keys)) {
+    }
 }
 
 bool copies_step(struct keyspace *keys) {

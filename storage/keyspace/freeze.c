@@ -8,9 +8,8 @@
 #include "storage/keyspace/internal.h"
 
 #define LEAST_CONGESTION_BYTES (8 * MIB)
-#define MOST_FLATTENED_BYTES \
-    (128 * KIB) /* a collection that takes more memory is lent, and goes in parts \
-                 */
+/* A collection that takes more memory is lent, and goes in parts. */
+#define MOST_FLATTENED_BYTES (128 * KIB)
 
 enum { NODES_PER_STEP = 256, BYTES_PER_STEP = 64 * KIB, SPARE_CHUNKS = 8 };
 
@@ -72,7 +71,7 @@ struct chunk *freeze_new_chunk(struct freeze *freeze, enum chunk_kind kind) {
 }
 
 /* Where to write a record of this size, or NULL if the freeze has been given up. */
-static char *add_copy(struct freeze *freeze, unsigned db, uint16_t use, size_t size) {
+static char *room_for_record(struct freeze *freeze, unsigned db, uint16_t use, size_t size) {
     if (freeze->filling && freeze->filling->length + size > CHUNK_BYTES) enqueue_filling(freeze);
     if (!freeze->filling) freeze->filling = freeze_new_chunk(freeze, CHUNK_OF_COPIES);
     if (!freeze->filling) return NULL;
@@ -100,7 +99,7 @@ static size_t save_large(struct source *source, struct entry entry) {
         freeze_give_up(freeze, STATUS_NO_MEMORY);
         return 0;
     }
-    char *copy = add_copy(freeze, source->db, entry.use, record_size(&entry));
+    char *copy = room_for_record(freeze, source->db, entry.use, record_size(&entry));
     if (copy) record_write(copy, &entry);
     return large->tenant.bytes;
 }
@@ -129,7 +128,7 @@ static size_t save(struct source *source, uint32_t node, bool changing) {
                               freeze->keys->steady_ms - freeze->began_ms);
     if (UNLIKELY(entry.form == FORM_LARGE)) return save_large(source, entry);
     if (UNLIKELY(size > HEAP_LARGEST_SHARED)) return save_pinned(source, node, &entry, changing);
-    char *copy = add_copy(freeze, source->db, entry.use, size);
+    char *copy = room_for_record(freeze, source->db, entry.use, size);
     if (copy) memcpy(copy, record, size);
     return size;
 }

@@ -110,7 +110,9 @@ struct freeze {
     bool walk_is_over;
 };
 
-/* freeze.c. On the owner's thread, like the rest. */
+/* The functions below are for the owner's thread. */
+
+/* freeze.c */
 
 /* NULL, with the freeze given up, when memory has run out. */
 struct chunk *freeze_new_chunk(struct freeze *freeze, enum chunk_kind kind);

@@ -83,19 +83,18 @@ bool expiry_step(struct keyspace *keys);
 bool ageing_step(struct keyspace *keys);
 bool copies_step(struct keyspace *keys);
 
-/* Each of these takes a flat record. */
-
-/* Finds its copy, or begins one. */
+/* copies.c. Finds the copy of a flat record, or begins one. */
 enum status copies_get(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,
                        struct large **large);
 struct large *copies_find(const struct keyspace *keys, const struct frozen *file,
                           const struct frozen_record *record);
-void copies_note_use(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record);
+void copies_hold(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record);
 
 /* There is a copy, which the caller now owns. */
 void copies_hand_over(struct keyspace *keys, const struct frozen *file, const struct frozen_record *record);
 
-/* Stages a record for it in a table, which then holds its copy or a new load. The caller must commit that. */
+/* thaw.c. Stages a live record for a flat one, holding its copy or a new load. The caller must commit that.
+ */
 enum status thaw_stage_large(struct keyspace *keys, struct table *table, const struct frozen_record *record,
                              size_t expected_bytes, heap_ref *staged);
 

@@ -52,8 +52,9 @@ void keyspace_set_eviction(struct keyspace *keys, struct eviction_settings evict
     keys->eviction = eviction;
 }
 
-void keyspace_set_frugal(struct keyspace *keys, bool is_frugal) {
-    keys->store.heap.frugal = is_frugal;
+void keyspace_set_limit(struct keyspace *keys, size_t bytes) {
+    keys->limit = bytes;
+    keys->store.heap.frugal = bytes > 0;
 }
 
 void keyspace_reset_counters(struct keyspace *keys) {

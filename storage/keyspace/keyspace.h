@@ -74,6 +74,7 @@ struct claim {
     size_t whole; /* with those of `key` that stay */
     unsigned db;
     struct slice key; /* the one that it starts from, which is borrowed from the caller; or none */
+    bool is_for_copy; /* of a frozen collection, which only a read needs */
 };
 
 /* See loads.h. */
@@ -100,6 +101,7 @@ struct keyspace {
     uint16_t access_stamp;
     struct eviction_settings eviction;
     struct thaw_room thaw_room;
+    size_t limit;
     size_t allowance; /* see keyspace_claim */
     struct claim refused;
     int64_t saved_instant_ms;    /* of a snapshot that effects may be replayed over */
@@ -143,8 +145,9 @@ void keyspace_set_time(struct keyspace *keys, int64_t now_ms);
 void keyspace_set_owner(struct keyspace *keys, struct keyspace_owner owner);
 void keyspace_set_eviction(struct keyspace *keys, struct eviction_settings eviction);
 
-/* A frugal keyspace makes no memory resident before it is needed, at some cost in speed. */
-void keyspace_set_frugal(struct keyspace *keys, bool is_frugal);
+/* The owner will keep it to this many bytes, or with 0 to none. Under a limit it makes no memory resident
+ * before that is needed, at some cost in speed. */
+void keyspace_set_limit(struct keyspace *keys, size_t bytes);
 
 /* Zeroes the counts of expired and evicted keys. */
 void keyspace_reset_counters(struct keyspace *keys);
@@ -321,11 +324,18 @@ bool keyspace_reclaim_expired(struct keyspace *keys);
  * False if it removed none. */
 bool keyspace_evict(struct keyspace *keys, const struct claim *claim);
 
+/* Drops idle copies of frozen collections until keyspace_memory_reserved is down to `bytes`, or there are
+ * none. */
+void keyspace_drop_copies(struct keyspace *keys, size_t bytes);
+
 /* Bytes in use now; the bytes that a limit should allow for, which leave out flushed tables; and about how
- * many of those eviction could free. */
+ * many of those evicting keys could free. */
 size_t keyspace_memory(struct keyspace *keys);
 size_t keyspace_memory_reserved(struct keyspace *keys);
 size_t keyspace_memory_evictable(struct keyspace *keys);
+
+/* The memory that an entry from keyspace_peek takes, or if it is large and frozen its bytes in the file. */
+size_t keyspace_entry_bytes(const struct entry *entry);
 
 size_t keyspace_live_keys(struct keyspace *keys);
 

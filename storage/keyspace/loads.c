@@ -5,6 +5,7 @@
 
 #include "storage/collection/packed.h"
 #include "storage/collection/redo.h"
+#include "storage/keyspace/collections.h"
 #include "storage/keyspace/internal.h"
 
 #define FETCHED_AT_ONCE (4 * MIB)
@@ -12,7 +13,8 @@
 enum {
     ELEMENTS_AT_ONCE = 32, /* whose cache misses overlap */
     BATCHES_PER_STEP = 8,
-    EDITS_PER_STEP = 128,
+    WORK_PER_STEP = ELEMENTS_AT_ONCE * BATCHES_PER_STEP,
+    BYTES_PER_ELEMENT = 16, /* a guess, for counting work */
     STEPS_ON_THE_SPOT = 8,
     RETRY_MS = 1000,
 };
@@ -172,12 +174,14 @@ static enum status add_elements(struct load *load) {
     return status == STATUS_MISSING ? read_more(load) : status;
 }
 
-static enum status redo_edit(struct load *load, struct editor_space *space) {
+/* Adds to *work about how many elements it went through. */
+static enum status redo_edit(struct load *load, struct editor_space *space, size_t *work) {
     const char *at = load->edits.data + load->edits_taken;
     struct deferred deferred;
     memcpy(&deferred, at, sizeof deferred);
     struct editor editor;
     collection_view_large(&editor.collection, load->large);
+    size_t count_before = editor.collection.count;
     editor_begin(&editor, &load->keys->store, space);
     editor.keeps_elements = false;
     redo(&editor, &(struct effect){.kind = deferred.kind,
@@ -188,6 +192,9 @@ static enum status redo_edit(struct load *load, struct editor_space *space) {
         return STATUS_NO_MEMORY;
     }
     load->edits_taken += sizeof deferred + deferred.length;
+    size_t removed = count_before - MIN(editor.collection.count, count_before);
+    *work += 1 + deferred.length / BYTES_PER_ELEMENT +
+             (deferred.kind == EFFECT_REMOVE_EQUAL ? count_before : removed);
     return STATUS_OK;
 }
 
@@ -195,9 +202,9 @@ static enum status redo_edit(struct load *load, struct editor_space *space) {
 static enum status redo_edits(struct load *load) {
     struct editor_space space = {0};
     enum status status = STATUS_OK;
-    size_t end = MIN(load->edits.length, load->edits_taken + FROZEN_VALUE_PIECE);
-    for (size_t done = 0; done < EDITS_PER_STEP && status == STATUS_OK && load->edits_taken < end; done++)
-        status = redo_edit(load, &space);
+    for (size_t work = 0;
+         work < WORK_PER_STEP && status == STATUS_OK && load->edits_taken < load->edits.length;)
+        status = redo_edit(load, &space, &work);
     editor_space_trim(&space, 0);
     return status;
 }
@@ -232,7 +239,6 @@ static enum status step(struct load *load) {
     if (status == STATUS_OK) load->failure = STATUS_OK;
     if (status != STATUS_OK && status != STATUS_COLD) note_failure(load, status);
     if (status == STATUS_OK && is_done(load)) {
-        copies_note_use(load->keys, load->file, &load->record);
         drop(&load->source);
         large_become_whole(large);
     }
@@ -260,6 +266,18 @@ enum status load_await(struct large *large) {
     return STATUS_COLD;
 }
 
+/* A failure is left for the commands that meet it. */
+static void finish_now(struct large *large) {
+    while (large->source && step(load_of(large)) == STATUS_OK) {
+    }
+}
+
+void keyspace_keep_replay_in_limit(struct keyspace *keys) {
+    struct list *going = &keys->loads.going;
+    if (keys->limit == 0 || list_is_empty(going) || keyspace_memory_reserved(keys) < keys->limit / 2) return;
+    LIST_FOR_EACH (link, going) finish_now(CONTAINER_OF(link, struct load, link)->large);
+}
+
 bool load_defer(struct large *large, const struct effect *effect) {
     struct load *load = load_of(large);
     struct deferred deferred = {effect->kind, effect->number, effect->entry.value.length};
@@ -268,6 +286,9 @@ bool load_defer(struct large *large, const struct effect *effect) {
     buffer_append(&load->edits, effect->entry.value);
     load->source.expected_bytes += sizeof deferred + deferred.length;
     large_note_change(large);
+    /* The replay has now read more for it than the load will. */
+    if (load->edits.length > MAX(load->value.length, FROZEN_VALUE_STEP) && load->failure == STATUS_OK)
+        finish_now(large);
     return true;
 }
 
@@ -284,6 +305,8 @@ bool load_step(struct keyspace *keys) {
         list_append(&loads->going, list_pop(&loads->failed));
     if (loads->awaits_fetch || list_is_empty(&loads->going)) return false;
     struct load *load = CONTAINER_OF(loads->going.next, struct load, link);
+    /* For whoever awaits it, should this step be the last. */
+    if (load->failure == STATUS_OK) copies_hold(keys, load->file, &load->record);
     if (step(load) == STATUS_COLD) {
         loads->awaits_fetch = true;
         loads->fetching = &load->source;

@@ -21,7 +21,8 @@ struct large *load_begin(struct keyspace *keys, struct frozen *file, const struc
  * If not, it goes first in upkeep, and the gate is told that a request awaits it. */
 enum status load_await(struct large *large);
 
-/* Keeps an edit from the log for when its elements are all there. False when memory has run out. */
+/* Keeps an edit from the log for when its elements are all there, which may be at once. False when memory has
+ * run out. */
 bool load_defer(struct large *large, const struct effect *effect);
 
 /* STATUS_OK unless its last step failed. */

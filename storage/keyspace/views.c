@@ -62,9 +62,9 @@ enum status keyspace_probe_large(struct keyspace *keys, unsigned db, struct slic
     return view_found(keys, &found, &collection);
 }
 
-size_t keyspace_entry_bytes(const struct entry *entry) {
-    size_t for_key = sizeof(struct node) + sizeof(uint32_t);
-    if (entry->form == FORM_FLAT) return for_key + record_size(entry);
-    size_t held = entry->form == FORM_LARGE ? entry_tenant(entry)->bytes : 0;
-    return for_key + heap_block_size(record_size(entry)) + held;
+void keyspace_hold_copy(struct keyspace *keys, unsigned db, struct slice key) {
+    struct found found;
+    if (!keys->home->copies.table || !keys->databases[db].layer) return;
+    if (find(keys, db, key, &keys->reading->head, &found) == STATUS_OK && found.layer)
+        copies_hold(keys->home, keys->backing->file, &found.record);
 }

@@ -62,6 +62,7 @@ bool replay_payload(struct keyspace *keys, struct slice payload, uint64_t *appli
         }
         keys->hint = NULL;
         *applied += count;
+        keyspace_keep_replay_in_limit(keys);
         if (keyspace_has_earned_upkeep(keys)) keyspace_keep_pace(keys);
     }
     return going;

@@ -127,6 +127,42 @@ def test_a_short_request_whose_effects_do_not_fit_on_the_disk_changes_nothing(fr
     server.switch.unlink()
 
 
+def test_the_edits_that_a_replay_keeps_back_get_no_key_evicted(start):
+    server = start("--maxmemory", "8mb", "--maxmemory-policy", "allkeys-lru", "--auto-aof-rewrite-percentage", 0)
+    client = server.client()
+    fill(client, "list", 200000)
+    assert client.pipeline([("SAVE",), ("LTRIM", "list", 0, 999)]) == ["OK", "OK"]
+    client.fill(5000, "v" * 1000)
+    assert client("DBSIZE") == 5001
+    client = server.crash_and_restart()
+    assert (client("LLEN", "list"), client("DBSIZE"), client.number("evicted_keys")) == (1000, 5001, 0)
+
+
+def test_copies_that_do_not_fit_together_cost_no_keys(frozen):
+    client = frozen("--maxmemory", "3500kb", "--maxmemory-policy", "volatile-lru").client()
+    client.fill(500, options=("EX", 1000))
+    for _ in range(2):
+        assert client.pipeline([("ZCARD", "zset"), ("HLEN", "hash"), ("SCARD", "set")]) == [COUNT] * 3
+    assert client.number("evicted_keys") == 0
+
+
+def test_a_unit_that_only_reads_keeps_to_maxmemory(frozen):
+    client = frozen("--maxmemory", "2mb").client()
+    assert client.pipeline([("MULTI",), ("ZCARD", "zset"), ("EXEC",)])[2] == [OVER_MAXMEMORY]
+    assert client("EVAL_RO", "return redis.call('zcard', KEYS[1])", 1, "zset").startswith("OOM")
+
+
+def test_a_command_that_needs_two_copies_is_answered_at_any_limit(make_server):
+    server = make_server("--thaw", "no").start()
+    assert server.client().pipeline(("SADD", key, *range(50000)) for key in "ab") == [50000] * 2
+    server.stop()
+    client, replies = server.start().client(), set()
+    for limit in range(2 * MB, 5 * MB, MB // 4):
+        assert client("CONFIG", "SET", "maxmemory", limit) == "OK"
+        replies.add(client("SINTERCARD", 2, "a", "b"))
+    assert replies == {OVER_MAXMEMORY, 50000}
+
+
 def test_a_read_leaves_the_key_frozen_and_a_write_takes_its_copy_over(frozen):
     client = frozen().client()
     assert client.pipeline([("TYPE", "zset"), ("GET", "zset"), ("SNAPSHOT", "GET", "other", "zset")]) == [
@@ -140,13 +176,11 @@ def test_a_read_leaves_the_key_frozen_and_a_write_takes_its_copy_over(frozen):
     assert client.pipeline([("SNAPSHOT", "USE", "dump"), ("ZCARD", "zset")]) == ["OK", COUNT]
 
 
-def test_copies_make_way_for_each_other_and_for_writes(frozen):
+def test_copies_make_way_for_a_write(frozen):
     client = frozen("--maxmemory", "4mb").client()
-    for kind in [*COUNTERS, *COUNTERS]:
-        assert wait_until(lambda: client(COUNTERS[kind], kind) != OVER_MAXMEMORY)
-        assert client(COUNTERS[kind], kind) == COUNT
-    assert wait_until(lambda: client("SET", "k", "v" * 2 * MB) == "OK")
-    assert (client("DBSIZE"), client.number("evicted_keys")) == (6, 0)
+    assert client.pipeline([("ZCARD", "zset"), ("SET", "k", "v" * 2 * MB)]) == [COUNT, "OK"]
+    wait_until(lambda: client.number("used_memory") < 4 * MB)
+    assert client("DBSIZE") == 6
 
 
 def test_one_that_could_never_fit_is_refused_and_can_be_deleted(frozen):

@@ -111,7 +111,8 @@ static void expect_from_every_origin(struct simulation *s, struct command_entry 
     assert_int_equal(admit_request(&call, 100), expected);
 
     ask(&client, "eval script 0"); /* which makes room for the script, if it can */
-    assert_int_equal(admit_from_script(&call, &rights, false), expected);
+    bool is_for_scripts = !(command->spec->flags & COMMAND_NO_SCRIPT);
+    assert_int_equal(admit_from_script(&call, &rights, false), is_for_scripts ? expected : REFUSED_IN_SCRIPT);
 
     transaction_begin(&client.session);
     assert_int_equal(admit_request(&call, 100), verdict_is_run(expected) ? VERDICT_QUEUE : expected);

@@ -274,6 +274,20 @@ static void a_deleted_collection_stops_counting_at_once_and_is_freed_in_steps(vo
     }
 }
 
+static void trimming_a_list_that_is_lent_copies_little(void **state) {
+    struct keyspace *keys = collection_model_start(&model, 79);
+    struct edit edit;
+    add_numbered(keys, TYPE_LIST, 0, 10 * (uint64_t)MANY, NO_DEADLINE);
+    struct freeze *freezing = freeze_begin(keys, no_wake, NULL);
+    REQUIRE(keyspace_begin_edit(keys, 0, SLICE("k"), TYPE_LIST, EDIT_AS_IT_IS, &edit) == STATUS_OK);
+    editor_keep_range(&edit.editor, 1000, 1);
+    assert_int_equal(keyspace_finish_edit(&edit), STATUS_OK);
+    assert_false(freeze_is_congested(freezing));
+    freeze_end(freezing);
+    assert_in_range(keyspace_memory(keys), 1, 64 * KIB);
+    keyspace_destroy(keys);
+}
+
 static void behind_a_gate_the_first_touch_leaves_the_load_to_upkeep(void **state) {
     struct random random = random_from_seed(77);
     struct keyspace *keys = collection_model_start(&model, 78);
@@ -353,6 +367,7 @@ int run_collection_tests(void) {
         cmocka_unit_test(memory_goes_back_as_a_collection_shrinks),
         cmocka_unit_test(a_deleted_collection_stops_counting_at_once_and_is_freed_in_steps),
         TEST_WITH_SCRATCH(behind_a_gate_the_first_touch_leaves_the_load_to_upkeep),
+        cmocka_unit_test(trimming_a_list_that_is_lent_copies_little),
         cmocka_unit_test(one_that_a_snapshot_left_out_is_logged_whole_once_when_the_clock_revives_it),
         TEST_WITH_SCRATCH(damage_in_a_large_collection_is_an_error_for_its_key_alone),
     };
