@@ -141,7 +141,7 @@ static void enter_chunk(struct collection_walk *walk, struct deque *deque) {
     walk->chunk = place.chunk;
     walk->left_in_run =
         walk->direction == FORWARD ? deque_chunk(deque, place.chunk)->count - place.index : place.index + 1;
-    if (walk->direction == FORWARD) walk->at = deque_item_at(deque, place);
+    walk->at = deque_item_at(deque, place);
 }
 
 static void next_in_deque(struct collection_walk *walk, struct deque *deque, struct element *element) {

@@ -149,6 +149,7 @@ static void begin_handing_over(struct large *large) {
 }
 
 void large_become_whole(struct large *large) {
+    large->source->drop(large->source);
     large->source = NULL;
     large_note_change(large);
     if (large->borrower) begin_handing_over(large);

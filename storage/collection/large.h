@@ -7,7 +7,7 @@
 
 /* Where the elements that it has yet to get are coming from. */
 struct large_source {
-    void (*drop)(struct large_source *source); /* they are no longer wanted */
+    void (*drop)(struct large_source *source); /* there are no more, or they are not wanted */
     size_t expected_bytes;                     /* it counts as this large meanwhile */
 };
 
@@ -80,7 +80,7 @@ void large_note_change(struct large *large);
 /* One bounded step of such a resize. False when there was none. */
 bool large_settle_step(struct store *store);
 
-/* Its source has given it all. */
+/* Its source has given it all, and is dropped. */
 void large_become_whole(struct large *large);
 
 /* Lends it as it is now, or if it has a source as it will be once it is whole. It then outlives store_discard

@@ -238,10 +238,7 @@ static enum status step(struct load *load) {
     large_note_change(large);
     if (status == STATUS_OK) load->failure = STATUS_OK;
     if (status != STATUS_OK && status != STATUS_COLD) note_failure(load, status);
-    if (status == STATUS_OK && is_done(load)) {
-        drop(&load->source);
-        large_become_whole(large);
-    }
+    if (status == STATUS_OK && is_done(load)) large_become_whole(large);
     return status;
 }
 

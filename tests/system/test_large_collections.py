@@ -109,7 +109,8 @@ def test_one_that_filled_the_memory_can_be_read_and_drained_after_a_restart(star
         count += 200
     server.stop()
     client = server.start().client()
-    remove = {"hash": ("HDEL", kind, member(0)), "set": ("SPOP", kind), "zset": ("ZPOPMIN", kind), "list": ("LPOP", kind)}
+    remove = {"hash": ("HDEL", kind, member(0)), "set": ("SPOP", kind), "zset": ("ZPOPMIN", kind),
+              "list": ("LPOP", kind)}
     assert client(COUNTERS[kind], kind) == count
     assert not isinstance(client(*remove[kind]), Error) and client(COUNTERS[kind], kind) == count - 1
 

@@ -205,7 +205,7 @@ static bool expect(enum status status, enum status expected) {
 static void edit_key(struct collection_model *model, struct keyspace *keys, size_t number,
                      struct random *random) {
     static const uint16_t ranges[][2] = {{0, MEMBERS}, {0, 650}, {650, 140}, {1400, 24}};
-    static struct trial trial;
+    struct trial trial;
     struct modelled *key = &model->keys[number];
     struct name name;
     struct edit edit;
