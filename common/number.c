@@ -124,8 +124,16 @@ char *format_int64(char *to, int64_t value) {
         magnitude = -magnitude;
     }
     char *end = to + 1;
-    for (uint64_t rest = magnitude; rest >= 10; rest /= 10) end++;
-    for (char *digit = end; digit > to; magnitude /= 10) *--digit = (char)('0' + magnitude % 10);
+    for (uint64_t power = 10; power <= magnitude; power *= 10)
+        end++; /* 10^19 fits, and is past any magnitude */
+    char *digit = end;
+    for (; magnitude >= 100; magnitude /= 100) { /* two at a time, since each division waits for the last */
+        unsigned pair = (unsigned)(magnitude % 100);
+        *--digit = (char)('0' + pair % 10);
+        *--digit = (char)('0' + pair / 10);
+    }
+    *--digit = (char)('0' + magnitude % 10);
+    if (magnitude >= 10) *--digit = (char)('0' + magnitude / 10);
     return end;
 }
 

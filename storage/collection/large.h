@@ -71,6 +71,10 @@ static inline struct large *entry_large(const struct entry *entry) {
     return CONTAINER_OF(entry_tenant(entry), struct large, tenant);
 }
 
+static inline bool entry_is_still_loading(const struct entry *entry) {
+    return entry->form == FORM_LARGE && entry_large(entry)->source;
+}
+
 /* A put, or for a list a push at the back, that will not be undone. False when memory has run out. */
 bool large_add(struct large *large, const struct element *element);
 

@@ -77,10 +77,6 @@ enum status restate_collection(struct keyspace *keys, unsigned db, struct slice 
 
 /* Beginning. */
 
-static inline bool is_still_loading(const struct entry *entry) {
-    return entry->form == FORM_LARGE && entry_large(entry)->source;
-}
-
 /* For a live collection that is whole. */
 static ALWAYS_INLINE void open_node(struct edit *edit, uint32_t node, const struct entry *entry) {
     struct table *live = edit->keys->databases[edit->db].live;
@@ -98,7 +94,7 @@ static enum status open_found(struct edit *edit, enum value_type type, struct fo
     const struct entry *entry = &found->record.entry;
     if (entry->type != type) return STATUS_WRONG_TYPE;
     enum status status = make_ready_for_change(edit->keys, edit->db, edit->key, 0, found);
-    if (status == STATUS_OK && is_still_loading(entry)) status = load_await(entry_large(entry));
+    if (status == STATUS_OK && entry_is_still_loading(entry)) status = load_await(entry_large(entry));
     if (status == STATUS_OK) open_node(edit, found->place.node, entry);
     return status;
 }
@@ -142,7 +138,7 @@ INLINE_CALLEES enum status keyspace_begin_edit(struct keyspace *keys, unsigned d
     describe(edit, keys, db, key, start);
     struct entry entry;
     uint32_t node = start == EDIT_AS_IT_IS ? hinted_node(keys, keys->databases[db].live, key, &entry) : 0;
-    if (UNLIKELY(!node || entry.type != type || is_still_loading(&entry) ||
+    if (UNLIKELY(!node || entry.type != type || entry_is_still_loading(&entry) ||
                  is_left_out_of_snapshot(keys, &entry)))
         return begin_by_search(edit, type);
     note_use(keys, keys->databases[db].live, node, false);

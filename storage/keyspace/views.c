@@ -38,8 +38,8 @@ enum status view_found(struct keyspace *keys, const struct found *found, struct 
     return STATUS_OK;
 }
 
-enum status keyspace_view(struct keyspace *keys, unsigned db, struct slice key, unsigned types,
-                          struct collection *collection) {
+static NEVER_INLINE enum status view_by_search(struct keyspace *keys, unsigned db, struct slice key,
+                                               unsigned types, struct collection *collection) {
     struct found found;
     enum status status = find_unexpired(keys, db, key, &keys->reading->head, &found);
     if (status == STATUS_OK) {
@@ -49,6 +49,18 @@ enum status keyspace_view(struct keyspace *keys, unsigned db, struct slice key, 
     }
     if (status != STATUS_OK) collection_view_nothing(collection, (enum value_type)__builtin_ctz(types));
     return status;
+}
+
+enum status keyspace_view(struct keyspace *keys, unsigned db, struct slice key, unsigned types,
+                          struct collection *collection) {
+    const struct table *live = keys->databases[db].live;
+    struct entry entry;
+    uint32_t node = hinted_node(keys, live, key, &entry);
+    if (UNLIKELY(!node || !(types & TYPE_BIT(entry.type)) || entry_is_still_loading(&entry)))
+        return view_by_search(keys, db, key, types, collection);
+    note_use(keys, live, node, false);
+    collection_view(collection, &entry);
+    return STATUS_OK;
 }
 
 enum status keyspace_probe_large(struct keyspace *keys, unsigned db, struct slice key) {

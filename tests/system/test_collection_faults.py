@@ -86,6 +86,8 @@ def test_a_failing_disk_refuses_whole_commands_and_recovers(faulty, fault):
     client = server.client()
     data = run(client, {}, [*FULL, *SMALL, *OVERFLOWS[::2]])
     assert client("SAVE") == "OK"
+    if fault != "full":  # the new segment gets its seal now, which could otherwise be the write that fails
+        assert [client("SET", "k", 1), client("DEL", "k")] == ["OK", 1]
     server.switch.write_text(fault)
     assert client(*COMPOUND[0]).startswith("MISCONF")
     if fault != "full":  # its own logging failed, so it has taken effect in memory
