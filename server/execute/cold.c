@@ -57,7 +57,7 @@ static void probe_large_collections(struct call *call) {
     struct key_places keys = command_keys(call->command->spec, call->argv, call->argc);
     for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at)) {
         if (keyspace_probe_large(call->keys, call->db, call->argv[at]) == STATUS_NO_ROOM &&
-            memory_grant_claim(&call->executor->memory, false))
+            memory_grant_claim(&call->executor->memory, false, false))
             keyspace_probe_large(call->keys, call->db, call->argv[at]);
         hold_copy(call, call->argv[at]);
     }

@@ -55,7 +55,8 @@ static NEVER_INLINE void run_with_more_room(struct call *call) {
     while (call->need == NEEDS_ROOM) {
         take_back(call);
         cold_hold_copies(call);
-        if (memory_grant_claim(&call->executor->memory, call->is_nested))
+        if (memory_grant_claim(&call->executor->memory, call->is_nested,
+                               call->command->spec->flags & COMMAND_WRITES))
             call->command->spec->run(call);
         else
             call_error(call, OVER_MAXMEMORY);

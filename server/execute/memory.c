@@ -15,8 +15,8 @@ static size_t buffer_bytes(const struct memory *memory) {
 }
 
 size_t memory_used(const struct memory *memory) {
-    return FIXED_ALLOWANCE + keyspace_memory_reserved(memory->keys) + buffer_bytes(memory) +
-           memory->interpreter_bytes;
+    return FIXED_ALLOWANCE + keyspace_memory_reserved(memory->keys) + keyspace_copy_bytes(memory->keys) +
+           buffer_bytes(memory) + memory->interpreter_bytes;
 }
 
 static size_t difference(size_t larger, size_t smaller) {
@@ -57,6 +57,7 @@ void memory_follow_settings(struct memory *memory) {
                                                      (unsigned)settings->maxmemory_samples,
                                                      (unsigned)settings->lfu_log_factor,
                                                      (unsigned)settings->lfu_decay_time});
+    keyspace_set_thaws_on_read(memory->keys, settings->thaw);
     keyspace_set_limit(memory->keys, (size_t)settings->maxmemory);
     if (settings->maxmemory > 0) return;
     memory->tolerated = SIZE_MAX;
@@ -84,11 +85,12 @@ static bool could_fit(struct keyspace *keys, size_t added, size_t ceiling) {
     return difference(keyspace_memory_reserved(keys), keyspace_memory_evictable(keys)) + added <= ceiling;
 }
 
-/* Resident memory follows the figure only if holes are closed as fast as evictions make them. */
+/* Resident memory follows the figure only if holes are closed as fast as evictions make them. A large
+ * collection has made none yet: it is freed in steps. */
 static bool evict_to(struct keyspace *keys, size_t target, const struct claim *claim) {
-    size_t before = keyspace_memory_reserved(keys), in_use = before;
+    size_t before = keyspace_memory(keys), in_use = keyspace_memory_reserved(keys);
     while (in_use > target && keyspace_evict(keys, claim)) in_use = keyspace_memory_reserved(keys);
-    keyspace_reclaim_for(keys, difference(before, in_use));
+    keyspace_reclaim_for(keys, difference(before, keyspace_memory(keys)));
     return in_use <= target;
 }
 
@@ -104,13 +106,29 @@ static bool evict_for(struct memory *memory, const struct claim *claim, size_t b
     return true;
 }
 
-/* As in Redis, the write that crosses the limit is still taken; but not if it would go far past. */
-static bool may_cross_limit(struct memory *memory, size_t added, size_t budget) {
+/* As in Redis, the write that crosses the limit is still taken; but not if it would go far past. A full
+ * server must be able to read and drain the collections that it has, so those may thaw even once it is
+ * crossed. */
+static bool may_cross_limit(struct memory *memory, const struct claim *claim, size_t budget) {
     struct keyspace *keys = memory->keys;
     while (keyspace_memory_reserved(keys) > budget && keyspace_reclaim_expired(keys)) {
     }
     size_t in_use = keyspace_memory_reserved(keys);
-    return in_use <= budget && in_use + added <= budget + slack(memory);
+    return (in_use <= budget || claim->kind == CLAIM_FOR_THAW) &&
+           in_use + claim->added <= budget + slack(memory);
+}
+
+/* If a collection turns out larger than it claimed, eviction would take it and all else. Without eviction it
+ * does no such harm, and so gets the benefit of the doubt. */
+static size_t whole_size(const struct memory *memory, const struct claim *claim) {
+    bool is_doubtful = claim->kind == CLAIM_FOR_THAW && memory->keys->eviction.policy == EVICT_NOTHING;
+    return is_doubtful ? claim->added : claim->whole;
+}
+
+/* Copies have what the keys leave of the limit and the slack, once those have `added` more. */
+static size_t room_for_copies(const struct memory *memory, size_t added) {
+    return difference(budget_for_keys(memory) + slack(memory),
+                      keyspace_memory_reserved(memory->keys) + added);
 }
 
 /* Sets the keyspace's allowance, which covers the claim exactly when this is true. */
@@ -118,14 +136,15 @@ static bool make_room(struct memory *memory, struct claim claim) {
     struct keyspace *keys = memory->keys;
     size_t budget = budget_for_keys(memory), largest = largest_entry(memory, budget);
     bool has_room = false;
-    if (budget > 0 && claim.whole <= largest) {
-        keyspace_drop_copies(keys, difference(budget, claim.added));
-        has_room = evict_for(memory, &claim, budget) || may_cross_limit(memory, claim.added, budget);
-    }
+    if (budget > 0 && whole_size(memory, &claim) <= largest)
+        has_room = evict_for(memory, &claim, budget) || may_cross_limit(memory, &claim, budget);
+    if (has_room && keyspace_copy_bytes(keys) > 0)
+        keyspace_drop_copies(keys, room_for_copies(memory, claim.added));
     commit_end_unit(memory->commit);
 
     size_t in_use = keyspace_memory_reserved(keys);
     if (in_use > budget) keyspace_request_upkeep(keys);
+    in_use += keyspace_copy_bytes(keys); /* so that a further copy has to ask */
     keyspace_set_allowance(keys, has_room ? MAX(claim.added, difference(largest, in_use)) : 0);
     return has_room;
 }
@@ -165,32 +184,43 @@ void memory_allow_nested(struct memory *memory) {
 static bool make_room_nested(struct memory *memory, struct claim claim) {
     struct keyspace *keys = memory->keys;
     size_t ceiling = memory->unit.ceiling;
-    if (claim.whole > memory->unit.largest) return false;
-    keyspace_drop_copies(keys, difference(ceiling, claim.added));
-    if (!could_fit(keys, claim.added, ceiling)) return false;
+    if (whole_size(memory, &claim) > memory->unit.largest || !could_fit(keys, claim.added, ceiling))
+        return false;
     evict_to(keys, difference(ceiling, claim.added + NESTED_SPARE), &claim);
     memory_allow_nested(memory);
     return keys->allowance >= claim.added;
 }
 
-/* A unit that only reads has been given no room of its own. */
-static bool make_room_for_nested_copy(struct memory *memory, struct claim claim) {
+static bool make_room_for_copy(struct memory *memory, size_t bytes) {
+    size_t room = room_for_copies(memory, 0);
+    if (bytes > room) return false;
+    keyspace_drop_copies(memory->keys, room - bytes);
+    if (keyspace_copy_bytes(memory->keys) > room - bytes) return false;
+    keyspace_set_allowance(memory->keys, bytes);
+    return true;
+}
+
+/* For a read, whose unit may have been given no room of its own. */
+static bool make_room_for_nested_thaw(struct memory *memory, struct claim claim) {
     size_t budget = budget_for_keys(memory);
-    if (claim.whole > largest_entry(memory, budget)) return false;
-    keyspace_drop_copies(memory->keys, budget - claim.added);
-    if (keyspace_memory_reserved(memory->keys) + claim.added > budget + slack(memory)) return false;
+    if (whole_size(memory, &claim) > largest_entry(memory, budget) ||
+        !may_cross_limit(memory, &claim, budget))
+        return false;
     keyspace_set_allowance(memory->keys, claim.added);
     return true;
 }
 
-bool memory_grant_claim(struct memory *memory, bool is_nested) {
+bool memory_grant_claim(struct memory *memory, bool is_nested, bool writes) {
     struct claim claim = memory->keys->refused;
+    if (claim.kind == CLAIM_FOR_COPY) return make_room_for_copy(memory, claim.added);
     if (!is_nested) return make_room(memory, claim);
-    return claim.is_for_copy ? make_room_for_nested_copy(memory, claim) : make_room_nested(memory, claim);
+    if (claim.kind == CLAIM_FOR_THAW && !writes) return make_room_for_nested_thaw(memory, claim);
+    return make_room_nested(memory, claim);
 }
 
 bool memory_evict_step(struct memory *memory) {
     if (memory->settings->maxmemory == 0) return false;
+    if (keyspace_drop_copies(memory->keys, room_for_copies(memory, 0))) return true;
     size_t in_use = keyspace_memory_reserved(memory->keys);
     return in_use > budget_for_keys(memory) && evict_to(memory->keys, in_use - 1, NULL);
 }

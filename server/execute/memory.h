@@ -69,7 +69,7 @@ void memory_allow_nested(struct memory *memory);
 void memory_set_unit_room(struct memory *memory, struct unit_room room);
 
 /* Makes room for what the keyspace has just refused. False if there is none to be had. */
-bool memory_grant_claim(struct memory *memory, bool is_nested);
+bool memory_grant_claim(struct memory *memory, bool is_nested, bool writes);
 
 /* Evicts a key if memory is over the limit. False if it did not. */
 bool memory_evict_step(struct memory *memory);

@@ -5,7 +5,7 @@
 enum {
     CHUNK_BYTES = 4 * KIB, /* an item that is longer has a chunk to itself */
     CHUNK_ITEMS = 1024,
-    CHUNKS_PER_STEP = 16,
+    BYTES_PER_STEP = 64 * KIB,
     CHUNKS_SEEN_PER_STEP = 512,
     FEWEST_SPARE_CHUNKS = 2,
 };
@@ -161,20 +161,28 @@ static NEVER_INLINE bool keep_for_borrower(struct deque *deque, struct deque_chu
     return true;
 }
 
-static void release_last_removed(struct deque *deque) {
+/* Returns its length. */
+static size_t release_last_removed(struct deque *deque) {
     struct deque_chunk chunk;
     deque->removed.length -= sizeof chunk;
     memcpy(&chunk, buffer_end(&deque->removed), sizeof chunk);
     hand_over(deque, &chunk);
     free_block(deque, &chunk);
+    return chunk.length;
 }
 
 bool deque_lend_step(struct deque *deque) {
-    size_t owed_after = deque->owed_chunks - MIN(deque->owed_chunks, CHUNKS_PER_STEP);
-    while (deque->owed_chunks > owed_after && deque->removed.length > 0) release_last_removed(deque);
-    for (size_t seen = 0; deque->owed_chunks > owed_after && seen < CHUNKS_SEEN_PER_STEP; seen++) {
+    size_t bytes = 0;
+    for (size_t seen = 0; deque->owed_chunks > 0 && seen < CHUNKS_SEEN_PER_STEP && bytes < BYTES_PER_STEP;
+         seen++) {
+        if (deque->removed.length > 0) {
+            bytes += release_last_removed(deque);
+            continue;
+        }
         assert(deque->first_owed < deque->chunk_count);
-        hand_over_if_owed(deque, deque_chunk(deque, deque->first_owed++));
+        struct deque_chunk *chunk = deque_chunk(deque, deque->first_owed++);
+        if (chunk->owed_at != 0) bytes += chunk->length;
+        hand_over_if_owed(deque, chunk);
     }
     return deque->owed_chunks > 0;
 }
@@ -388,18 +396,18 @@ size_t deque_compact_step(struct deque *deque, size_t left) {
     if (left == SIZE_MAX) array_compact(&deque->chunks, deque->heap);
     deque->marked = NULL;
     left = MIN(left, deque->chunk_count);
-    for (size_t seen = 0, moved = 0; left > 0 && seen < CHUNKS_SEEN_PER_STEP && moved < CHUNKS_PER_STEP;
+    for (size_t seen = 0, moved = 0; left > 0 && seen < CHUNKS_SEEN_PER_STEP && moved < BYTES_PER_STEP;
          seen++) {
         struct deque_chunk *chunk = deque_chunk(deque, --left);
         heap_ref old = chunk->block;
         chunk->block = heap_compact_block(deque->heap, old);
-        if (chunk->block != old) moved++;
+        if (chunk->block != old) moved += chunk->length;
     }
     return left;
 }
 
 bool deque_free_step(struct deque *deque) {
-    size_t kept_bytes = deque->block_bytes - MIN(deque->block_bytes, 4 * CHUNKS_PER_STEP * CHUNK_BYTES);
+    size_t kept_bytes = deque->block_bytes - MIN(deque->block_bytes, 4 * BYTES_PER_STEP);
     for (size_t seen = 0; deque->block_bytes > kept_bytes && seen < CHUNKS_SEEN_PER_STEP; seen++)
         free_block(deque, deque_chunk(deque, --deque->chunk_count));
     return deque->chunk_count > 0 || array_dismantle_step(&deque->chunks);

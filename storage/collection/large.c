@@ -1,7 +1,6 @@
 #include "storage/collection/large.h"
 
 #include <assert.h>
-#include <stdlib.h>
 
 _Static_assert(offsetof(struct large, tenant) == 0, "an entry holds one address for both");
 
@@ -14,6 +13,10 @@ static bool is_list(const struct large *large) {
 }
 
 /* Its size. */
+
+static size_t own_size(enum value_type type) {
+    return type == TYPE_LIST ? sizeof(struct large_list) : sizeof(struct large_table);
+}
 
 static void recount(struct large *large) {
     size_t in_heap, outside;
@@ -37,13 +40,12 @@ struct size_estimate large_estimate(enum value_type type, uint64_t count, size_t
     /* The rest is for a record's being longer than its items, and for slots and leaves that are not full. */
     enum {
         LEAST_FOR_MEMBER = sizeof(struct node) + sizeof(uint32_t),
-        REST_FOR_MEMBER = 8,
-        REST_FOR_RANK = 12
+        REST_FOR_MEMBER = 7,
+        REST_FOR_RANK = 7
     };
     size_t members = type == TYPE_LIST ? 0 : MIN(count, flat_bytes), ranks = type == TYPE_ZSET ? members : 0;
     size_t least = flat_bytes + members * LEAST_FOR_MEMBER + ranks * sizeof(struct ranked);
-    size_t rest =
-        sizeof(struct large_table) + flat_bytes / 32 + members * REST_FOR_MEMBER + ranks * REST_FOR_RANK;
+    size_t rest = own_size(type) + flat_bytes / 32 + members * REST_FOR_MEMBER + ranks * REST_FOR_RANK;
     return (struct size_estimate){least, least + rest};
 }
 
@@ -92,15 +94,16 @@ static void destroy(struct tenant *tenant) {
         deque_deinit(large_deque(large));
     else
         members_deinit(large_members(large));
-    free(large);
+    heap_free(&tenant->store->fixed, large->block);
 }
 
 struct large *large_create(struct store *store, enum value_type type) {
     static const struct tenant_type tenant_type = {compact_step, free_step, destroy};
     assert(type != TYPE_STRING);
-    struct large *large = malloc(type == TYPE_LIST ? sizeof(struct large_list) : sizeof(struct large_table));
-    if (!large) return NULL;
-    *large = (struct large){.type = type};
+    heap_ref block = heap_allocate(&store->fixed, round_up(own_size(type), _Alignof(max_align_t)));
+    if (!block) return NULL;
+    struct large *large = (void *)heap_address(&store->fixed, block);
+    *large = (struct large){.tenant.store = store, .block = block, .type = type};
     list_init(&large->unsettled_link);
     if (is_list(large)) {
         *large_deque(large) = (struct deque){.heap = &store->heap};

@@ -14,6 +14,7 @@ struct large_source {
 /* The start of a larger object, which large_deque or large_members gives the rest of. */
 struct large {
     struct tenant tenant;
+    heap_ref block; /* its own, in the store's fixed heap */
     enum value_type type;
     struct large_source *source; /* NULL once it is whole; only then may it be read */
     struct list unsettled_link;

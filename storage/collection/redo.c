@@ -26,6 +26,12 @@ enum value_type redo_new_type(const struct effect *effect) {
     return effect->kind == EFFECT_PUSH_FRONT || effect->kind == EFFECT_PUSH_BACK ? TYPE_LIST : TYPE_STRING;
 }
 
+uint64_t redo_range_count(const struct effect *effect) {
+    int64_t count = 0;
+    take_count(effect, &count);
+    return (uint64_t)count;
+}
+
 bool redo_suits(const struct effect *effect, enum value_type type) {
     if (effect->kind == EFFECT_PUT_MEMBERS) return type == effect->number;
     if (effect->kind == EFFECT_REMOVE_MEMBERS) return type != TYPE_STRING && type != TYPE_LIST;
@@ -33,10 +39,8 @@ bool redo_suits(const struct effect *effect, enum value_type type) {
 }
 
 static void redo_range(struct editor *editor, const struct effect *effect) {
-    int64_t wanted = 0;
-    take_count(effect, &wanted);
     size_t first = MIN(effect->number, editor->collection.count);
-    size_t count = MIN((size_t)wanted, editor->collection.count - first);
+    size_t count = MIN(redo_range_count(effect), editor->collection.count - first);
     if (effect->kind == EFFECT_REMOVE_RANGE)
         editor_remove_range(editor, first, count);
     else

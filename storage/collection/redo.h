@@ -9,6 +9,9 @@ bool redo_is_sound(const struct effect *effect);
 /* The type that it makes if its key is missing, or TYPE_STRING if it then does nothing. */
 enum value_type redo_new_type(const struct effect *effect);
 
+/* For the effect of a range. */
+uint64_t redo_range_count(const struct effect *effect);
+
 bool redo_suits(const struct effect *effect, enum value_type type);
 
 /* For a collection that it suits. A repair may have lost earlier effects, so a position may be one that the

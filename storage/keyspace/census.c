@@ -40,17 +40,15 @@ size_t keyspace_memory(struct keyspace *keys) {
 }
 
 size_t keyspace_memory_reserved(struct keyspace *keys) {
-    return store_memory_reserved(&keys->store) + census_update(keys)->table_bytes_reserved +
-           bitmap_bytes(keys);
+    return store_memory_reserved(&keys->store, keyspace_copy_bytes(keys)) +
+           census_update(keys)->table_bytes_reserved + bitmap_bytes(keys);
 }
 
 size_t keyspace_memory_evictable(struct keyspace *keys) {
     const struct tally *total = census_update(keys);
     if (keys->eviction.policy == EVICT_NOTHING) return 0;
-    if (!eviction_takes_any_key(&keys->eviction))
-        return total->record_bytes_with_deadline + total->with_deadline * KEY_OVERHEAD;
-    size_t copies = copies_bytes(keys), kept = bitmap_bytes(keys) + copies + heap_hole_allowance(copies);
-    return keyspace_memory_reserved(keys) - MIN(kept, keyspace_memory_reserved(keys));
+    if (eviction_takes_any_key(&keys->eviction)) return keyspace_memory_reserved(keys) - bitmap_bytes(keys);
+    return total->record_bytes_with_deadline + total->with_deadline * KEY_OVERHEAD;
 }
 
 size_t keyspace_entry_bytes(const struct entry *entry) {

@@ -35,12 +35,15 @@ static enum status stage_large(struct keyspace *keys, unsigned db, struct slice 
     if (!copies_find(keys, file, &found->record)) {
         enum status status = load_measure(keys, file, &found->record, &size);
         if (status != STATUS_OK) return status;
-        if (!keyspace_claim(keys, (struct claim){size.least, size.least, db, key})) return STATUS_NO_ROOM;
+        if (!keyspace_claim(keys, (struct claim){size.least, size.likely, db, key, CLAIM_FOR_THAW}))
+            return STATUS_NO_ROOM;
+        if (keys->allowance != SIZE_MAX)
+            keys->allowance -= size.least; /* a read has no allowance of its own */
     }
     return thaw_stage_large(keys, keys->databases[db].live, &found->record, size.least, staged);
 }
 
-static enum status thaw_found(struct keyspace *keys, unsigned db, struct slice key, struct found *found) {
+enum status thaw_found(struct keyspace *keys, unsigned db, struct slice key, struct found *found) {
     struct table *live = keyspace_live_table(keys, db);
     if (!live) return STATUS_NO_MEMORY;
     heap_ref staged;
@@ -68,7 +71,9 @@ enum status make_ready_for_change(struct keyspace *keys, unsigned db, struct sli
         size_t length = found->record.entry.value.length;
         size_t whole = key.length + MAX(least_length, length),
                live_now = found->layer ? 0 : key.length + length;
-        if (!keyspace_claim(keys, (struct claim){whole - live_now, whole, db, key})) return STATUS_NO_ROOM;
+        enum claim_kind kind = found->record.entry.type == TYPE_STRING ? CLAIM_FOR_CHANGE : CLAIM_FOR_THAW;
+        if (!keyspace_claim(keys, (struct claim){whole - live_now, whole, db, key, kind}))
+            return STATUS_NO_ROOM;
     }
     enum status status = found->layer ? thaw_found(keys, db, key, found) : STATUS_OK;
     if (status != STATUS_OK) return status;
@@ -209,7 +214,9 @@ enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer
     heap_ref staged;
     size_t copied = 0;
     enum status status = find_unexpired(keys, transfer->db, transfer->key, &keys->reading->head, &source);
-    if (status == STATUS_OK && UNLIKELY(is_left_out_of_snapshot(keys, &source.record.entry)))
+    if (status != STATUS_OK) return status;
+    bool thaws = keys->thaws_on_read && source.record.entry.form == FORM_FLAT;
+    if (thaws || UNLIKELY(is_left_out_of_snapshot(keys, &source.record.entry)))
         status = make_ready_for_change(keys, transfer->db, transfer->key, 0, &source);
     if (status != STATUS_OK) return status;
     if (source.record.entry.form == FORM_PACKED)

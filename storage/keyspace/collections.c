@@ -84,7 +84,7 @@ static ALWAYS_INLINE void open_node(struct edit *edit, uint32_t node, const stru
     collection_view(collection, entry);
     if (collection->large) table_prepare_change(live, node);
     edit->node = node;
-    edit->live_count = live->count;
+    edit->record = table_record(live, node);
     edit->deadline = entry->deadline;
     edit->count_before = collection->count;
     edit->bytes_before = collection->large ? collection->large->tenant.bytes : collection->packed.length;
@@ -166,9 +166,9 @@ static enum status finish_existing(struct edit *edit) {
         return STATUS_OK;
     }
     if (!editor->collection.large || editor->owns_large) {
-        /* A read of another key may have expired that one, and so moved this one's node. */
-        uint32_t node =
-            LIKELY(live->count == edit->live_count) ? edit->node : table_find(live, edit->key).node;
+        /* A read of another key may have expired or thawed that one, and so moved this one's node. */
+        bool is_in_place = edit->node <= live->count && table_record(live, edit->node) == edit->record;
+        uint32_t node = LIKELY(is_in_place) ? edit->node : table_find(live, edit->key).node;
         struct entry entry = entry_for(edit);
         bool is_shorter = !editor->owns_large && editor->collection.packed.length < edit->bytes_before;
         if (!(is_shorter ? table_shorten(live, node, &entry) : table_replace(live, node, &entry)))

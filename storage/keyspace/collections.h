@@ -47,8 +47,8 @@ struct edit {
     unsigned db;
     struct slice key;
     enum edit_start start;
-    uint32_t node;       /* that has the collection, or 0 for a new one */
-    uint32_t live_count; /* of its table, when that was so */
+    uint32_t node;      /* that has the collection, or 0 for a new one */
+    const char *record; /* of that node */
     size_t count_before, bytes_before;
 };
 

@@ -1,6 +1,6 @@
 /* Copies in memory of large collections that have been read while their keys stay frozen: in a view, or where
- * there is no thaw. They are a cache. A write takes a copy over, one that is not used is dropped, and they
- * all go before any key is evicted.
+ * there is no thaw. They are a cache: a write takes a copy over, and one that is not used is dropped. No key
+ * is evicted or refused for their sake.
  *
  * They are the entries of a table, by file and offset. An entry's deadline is when it was last used, or for
  * one that is held when that ends. */
@@ -62,8 +62,8 @@ static enum status add_copy(struct keyspace *keys, struct frozen *file, const st
     struct size_estimate size;
     enum status status = load_measure(keys, file, record, &size);
     if (status != STATUS_OK) return status;
-    size_t bytes = size.least;
-    if (!keyspace_claim(keys, (struct claim){bytes, bytes, .is_for_copy = true})) return STATUS_NO_ROOM;
+    size_t bytes = size.likely;
+    if (!keyspace_claim(keys, (struct claim){bytes, bytes, .kind = CLAIM_FOR_COPY})) return STATUS_NO_ROOM;
     if (!keys->copies.table) keys->copies.table = table_create(&keys->store);
     *large = keys->copies.table ? load_begin(keys, file, record, bytes) : NULL;
     if (!*large) return STATUS_NO_MEMORY;
@@ -90,7 +90,7 @@ void copies_hand_over(struct keyspace *keys, const struct frozen *file, const st
     table_remove_sparing_tenant(keys->copies.table, find_copy(keys, file, record));
 }
 
-size_t copies_bytes(const struct keyspace *keys) {
+size_t keyspace_copy_bytes(const struct keyspace *keys) {
     return keys->copies.table ? keys->copies.table->tenant.bytes : 0;
 }
 
@@ -111,16 +111,12 @@ static bool drop_idle(struct keyspace *keys, int64_t idle_ms) {
     return false;
 }
 
-bool copies_drop_one(struct keyspace *keys) {
-    /* Twice, in case the first look was at the end of a lap. */
-    for (size_t looks = 0; keys->copies.table && looks < 2; looks++)
-        if (drop_idle(keys, 0)) return true;
-    return false;
-}
-
-void keyspace_drop_copies(struct keyspace *keys, size_t bytes) {
-    while (keys->copies.table && keyspace_memory_reserved(keys) > bytes && copies_drop_one(keys)) {
-    }
+bool keyspace_drop_copies(struct keyspace *keys, size_t bytes) {
+    size_t before = keyspace_copy_bytes(keys);
+    /* Two looks in a row must fail, since the first may be at the end of a lap. */
+    for (size_t failures = 0; keyspace_copy_bytes(keys) > bytes && failures < 2;)
+        failures = drop_idle(keys, 0) ? 0 : failures + 1;
+    return keyspace_copy_bytes(keys) < before;
 }
 
 bool copies_step(struct keyspace *keys) {
@@ -132,7 +128,7 @@ bool copies_step(struct keyspace *keys) {
         return true;
     }
     if (table_upkeep(copies->table)) return true;
-    drop_idle(keys, copies_bytes(keys) > MANY_BYTES ? IDLE_MS_WHEN_MANY : IDLE_MS);
+    drop_idle(keys, keyspace_copy_bytes(keys) > MANY_BYTES ? IDLE_MS_WHEN_MANY : IDLE_MS);
     if (copies->next == 0) copies->next_sweep_ms = keys->steady_ms + SWEEP_INTERVAL_MS;
     return true;
 }

@@ -90,7 +90,7 @@ static const struct node *candidate_of(const struct keyspace *keys, const struct
 }
 
 bool keyspace_evict(struct keyspace *keys, const struct claim *claim) {
-    if (keyspace_reclaim_expired(keys) || copies_drop_one(keys)) return true;
+    if (keyspace_reclaim_expired(keys)) return true;
     enum eviction_policy policy = keys->eviction.policy;
     size_t candidates = candidates_in(keys, census_update(keys));
     struct victim victim = {.spared = candidate_of(keys, claim)};

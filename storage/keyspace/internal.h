@@ -98,10 +98,6 @@ void copies_hand_over(struct keyspace *keys, const struct frozen *file, const st
 enum status thaw_stage_large(struct keyspace *keys, struct table *table, const struct frozen_record *record,
                              size_t expected_bytes, heap_ref *staged);
 
-/* Drops a copy that no request is using. False if it found none. */
-bool copies_drop_one(struct keyspace *keys);
-size_t copies_bytes(const struct keyspace *keys);
-
 /* For a large collection that has a table. */
 struct member_hint {
     struct large *large;

@@ -74,7 +74,12 @@ struct claim {
     size_t whole; /* with those of `key` that stay */
     unsigned db;
     struct slice key; /* the one that it starts from, which is borrowed from the caller; or none */
-    bool is_for_copy; /* of a frozen collection, which only a read needs */
+    enum claim_kind {
+        CLAIM_FOR_CHANGE,
+        CLAIM_FOR_THAW, /* of a collection; for a large one `added` is the least, and `whole` what is likely
+                         */
+        CLAIM_FOR_COPY, /* of a large collection that stays frozen */
+    } kind;
 };
 
 /* See loads.h. */
@@ -101,6 +106,7 @@ struct keyspace {
     uint16_t access_stamp;
     struct eviction_settings eviction;
     struct thaw_room thaw_room;
+    bool thaws_on_read;
     size_t limit;
     size_t allowance; /* see keyspace_claim */
     struct claim refused;
@@ -296,6 +302,9 @@ void keyspace_resume_loads(struct keyspace *keys, enum status status);
 /* How far into the backing the walk has read. */
 uint64_t keyspace_walk_offset(const struct keyspace *keys);
 
+/* Whether a read of a large frozen collection thaws its key. Otherwise, as at the start, it makes a copy. */
+void keyspace_set_thaws_on_read(struct keyspace *keys, bool thaws);
+
 /* What upkeep may thaw. It starts as THAW_NOTHING. */
 void keyspace_set_thaw_room(struct keyspace *keys, struct thaw_room room);
 
@@ -324,12 +333,13 @@ bool keyspace_reclaim_expired(struct keyspace *keys);
  * False if it removed none. */
 bool keyspace_evict(struct keyspace *keys, const struct claim *claim);
 
-/* Drops idle copies of frozen collections until keyspace_memory_reserved is down to `bytes`, or there are
- * none. */
-void keyspace_drop_copies(struct keyspace *keys, size_t bytes);
+/* Copies of frozen collections: their bytes; and dropping those that no request holds, down to so many bytes.
+ * That is false if it dropped none. */
+size_t keyspace_copy_bytes(const struct keyspace *keys);
+bool keyspace_drop_copies(struct keyspace *keys, size_t bytes);
 
-/* Bytes in use now; the bytes that a limit should allow for, which leave out flushed tables; and about how
- * many of those evicting keys could free. */
+/* Bytes in use now; the bytes that a limit should allow for, which leave out flushed tables and copies; and
+ * about how many of those evicting keys could free. */
 size_t keyspace_memory(struct keyspace *keys);
 size_t keyspace_memory_reserved(struct keyspace *keys);
 size_t keyspace_memory_evictable(struct keyspace *keys);

@@ -43,6 +43,7 @@ struct load {
 
     struct buffer edits;
     size_t edits_taken;
+    uint64_t removed_so_far; /* by the next of them, if that is a range */
 };
 
 static struct load *load_of(const struct large *large) {
@@ -62,9 +63,9 @@ enum status load_measure(struct keyspace *keys, struct frozen *file, const struc
     uint64_t count;
     enum status status =
         frozen_load_part(file, record, 0, MIN(length, VARINT_MAX_BYTES), keys->reading, &start);
-    if (status != STATUS_OK) return status;
-    if (!flat_take_header(&start, &count)) return STATUS_DAMAGED;
-    *size = large_estimate(record->entry.type, count, length);
+    if (status != STATUS_OK && status != STATUS_DAMAGED) return status;
+    bool is_sound = status == STATUS_OK && flat_take_header(&start, &count);
+    *size = is_sound ? large_estimate(record->entry.type, count, length) : (struct size_estimate){0};
     return STATUS_OK;
 }
 
@@ -174,27 +175,43 @@ static enum status add_elements(struct load *load) {
     return status == STATUS_MISSING ? read_more(load) : status;
 }
 
+/* A sorted set loses its elements one by one, so a long range takes several calls. True once none of it is
+ * left. */
+static bool redo_part_of_range(const struct load *load, struct editor *editor, const struct effect *effect) {
+    size_t first = MIN(effect->number, editor->collection.count);
+    size_t left = MIN(redo_range_count(effect) - load->removed_so_far, editor->collection.count - first);
+    size_t count = MIN(left, WORK_PER_STEP);
+    editor_remove_range(editor, first, count);
+    return count == left;
+}
+
 /* Adds to *work about how many elements it went through. */
 static enum status redo_edit(struct load *load, struct editor_space *space, size_t *work) {
     const char *at = load->edits.data + load->edits_taken;
     struct deferred deferred;
     memcpy(&deferred, at, sizeof deferred);
+    struct effect effect = {.kind = deferred.kind,
+                            .entry.value = {at + sizeof deferred, deferred.length},
+                            .number = deferred.number};
     struct editor editor;
     collection_view_large(&editor.collection, load->large);
     size_t count_before = editor.collection.count;
     editor_begin(&editor, &load->keys->store, space);
     editor.keeps_elements = false;
-    redo(&editor, &(struct effect){.kind = deferred.kind,
-                                   .entry.value = {at + sizeof deferred, deferred.length},
-                                   .number = deferred.number});
+    bool is_in_parts = effect.kind == EFFECT_REMOVE_RANGE && load->large->type == TYPE_ZSET, is_whole = true;
+    if (is_in_parts)
+        is_whole = redo_part_of_range(load, &editor, &effect);
+    else
+        redo(&editor, &effect);
     if (editor.status != STATUS_OK || !editor_complete(&editor)) {
         editor_cancel(&editor);
         return STATUS_NO_MEMORY;
     }
-    load->edits_taken += sizeof deferred + deferred.length;
     size_t removed = count_before - MIN(editor.collection.count, count_before);
+    load->removed_so_far = is_whole ? 0 : load->removed_so_far + removed;
+    if (is_whole) load->edits_taken += sizeof deferred + deferred.length;
     *work += 1 + deferred.length / BYTES_PER_ELEMENT +
-             (deferred.kind == EFFECT_REMOVE_EQUAL ? count_before : removed);
+             (effect.kind == EFFECT_REMOVE_EQUAL ? count_before : removed);
     return STATUS_OK;
 }
 

@@ -7,8 +7,9 @@
 
 void loads_init(struct loads *loads);
 
-/* How much memory a flat record will take. It reads the start of the value. A request claims only the least,
- * so that whatever fitted before a restart can be read after it; the thaw waits for room for what is likely.
+/* How much memory a flat record will take. It reads the start of the value, and leaves any damage there for
+ * the load to report. A request claims only the least, so that whatever fitted before a restart can be read
+ * after it; the thaw waits for room for what is likely.
  */
 enum status load_measure(struct keyspace *keys, struct frozen *file, const struct frozen_record *record,
                          struct size_estimate *size);

@@ -20,7 +20,11 @@ void lookup_remove(struct keyspace *keys, unsigned db, const struct found *found
 /* Removes a key that no one asked to have removed, if the owner allows it. */
 bool lookup_drop(struct keyspace *keys, unsigned db, const struct found *found, enum effect_kind kind);
 
-/* changes.c. Makes a key live, for a change that makes a string at least `least_length` bytes long. A large
+/* changes.c. Moves a frozen key into its live table, and finds it there. It claims only for a large
+ * collection. */
+enum status thaw_found(struct keyspace *keys, unsigned db, struct slice key, struct found *found);
+
+/* Makes a key live, for a change that makes a string at least `least_length` bytes long. A large
  * collection may still have a source. */
 enum status make_ready_for_change(struct keyspace *keys, unsigned db, struct slice key, size_t least_length,
                                   struct found *found);

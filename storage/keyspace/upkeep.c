@@ -44,6 +44,10 @@ void keyspace_request_upkeep(struct keyspace *keys) {
     keys->upkeep.is_wanted = true;
 }
 
+void keyspace_set_thaws_on_read(struct keyspace *keys, bool thaws) {
+    keys->thaws_on_read = thaws;
+}
+
 void keyspace_set_thaw_room(struct keyspace *keys, struct thaw_room room) {
     keys->thaw_room = room;
 }

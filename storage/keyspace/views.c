@@ -38,6 +38,13 @@ enum status view_found(struct keyspace *keys, const struct found *found, struct 
     return STATUS_OK;
 }
 
+static enum status thaw_and_view(struct keyspace *keys, unsigned db, struct slice key, struct found *found,
+                                 struct collection *collection) {
+    bool thaws = keys->thaws_on_read && found->record.entry.form == FORM_FLAT;
+    enum status status = thaws ? thaw_found(keys, db, key, found) : STATUS_OK;
+    return status == STATUS_OK ? view_found(keys, found, collection) : status;
+}
+
 static NEVER_INLINE enum status view_by_search(struct keyspace *keys, unsigned db, struct slice key,
                                                unsigned types, struct collection *collection) {
     struct found found;
@@ -45,7 +52,7 @@ static NEVER_INLINE enum status view_by_search(struct keyspace *keys, unsigned d
     if (status == STATUS_OK) {
         if (!found.layer) note_use(keys, keys->databases[db].live, found.place.node, false);
         bool is_wanted = types & TYPE_BIT(found.record.entry.type);
-        status = is_wanted ? view_found(keys, &found, collection) : STATUS_WRONG_TYPE;
+        status = is_wanted ? thaw_and_view(keys, db, key, &found, collection) : STATUS_WRONG_TYPE;
     }
     if (status != STATUS_OK) collection_view_nothing(collection, (enum value_type)__builtin_ctz(types));
     return status;
@@ -71,7 +78,7 @@ enum status keyspace_probe_large(struct keyspace *keys, unsigned db, struct slic
     if (status != STATUS_OK) return status;
     const struct entry *entry = &found.record.entry;
     if (entry->form == FORM_PACKED || deadline_has_passed(entry->deadline, keys->now_ms)) return STATUS_OK;
-    return view_found(keys, &found, &collection);
+    return thaw_and_view(keys, db, key, &found, &collection);
 }
 
 void keyspace_hold_copy(struct keyspace *keys, unsigned db, struct slice key) {

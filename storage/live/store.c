@@ -9,6 +9,8 @@ static struct tenant *tenant_at(struct list *link) {
 void store_init(struct store *store, struct random *random) {
     *store = (struct store){.random = random};
     heap_init(&store->heap);
+    heap_init(&store->fixed);
+    store->fixed.frugal = true;
     list_init(&store->tenants);
     list_init(&store->captured);
     list_init(&store->discarded);
@@ -26,6 +28,7 @@ void store_deinit(struct store *store) {
     LIST_FOR_EACH (link, &store->tenants) destroy(tenant_at(link));
     LIST_FOR_EACH (link, &store->discarded) destroy(tenant_at(link));
     heap_deinit(&store->heap);
+    heap_deinit(&store->fixed);
 }
 
 /* At the front, where a compaction that is under way has passed: nothing new is in a draining slab. */
@@ -101,7 +104,7 @@ void store_end_capture(struct tenant *tenant) {
 }
 
 bool store_reclaim_step(struct store *store) {
-    if (heap_trim(&store->heap)) return true;
+    if (heap_trim(&store->heap) || heap_trim(&store->fixed)) return true;
     if (!list_is_empty(&store->discarded)) {
         free_step(tenant_at(store->discarded.next));
         return true;
@@ -119,8 +122,8 @@ size_t store_memory(const struct store *store) {
     return store->heap.used + store->outside_bytes;
 }
 
-size_t store_memory_reserved(const struct store *store) {
-    assert(store->discarded_bytes <= store_memory(store));
-    size_t in_use = store_memory(store) - store->discarded_bytes;
+size_t store_memory_reserved(const struct store *store, size_t left_out) {
+    assert(store->discarded_bytes + left_out <= store_memory(store));
+    size_t in_use = store_memory(store) - store->discarded_bytes - left_out;
     return in_use + heap_hole_allowance(in_use) + MIN(store->heap.irreducible_holes, in_use / 8);
 }

@@ -35,6 +35,8 @@ struct tenant {
 /* Must not move once initialized. */
 struct store {
     struct heap heap;
+    struct heap
+        fixed; /* for what must not move, and so counts as outside; unlike malloc it gives empty slabs back */
     struct random *random;  /* borrowed */
     struct list tenants;    /* in use */
     struct list captured;   /* discarded, but a snapshot is still reading them */
@@ -70,6 +72,6 @@ bool store_reclaim_step(struct store *store);
 /* The bytes of the records and the large collections, and of all that is left of discarded tables. */
 size_t store_memory(const struct store *store);
 
-/* The bytes that a memory limit should allow for those that are in use, with the holes that compaction
- * tolerates. */
-size_t store_memory_reserved(const struct store *store);
+/* The bytes that a memory limit should allow for those that are in use but for `left_out`, with the holes
+ * that compaction tolerates. */
+size_t store_memory_reserved(const struct store *store, size_t left_out);

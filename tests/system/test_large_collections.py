@@ -139,29 +139,60 @@ def test_the_edits_that_a_replay_keeps_back_get_no_key_evicted(start):
     assert (client("LLEN", "list"), client("DBSIZE"), client.number("evicted_keys")) == (1000, 5001, 0)
 
 
-def test_copies_that_do_not_fit_together_cost_no_keys(frozen):
-    client = frozen("--maxmemory", "3500kb", "--maxmemory-policy", "volatile-lru").client()
-    client.fill(500, options=("EX", 1000))
-    for _ in range(2):
-        assert client.pipeline([("ZCARD", "zset"), ("HLEN", "hash"), ("SCARD", "set")]) == [COUNT] * 3
-    assert client.number("evicted_keys") == 0
+@pytest.mark.parametrize("policy", ["allkeys-lru", "noeviction"])
+def test_a_copy_costs_no_key_and_no_write(start, policy):
+    server = start("--maxmemory-policy", policy)
+    client, reader = server.client(), server.client()
+    fill(client, "set", 60000)
+    fill(client, "zset", 100000)
+    assert client("SNAPSHOT", "CREATE", "s") == reader("SNAPSHOT", "USE", "s") == "OK"
+    assert client("CONFIG", "SET", "maxmemory", client.number("used_memory") + MB) == "OK"
+    assert reader.pipeline([("ZCARD", "zset"), ("SCARD", "set")]) == [OVER_MAXMEMORY, 60000]
+    assert reader.pipeline([("MULTI",), ("ZCARD", "zset"), ("EXEC",)])[2] == [OVER_MAXMEMORY]
+    client.fill(1000)
+    assert (client("DBSIZE"), client.number("evicted_keys")) == (1002, 0)
 
 
-def test_a_unit_that_only_reads_keeps_to_maxmemory(frozen):
-    client = frozen("--maxmemory", "2mb").client()
-    assert client.pipeline([("MULTI",), ("ZCARD", "zset"), ("EXEC",)])[2] == [OVER_MAXMEMORY]
+@pytest.mark.parametrize("policy", ["allkeys-lru", "noeviction"])
+def test_one_that_could_never_fit_is_refused_and_can_be_deleted(frozen, policy):
+    client = frozen("--maxmemory", "2mb", "--maxmemory-policy", policy, "--thaw", "yes").client()
+    assert client.pipeline([("ZCARD", "zset"), ("ZREM", "zset", "a")]) == [OVER_MAXMEMORY] * 2
     assert client("EVAL_RO", "return redis.call('zcard', KEYS[1])", 1, "zset").startswith("OOM")
+    assert client("DEL", "zset") == 1
+
+
+def test_a_full_server_can_drain_the_queues_that_had_no_room_to_thaw(start):
+    server = start("--maxmemory", "8mb")
+    client, queues = server.client(), 0
+    while client("RPUSH", f"q{queues}", *["j" * 100] * 500) == 500:
+        queues += 1
+    server.stop()
+    client = server.start().client()
+    wait_until(lambda: client.number("thaw_in_progress") == 0)
+    assert client.number("thaw_keys_remaining") > 0
+    assert OVER_MAXMEMORY in client.pipeline(("SET", i, "v" * 1000) for i in range(2000))
+    assert client.pipeline(("LPOP", f"q{i}") for i in range(queues)) == [b"j" * 100] * queues
+
+
+def test_damage_at_the_start_of_a_collection_does_not_stop_a_replay(frozen):
+    server = frozen()
+    assert server.client().pipeline([("SADD", "set", "x"), ("RPUSH", "list", "x")]) == [1, COUNT + 1]
+    server.kill()
+    dump = server.dir / "dump.fks"
+    flip_byte(dump, dump.read_bytes().index(member(1) + bytes([24]) + member(2) + bytes([24]) + member(3)))
+    client = server.start().client()
+    assert "is damaged" in client("LLEN", "list") and client("SCARD", "set") == COUNT + 1
 
 
 def test_a_command_that_needs_two_copies_is_answered_at_any_limit(make_server):
     server = make_server("--thaw", "no").start()
-    assert server.client().pipeline(("SADD", key, *range(50000)) for key in "ab") == [50000] * 2
+    assert server.client().pipeline(("SADD", key, *range(80000)) for key in "ab") == [80000] * 2
     server.stop()
     client, replies = server.start().client(), set()
-    for limit in range(2 * MB, 5 * MB, MB // 4):
+    for limit in range(MB, 3 * MB, MB // 4):
         assert client("CONFIG", "SET", "maxmemory", limit) == "OK"
         replies.add(client("SINTERCARD", 2, "a", "b"))
-    assert replies == {OVER_MAXMEMORY, 50000}
+    assert replies == {OVER_MAXMEMORY, 80000}
 
 
 def test_a_read_leaves_the_key_frozen_and_a_write_takes_its_copy_over(frozen):
@@ -177,23 +208,12 @@ def test_a_read_leaves_the_key_frozen_and_a_write_takes_its_copy_over(frozen):
     assert client.pipeline([("SNAPSHOT", "USE", "dump"), ("ZCARD", "zset")]) == ["OK", COUNT]
 
 
-def test_copies_make_way_for_a_write(frozen):
-    client = frozen("--maxmemory", "4mb").client()
-    assert client.pipeline([("ZCARD", "zset"), ("SET", "k", "v" * 2 * MB)]) == [COUNT, "OK"]
-    wait_until(lambda: client.number("used_memory") < 4 * MB)
-    assert client("DBSIZE") == 6
-
-
-def test_one_that_could_never_fit_is_refused_and_can_be_deleted(frozen):
-    client = frozen("--maxmemory", "2mb").client()
-    assert client.pipeline([("ZCARD", "zset"), ("ZREM", "zset", "a"), ("DEL", "zset")]) == [OVER_MAXMEMORY] * 2 + [1]
-
-
 def test_a_replay_keeps_edits_back_until_the_collection_is_loaded(frozen):
     server = frozen()
     client = server.client()
     client.pipeline([("HSET", "hash", "new", 1), ("HDEL", "hash", member(1)), ("SPOP", "set", 3), ("LPOP", "list", 2),
                      ("LINSERT", "list", "AFTER", member(9), "x"), ("ZPOPMAX", "zset"), ("RENAME", "zset", "moved"),
+                     ("ZREMRANGEBYRANK", "moved", 10, 1000),
                      ("ZINCRBY", "moved", 0.5, member(3)), ("PEXPIREAT", "hash", 2**50), ("LTRIM", "list", 1, -2)])
     expected = client.contents()
     client = server.crash_and_restart()
@@ -271,6 +291,15 @@ def test_memory_goes_back_to_the_system(start, kind, keys):
             "list": "redis.call('ltrim', 'k0', 0, 40000)"}[kind]
     assert not isinstance(client("EVAL", trim, 0, keys), Error)
     wait_until(lambda: server.memory() - empty < grown * 0.3 + 2 * MB)
+
+
+@needs_plain_build
+def test_it_does_for_many_that_are_only_just_large(start):
+    server = start("--save", "")
+    client, empty = server.client(), server.memory()
+    client("EVAL", "for i = 1, 20000 do redis.call('sadd', i, unpack(ARGV)) end", 0, *map("m{}".format, range(70)))
+    assert client.pipeline([("SELECT", 1), ("SET", "k", "v"), ("SELECT", 0), ("FLUSHDB",)]) == ["OK"] * 4
+    wait_until(lambda: server.memory() - empty < 4 * MB)
 
 
 def test_the_log_has_elements_and_not_whole_collections(frozen):

@@ -80,6 +80,7 @@ static void snapshots_are_exact_and_loads_are_invisible(void **state) {
         memcpy(model.keys, then.keys, sizeof model.keys);
         keyspace_set_thaw_room(keys, THAW_NOTHING);
         finish_upkeep(keys); /* which in every other round drops the view's copies */
+        keyspace_set_thaws_on_read(keys, round % 5 < 2);
         keyspace_set_thaw_room(keys, round % 3 == 0 ? THAW_NOTHING : THAW_ALL);
     }
     keyspace_set_thaw_room(keys, THAW_ALL);

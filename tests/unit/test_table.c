@@ -210,7 +210,7 @@ static void a_discarded_table_gives_all_its_memory_back(void **state) {
     struct fixture *f = *state;
     resize_to(f, 50000);
     table_discard(f->table);
-    assert_int_equal(store_memory_reserved(&f->store), 0);
+    assert_int_equal(store_memory_reserved(&f->store, 0), 0);
     while (store_reclaim_step(&f->store)) {
     }
     assert_int_equal(store_memory(&f->store) + f->store.heap.touched + f->store.heap.pool.own_mappings, 0);
