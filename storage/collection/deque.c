@@ -102,7 +102,7 @@ static void free_block(struct deque *deque, const struct deque_chunk *chunk) {
 /* A chunk at an end gets room to grow, in proportion to the list. */
 static size_t roomy_size(const struct deque *deque, size_t number, size_t length) {
     if (length >= CHUNK_BYTES || (number > 0 && number + 1 < deque->chunk_count)) return length;
-    return MIN(length + deque->block_bytes / 16, CHUNK_BYTES);
+    return MIN(length + deque->block_bytes / 32, CHUNK_BYTES);
 }
 
 /* Moves a chunk's items to the start of a new block. False when memory has run out. */

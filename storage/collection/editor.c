@@ -140,7 +140,8 @@ enum put_result editor_add(struct editor *editor, const struct element *element)
 
 /* Changes that are noted as their effects, and carried out from those. */
 
-static void note_change(struct editor *editor, enum effect_kind kind, uint64_t number, struct item item) {
+static ALWAYS_INLINE void note_change(struct editor *editor, enum effect_kind kind, uint64_t number,
+                                      struct item item) {
     struct buffer *elements = &editor->space->elements;
     if (editor->status != STATUS_OK) return;
     item_append(elements, &item);

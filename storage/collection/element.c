@@ -14,9 +14,8 @@ int member_compare(struct slice a, struct slice b) {
 /* Writing. */
 
 static struct item item_with(unsigned tag, uint64_t bits, size_t width) {
-    struct item item = {.head = {(char)tag}, .head_size = (uint8_t)(1 + width), .string = SLICE("")};
-    store_le(item.head + 1, bits, sizeof bits);
-    return item;
+    return (struct item){
+        .number = bits, .tag = (uint8_t)tag, .number_size = (uint8_t)width, .string = SLICE("")};
 }
 
 struct item item_of_integer(int64_t number) {
@@ -27,10 +26,11 @@ struct item item_of_integer(int64_t number) {
 struct item item_of_unusual(struct slice text) {
     int64_t number;
     if (text_is_integer(text, &number)) return item_of_integer(number);
-    struct item item = {.head = {(char)text.length}, .head_size = 1, .string = text};
-    if (text.length <= ITEM_LONGEST_SHORT) return item;
-    item.head[0] = (char)ITEM_LONG;
-    item.head_size = (uint8_t)(store_varint(item.head + 1, text.length) - item.head);
+    if (text.length <= ITEM_LONGEST_SHORT) return (struct item){.tag = (uint8_t)text.length, .string = text};
+    char length[VARINT_MAX_BYTES];
+    size_t width = (size_t)(store_varint(length, text.length) - length);
+    struct item item = item_with(ITEM_LONG, load_le(length, MIN(width, sizeof(uint64_t))), width);
+    item.string = text;
     return item;
 }
 

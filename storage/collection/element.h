@@ -68,8 +68,8 @@ int64_t load_signed(const char *from, size_t width);
 
 /* An item whose string has not been copied yet. */
 struct item {
-    char head[ITEM_HEAD_MAX];
-    uint8_t head_size;
+    uint64_t number; /* the bytes between the tag and any string, little-endian */
+    uint8_t tag, number_size;
     struct slice string; /* borrowed; empty for a number */
 };
 
@@ -78,24 +78,24 @@ struct item item_of_unusual(struct slice text);
 
 static ALWAYS_INLINE struct item item_of(struct slice text) {
     if (UNLIKELY(text.length > ITEM_LONGEST_SHORT || may_be_integer(text))) return item_of_unusual(text);
-    return (struct item){.head = {(char)text.length}, .head_size = 1, .string = text};
+    return (struct item){.tag = (uint8_t)text.length, .string = text};
 }
 
 static inline size_t item_size(const struct item *item) {
-    return item->head_size + item->string.length;
+    return 1U + item->number_size + item->string.length;
 }
 
 /* Whether the item that this process wrote at `at` is this one. */
 static inline bool item_is_at(const struct item *item, const char *at) {
-    if (*at != item->head[0]) return false;
-    for (size_t i = 1; i < item->head_size; i++)
-        if (at[i] != item->head[i]) return false;
-    return slice_equals((struct slice){at + item->head_size, item->string.length}, item->string);
+    if ((uint8_t)*at++ != item->tag) return false;
+    for (size_t i = 0; i < item->number_size; i++)
+        if ((uint8_t)*at++ != (uint8_t)(item->number >> 8 * i)) return false;
+    return slice_equals((struct slice){at, item->string.length}, item->string);
 }
 
 static inline char *item_store(char *to, const struct item *item) {
-    *to++ = item->head[0];
-    for (size_t i = 1; i < item->head_size; i++) *to++ = item->head[i];
+    *to++ = (char)item->tag;
+    for (size_t i = 0; i < item->number_size; i++) *to++ = (char)(item->number >> 8 * i);
     return store_bytes(to, item->string.data, item->string.length);
 }
 
@@ -103,9 +103,10 @@ static inline void item_append(struct buffer *out, const struct item *item) {
     if (buffer_reserve(out, item_size(item))) buffer_extend_to(out, item_store(buffer_end(out), item));
 }
 
-/* An element's items, which borrow from it. The second has no bytes if its type has only one. */
+/* An element's items, which borrow from it. The second is empty and not stored if its type has only one. */
 struct encoded {
     struct item member, rest;
+    bool has_rest;
     size_t size;
 };
 
@@ -120,12 +121,13 @@ static ALWAYS_INLINE void element_encode(struct encoded *encoded, enum value_typ
         encoded->rest = item_of_score(element->score);
     else
         encoded->rest = (struct item){.string = SLICE("")};
-    encoded->size = item_size(&encoded->member) + item_size(&encoded->rest);
+    encoded->has_rest = type_has_pairs(type);
+    encoded->size = item_size(&encoded->member) + (encoded->has_rest ? item_size(&encoded->rest) : 0);
 }
 
 static inline char *encoded_store(char *to, const struct encoded *encoded) {
     to = item_store(to, &encoded->member);
-    return encoded->rest.head_size > 0 ? item_store(to, &encoded->rest) : to;
+    return encoded->has_rest ? item_store(to, &encoded->rest) : to;
 }
 
 static inline void encoded_append(struct buffer *out, const struct encoded *encoded) {
