@@ -117,7 +117,9 @@ void dispatch_nested(struct call *call) {
         if (executor->settings->maxmemory > 0) memory_allow_nested(&executor->memory);
     }
     uint64_t began = stopwatch_cycles();
+    executor->nested_calls++;
     run_regardless(call);
+    executor->nested_calls--;
     count_run(executor, call, began);
 }
 
@@ -296,13 +298,6 @@ static bool fill_hint(struct key_hint *hint, const struct batched *batched, cons
     return true;
 }
 
-/* Requests for one collection tend to come in runs, which can share a hint. */
-static bool repeats_hint_before(const struct key_hint *hint, const struct batched *batched) {
-    const struct command_entry *command = batched->command;
-    if (LIKELY(!(command->spec->flags & COMMAND_USES_ELEMENTS))) return false;
-    return hint->keys == hint[-1].keys && hint->db == hint[-1].db && slice_equals(hint->key, hint[-1].key);
-}
-
 static NEVER_INLINE void prefetch_members(const struct batch *batch, const struct key_hint *const *hint_of) {
     const struct key_hint *hints[BATCH_REQUESTS];
     struct slice members[BATCH_REQUESTS];
@@ -325,12 +320,7 @@ INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
     const struct key_hint *hint_of[BATCH_REQUESTS];
     for (size_t i = 0; i < count; i++) {
         const struct batched *batched = &batch->requests[i];
-        if (!fill_hint(next_hint, batched, arguments + batched->request.first))
-            hint_of[i] = NULL;
-        else if (next_hint > hints && repeats_hint_before(next_hint, batched))
-            hint_of[i] = next_hint - 1;
-        else
-            hint_of[i] = next_hint++;
+        hint_of[i] = fill_hint(next_hint, batched, arguments + batched->request.first) ? next_hint++ : NULL;
     }
     keyspace_prefetch(hints, (size_t)(next_hint - hints));
     if (count > 1 && keyspace_has_large_tables(executor->keys)) prefetch_members(batch, hint_of);

@@ -129,8 +129,11 @@ static bool may_drop(void *executor, const struct effect *effect) {
     return admit_removal(executor, effect);
 }
 
+/* Only a whole unit may be refused. One that has begun goes on, and if the log cannot take it then it fails
+ * as one. */
 static enum status prepare_to_record(void *context, size_t bytes) {
     const struct executor *executor = context;
+    if (executor->nested_calls > 0 || commit_unit_has_effects(executor->commit)) return STATUS_OK;
     switch (commit_reserve(executor->commit, bytes)) {
     case LOG_HAS_ROOM: return STATUS_OK;
     case LOG_LACKS_MEMORY: return STATUS_NO_MEMORY;

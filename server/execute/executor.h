@@ -65,8 +65,7 @@ void executor_decide_replies(struct executor *executor, uint64_t offset, const s
 /* All the data has been replaced. */
 void executor_note_restore(struct executor *executor);
 
-/* Lets the writes that have been waiting run, blocked pops first, blocked ones first, unless they still have
- * to wait. */
+/* Lets the writes that have been waiting run, blocked pops first, unless they still have to wait. */
 void executor_run_postponed(struct executor *executor);
 
 /* Returns the milliseconds until this is next needed, or -1 if no wait has a timeout. */

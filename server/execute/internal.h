@@ -77,6 +77,7 @@ struct executor {
     uint64_t slow_cycles;       /* a command that takes this long gets a closer look */
 
     uint64_t clock;               /* on the stopwatch: when the next command counts as having begun */
+    unsigned nested_calls;        /* dispatch.c: that are running */
     struct memory memory;         /* memory.c */
     struct read_ahead read_ahead; /* read_ahead.c */
     struct load_watch load_watch; /* loads.c */

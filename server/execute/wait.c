@@ -24,7 +24,7 @@ void wait_cancel(struct session *session) {
 /* A blocking command must never hand an element to a client that has gone, whatever it waited for. */
 static bool ends_with_its_peer(const struct session *session) {
     const struct command_entry *command = session->last_command;
-    return command && (command->spec->flags & COMMAND_MAY_BLOCK);
+    return command && (command->spec->flags & COMMAND_MAY_BLOCK) && !transaction_is_open(session);
 }
 
 NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {

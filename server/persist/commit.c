@@ -13,6 +13,7 @@ enum {
 
 struct commit {
     uint64_t offset, written, decided; /* each is at least the next */
+    uint64_t unit_start;
     bool unit_needs_checkpoint, unit_is_suspended;
 
     enum log_state state;
@@ -128,7 +129,12 @@ void commit_append(struct commit *commit, const struct effect *effect) {
 
 void commit_end_unit(struct commit *commit) {
     assert(!commit->unit_is_suspended);
+    commit->unit_start = commit->offset;
     log_end_unit(&commit->segment);
+}
+
+bool commit_unit_has_effects(const struct commit *commit) {
+    return commit->offset != commit->unit_start && commit->offset != commit->written;
 }
 
 void commit_require_checkpoint(struct commit *commit) {

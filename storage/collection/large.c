@@ -36,17 +36,36 @@ static void recount(struct large *large) {
     store_recount(&large->tenant, in_heap + outside, outside);
 }
 
-struct size_estimate large_estimate(enum value_type type, uint64_t count, size_t flat_bytes) {
-    /* The rest is for a record's being longer than its items, and for slots and leaves that are not full. */
+/* The mean size of the sample's whole elements as records, in which integers are spelt out. */
+static size_t mean_record_bytes(enum value_type type, struct slice sample) {
+    size_t count = 0, bytes = 0, size;
+    for (; (size = element_measure(sample, type)) <= sample.length; count++) {
+        struct digits digits;
+        struct element element;
+        element_take(&sample.data, type, &digits, &element);
+        sample.length -= size;
+        if (type == TYPE_ZSET) element.value.length = sizeof element.score;
+        bytes += heap_block_size(record_size(&(struct entry){element.member, element.value}));
+    }
+    return count > 0 ? (bytes + count - 1) / count : 0;
+}
+
+struct size_estimate large_estimate(enum value_type type, uint64_t count, size_t flat_bytes,
+                                    struct slice sample) {
     enum {
-        LEAST_FOR_MEMBER = sizeof(struct node) + sizeof(uint32_t),
-        REST_FOR_MEMBER = 7,
-        REST_FOR_RANK = 7
+        FOR_MEMBER = sizeof(struct node) + sizeof(uint32_t),
+        SPARE_FOR_MEMBER = 5, /* nodes and slots that are not in use */
+        SPARE_FOR_RANK = 5,
+        MOST_GROWTH = 32, /* of an element into a record, but for rounding */
     };
-    size_t members = type == TYPE_LIST ? 0 : MIN(count, flat_bytes), ranks = type == TYPE_ZSET ? members : 0;
-    size_t least = flat_bytes + members * LEAST_FOR_MEMBER + ranks * sizeof(struct ranked);
-    size_t rest = own_size(type) + flat_bytes / 32 + members * REST_FOR_MEMBER + ranks * REST_FOR_RANK;
-    return (struct size_estimate){least, least + rest};
+    size_t rounded = flat_bytes + flat_bytes / 32;
+    if (type == TYPE_LIST) return (struct size_estimate){flat_bytes, own_size(type) + rounded};
+    size_t members = MIN(count, flat_bytes), ranks = type == TYPE_ZSET ? members : 0;
+    size_t index = members * FOR_MEMBER + ranks * sizeof(struct ranked);
+    size_t records =
+        MAX(rounded, MIN(members * mean_record_bytes(type, sample), rounded + members * MOST_GROWTH));
+    size_t spare = members * SPARE_FOR_MEMBER + ranks * SPARE_FOR_RANK;
+    return (struct size_estimate){flat_bytes + index, own_size(type) + records + index + spare};
 }
 
 void large_note_change(struct large *large) {

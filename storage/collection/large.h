@@ -41,11 +41,12 @@ struct large *large_create(struct store *store, enum value_type type);
 /* One with the elements of any collection, or NULL. */
 struct large *large_copy_of(struct store *store, const struct collection *collection);
 
-/* How large it would be with the elements of a flat value. */
+/* How large it would be with the elements of a flat value. `sample` is the start of those, unchecked. */
 struct size_estimate {
     size_t least, likely;
 };
-struct size_estimate large_estimate(enum value_type type, uint64_t count, size_t flat_bytes);
+struct size_estimate large_estimate(enum value_type type, uint64_t count, size_t flat_bytes,
+                                    struct slice sample);
 
 static inline struct deque *large_deque(struct large *large) {
     return &CONTAINER_OF(large, struct large_list, large)->deque;

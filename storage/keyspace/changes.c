@@ -27,19 +27,16 @@ static enum status stage_found(struct keyspace *keys, struct table *table, const
     return status;
 }
 
-/* Claims the memory for a large one, unless its copy has that already. */
 static enum status stage_large(struct keyspace *keys, unsigned db, struct slice key,
                                const struct found *found, heap_ref *staged) {
     struct frozen *file = keys->backing->file;
-    struct size_estimate size = {0};
-    if (!copies_find(keys, file, &found->record)) {
-        enum status status = load_measure(keys, file, &found->record, &size);
-        if (status != STATUS_OK) return status;
-        if (!keyspace_claim(keys, (struct claim){size.least, size.likely, db, key, CLAIM_FOR_THAW}))
-            return STATUS_NO_ROOM;
-        if (keys->allowance != SIZE_MAX)
-            keys->allowance -= size.least; /* a read has no allowance of its own */
-    }
+    struct size_estimate size;
+    enum status status = load_measure(keys, file, &found->record, &size);
+    if (status != STATUS_OK) return status;
+    /* Even if it has a copy, since copies are not counted among the keys. */
+    if (!keyspace_claim(keys, (struct claim){size.least, size.likely, db, key, CLAIM_FOR_THAW}))
+        return STATUS_NO_ROOM;
+    if (keys->allowance != SIZE_MAX) keys->allowance -= size.least; /* a read has no allowance of its own */
     return thaw_stage_large(keys, keys->databases[db].live, &found->record, size.least, staged);
 }
 

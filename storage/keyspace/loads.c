@@ -17,6 +17,7 @@ enum {
     BYTES_PER_ELEMENT = 16, /* a guess, for counting work */
     STEPS_ON_THE_SPOT = 8,
     RETRY_MS = 1000,
+    SAMPLE_BYTES = 1024,
 };
 
 /* Followed by its value. */
@@ -61,11 +62,10 @@ enum status load_measure(struct keyspace *keys, struct frozen *file, const struc
     size_t length = record->entry.value.length;
     struct slice start;
     uint64_t count;
-    enum status status =
-        frozen_load_part(file, record, 0, MIN(length, VARINT_MAX_BYTES), keys->reading, &start);
+    enum status status = frozen_load_part(file, record, 0, MIN(length, SAMPLE_BYTES), keys->reading, &start);
     if (status != STATUS_OK && status != STATUS_DAMAGED) return status;
     bool is_sound = status == STATUS_OK && flat_take_header(&start, &count);
-    *size = is_sound ? large_estimate(record->entry.type, count, length) : (struct size_estimate){0};
+    *size = is_sound ? large_estimate(record->entry.type, count, length, start) : (struct size_estimate){0};
     return STATUS_OK;
 }
 

@@ -161,6 +161,37 @@ def test_one_that_could_never_fit_is_refused_and_can_be_deleted(frozen, policy):
     assert client("DEL", "zset") == 1
 
 
+@pytest.mark.parametrize("first", [10**18, 10**30])
+def test_one_that_does_not_fit_is_not_let_in_by_its_copy_or_by_its_integers(start, first):
+    server = start("--thaw", "no", "--maxmemory-policy", "allkeys-lru")
+    client = server.client()
+    client("SADD", "set", *range(first, first + 80000))
+    size = client("MEMORY", "USAGE", "set")
+    server.stop()
+    client = server.start().client()
+    client.fill(2000)
+    assert client("CONFIG", "SET", "maxmemory", size + MB) == "OK"
+    assert client.pipeline([("SCARD", "set"), ("SADD", "set", "x"), ("DBSIZE",)]) == [80000, OVER_MAXMEMORY, 2001]
+
+
+@pytest.mark.parametrize("unit", ["transaction", "script", "move"])
+def test_a_disk_that_fills_up_never_leaves_half_a_unit(faulty, unit):
+    server = faulty().start()
+    client, jobs = server.client(), [b"%0100d" % number for number in range(2000)]
+    client("SADD", "from", *jobs)
+    server.switch.write_text("full")
+    script = "redis.call('srem', 'from', ARGV[1]) return redis.call('sadd', 'to', ARGV[1])"
+    for job in jobs:
+        requests = {"transaction": [("MULTI",), ("SREM", "from", job), ("SADD", "to", job), ("EXEC",)],
+                    "script": [("EVAL", script, 0, job)], "move": [("SMOVE", "from", "to", job)]}[unit]
+        if "MISCONF" in str(client.pipeline(requests)):
+            break
+    server.switch.unlink()
+    client = server.crash_and_restart()
+    assert client("SISMEMBER", "from", jobs[-1]) == 1
+    assert sorted(client("SMEMBERS", "from") + client("SMEMBERS", "to")) == jobs
+
+
 def test_a_full_server_can_drain_the_queues_that_had_no_room_to_thaw(start):
     server = start("--maxmemory", "8mb")
     client, queues = server.client(), 0
