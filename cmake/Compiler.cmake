@@ -37,10 +37,23 @@ elseif(CMAKE_BUILD_TYPE STREQUAL Release)
   include(CheckIPOSupported)
   check_ipo_supported(RESULT lto_is_supported)
   set(CMAKE_INTERPROCEDURAL_OPTIMIZATION ${lto_is_supported})
+  if(FIRN_TESTS AND lto_is_supported AND CMAKE_C_COMPILER_ID STREQUAL GNU)
+    set(objects_have_machine_code ON)
+    # Without machine code gcc never gives that warning, and with it gives a false one in storage/keyspace/loads.c.
+    add_compile_options(-ffat-lto-objects -Wno-maybe-uninitialized)
+  endif()
 endif()
 if(FIRN_FUZZ)
   add_compile_options(-fsanitize=fuzzer-no-link)
 endif()
+
+# For a test program, whose link would otherwise compile the whole server again.
+function(link_without_lto target)
+  if(objects_have_machine_code)
+    set_target_properties(${target} PROPERTIES INTERPROCEDURAL_OPTIMIZATION OFF)
+    target_link_options(${target} PRIVATE -fno-lto)
+  endif()
+endfunction()
 
 # A library of every C file in and below the current folder, except main.c.
 function(firn_library name)

@@ -20,6 +20,7 @@ file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.c)
 add_executable(unit-tests ${unit_sources} support/scratch.c)
 target_link_libraries(unit-tests firn_server PkgConfig::CMOCKA)
 wrap_calls(unit-tests malloc calloc realloc mmap mremap mincore pwrite fallocate fsync fdatasync renameat)
+link_without_lto(unit-tests)
 add_test(NAME unit COMMAND unit-tests)
 
 add_executable(integration-tests integration/test_server.c support/scratch.c)
@@ -32,5 +33,6 @@ add_executable(firn-server-faulty ../server/main.c ${fault_sources})
 target_link_libraries(firn-server-faulty firn_server)
 wrap_calls(firn-server-faulty openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate
   sync_file_range pread preadv2 sendfile mmap munmap mincore getrusage clock_gettime)
+link_without_lto(firn-server-faulty)
 
 add_subdirectory(bench)
