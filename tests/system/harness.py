@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -261,6 +262,17 @@ class Server:
     def memory(self, field="RssAnon"):
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
+
+
+@contextmanager
+def paused(server):
+    """The server finds all that was done meanwhile at once: what was sent is ready in the same turn."""
+    server.process.send_signal(signal.SIGSTOP)
+    wait_until(lambda: Path(f"/proc/{server.process.pid}/stat").read_text().split()[2] == "T")
+    try:
+        yield
+    finally:
+        server.process.send_signal(signal.SIGCONT)
 
 
 def tool(*words, status=0, stdin=None):

@@ -1,14 +1,11 @@
 """Requests from many connections in one turn, through each way of making socket calls."""
 
-import signal
 import socket
 import struct
 import sys
-from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
-from harness import BUILD, wait_until
+from harness import BUILD, paused
 
 WAYS = {"io_uring": (), "aio": ("--io-uring", "no"), "plain": ("--io-uring", "no", "--linux-aio", "no")}
 
@@ -27,17 +24,6 @@ for call in {calls}:
 assert seccomp.seccomp_load(rules) == 0
 os.execv({server!r}, sys.argv)
 """
-
-
-@contextmanager
-def paused(server):
-    """What is sent meanwhile is all ready in the same turn."""
-    server.process.send_signal(signal.SIGSTOP)
-    wait_until(lambda: Path(f"/proc/{server.process.pid}/stat").read_text().split()[2] == "T")
-    try:
-        yield
-    finally:
-        server.process.send_signal(signal.SIGCONT)
 
 
 def reset(client):

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 import pytest
-from harness import encode, wait_until
+from harness import encode, paused, wait_until
 
 STORES_NOTHING = ("--save", "", "--appendonly", "no")
 IN_USE = "is in use by another firn-server"
@@ -153,8 +153,9 @@ def test_a_folder_is_made_again_along_with_the_directory(beside):
     beside().start().stop()
     server = beside("--dbfilename", "b.rdb").start()
     server.client()("SET", "k", "v")
-    shutil.rmtree(server.dir)
-    server.dir.mkdir()
+    with paused(server):
+        shutil.rmtree(server.dir)
+        server.dir.mkdir()
     server.stop()
     assert server.start().client()("GET", "k") == b"v"
 

@@ -4,7 +4,7 @@ import shutil
 import signal
 
 import pytest
-from harness import PATIENCE, Error, wait_until
+from harness import PATIENCE, Error, paused, wait_until
 
 STORING = [(), ("--appendonly", "no"), ("--save", "", "--appendonly", "yes")]
 LOG_ONLY = STORING[2]
@@ -16,8 +16,9 @@ REFUSED = "ERR Errors trying to SHUTDOWN. Check logs."
 def test_a_shutdown_saves_into_a_directory_that_was_made_again(start, flags, saved):
     server = start(*flags)
     server.client().pipeline([("SET", "a", 1)] + [("SAVE",)] * saved)
-    shutil.rmtree(server.dir)
-    server.dir.mkdir()
+    with paused(server):  # or it could notice a lost file, and save into what is being removed
+        shutil.rmtree(server.dir)
+        server.dir.mkdir()
     server.stop()
     assert "has been replaced" in server.log and server.start().client()("GET", "a") == b"1"
 
@@ -31,7 +32,8 @@ def test_a_shutdown_is_refused_while_there_is_no_directory(start, tmp_path, flag
     if moved:
         server.dir.rename(tmp_path / "aside")
     else:
-        shutil.rmtree(server.dir)
+        with paused(server):
+            shutil.rmtree(server.dir)
     assert client("SHUTDOWN") == REFUSED
     server.dir.mkdir()
     server.stop()
