@@ -25,19 +25,23 @@ run:
 	$(call build_in,$(BUILD),,$(PROGRAMS))
 	exec $(BUILD)/firn-server $(SERVER_FLAGS)
 
+# Many tests wait for a timer or the disk, so each core gets two workers, up to the 16 that have ports of their own.
+# loadgroup hands out tests one at a time, and so no worker is left with a batch of long ones.
+SYSTEM_TESTS = $(PYTHON) -m pytest -n $$((2 * $(JOBS))) --maxprocesses 16 --dist loadgroup
+
 test:
 	scripts/setup build test
 	$(call build_in,$(BUILD),-DFIRN_TESTS=ON $(CMAKE_FLAGS))
-	cd $(BUILD) && ctest --output-on-failure
-	FIRN_BUILD=$(BUILD) $(PYTHON) -m pytest -n $(JOBS)
+	cd $(BUILD) && ctest --output-on-failure -j $(JOBS)
+	FIRN_BUILD=$(BUILD) $(SYSTEM_TESTS)
 
 test-sanitizers:
 	scripts/setup build test fuzz
 	$(call build_in,$(BUILD)/address,-DCMAKE_C_COMPILER=clang -DFIRN_TESTS=ON $(ADDRESS) $(CMAKE_FLAGS))
 	cd $(BUILD)/address && ctest --output-on-failure -j $(JOBS)
-	FIRN_BUILD=$(BUILD)/address FIRN_SANITIZED=1 $(PYTHON) -m pytest -n $(JOBS)
+	FIRN_BUILD=$(BUILD)/address FIRN_SANITIZED=1 $(SYSTEM_TESTS)
 	$(call build_in,$(BUILD)/thread,-DCMAKE_C_COMPILER=clang -DFIRN_TESTS=ON -DFIRN_SANITIZE=thread $(CMAKE_FLAGS),$(PROGRAMS) firn-server-faulty)
-	FIRN_BUILD=$(BUILD)/thread FIRN_SANITIZED=1 $(PYTHON) -m pytest -n $(JOBS) \
+	FIRN_BUILD=$(BUILD)/thread FIRN_SANITIZED=1 $(SYSTEM_TESTS) \
 		$(patsubst %,tests/system/test_%.py,snapshots faults stopping delivery holds cold differential large_collections)
 
 test-clients:

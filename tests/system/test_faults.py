@@ -16,17 +16,20 @@ from harness import SANITIZED, wait_until
 KILLED = -signal.SIGKILL
 REFUSED_TO_START = 1
 
+STRIDE = 5  # the operations are dealt out to this many tests, which can run side by side
 
+
+@pytest.mark.parametrize("first", [1] if SANITIZED else range(1, STRIDE + 1))
 @pytest.mark.parametrize("fault, ending", [("kill", "crash"), ("kill", "power"), ("kill", "names"),
                                            ("fail", "crash"), ("fail", "power")])
-def test_a_fault_at_each_file_operation(faulty, tmp_path, fault, ending):
+def test_a_fault_at_each_file_operation(faulty, tmp_path, fault, ending, first):
     """The nth file operation fails, or the server is killed in it, for each n until the scenario has no nth.
 
     A "crash" then leaves the files as they are. "power" leaves only the bytes and the names that were synced, and
     "names" leaves those bytes under the latest names.
     """
     appendfsync = "everysec" if ending == "crash" else "always"
-    for nth in itertools.count(1, 5 if SANITIZED else 1):
+    for nth in itertools.count(first, STRIDE):
         shadow = tmp_path / f"shadow{nth}"
         shadow.mkdir()
         server = faulty("--save", "", "--appendfsync", appendfsync,

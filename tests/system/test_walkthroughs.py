@@ -23,7 +23,7 @@ def follow(tmp_path):
 
 
 def test_move_from_redis(follow, start_redis, tmp_path):
-    old, port = start_redis(), free_port()
+    old, port = start_redis("--repl-diskless-sync-delay", 0), free_port()  # or --rdb waits 5 seconds
     old.client().pipeline([("SET", "greeting", "hello"), ("SET", "session", "x", "EX", 9999), ("SELECT", 2),
                            ("SET", b"\xff", b"\0"), ("HSET", "h", "f", "v"), ("SADD", "s", 1), ("ZADD", "z", 0.5, "m"),
                            ("RPUSH", "l", "a", "b")])
