@@ -116,9 +116,13 @@ bool draft_open(struct draft *draft, int directory, struct error *error) {
     }
 }
 
+void draft_drop_name(struct draft *draft) {
+    if (draft->name[0] && unlinkat(draft->directory, draft->name, 0) == 0) draft->name[0] = '\0';
+}
+
 bool draft_open_scratch(struct draft *draft, int directory, struct error *error) {
     if (!draft_open(draft, directory, error)) return false;
-    if (unlinkat(directory, draft->name, 0) == 0) draft->name[0] = '\0';
+    draft_drop_name(draft);
     return true;
 }
 

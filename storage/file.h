@@ -48,6 +48,9 @@ bool draft_open(struct draft *draft, int directory, struct error *error);
 /* A draft with no name: scratch space that vanishes when closed. */
 bool draft_open_scratch(struct draft *draft, int directory, struct error *error);
 
+/* Makes any draft so. */
+void draft_drop_name(struct draft *draft);
+
 /* Syncs the file, renames it to `name` and syncs the directory. If only the last step fails, the file has
  * its name but may lose it in a power cut. */
 bool draft_publish(struct draft *draft, const char *name, struct error *error);

@@ -49,6 +49,7 @@ struct builder *builder_create(const struct builder_options *options, struct err
     builder->options = *options;
     builder->header.version = FROZEN_VERSION;
     builder->header.log_sequence = options->log_sequence;
+    builder->header.position = options->position;
     builder->header.id = options->id ? options->id : random_identity(options->random);
     builder->header.salt = random_identity(options->random);
     builder->header.instant_ms = options->instant_ms;
@@ -301,7 +302,7 @@ static bool index_and_publish(struct builder *builder, const char *name, struct 
         if (!add_again(builder, error)) return false;
     spill_close(&builder->spill); /* before the kernel takes the trouble to write it to the disk */
     return result == INDEX_BUILT && write_descriptors_and_headers(builder, error) &&
-           draft_publish(&builder->draft, name, error);
+           (!name || draft_publish(&builder->draft, name, error));
 }
 
 bool builder_finish(struct builder *builder, const char *name, struct error *error) {
@@ -309,4 +310,11 @@ bool builder_finish(struct builder *builder, const char *name, struct error *err
     bool finished = index_and_publish(builder, name, error);
     builder->state = finished ? BUILDER_FINISHED : BUILDER_FAILED;
     return finished;
+}
+
+struct draft builder_take_draft(struct builder *builder) {
+    assert(builder->state == BUILDER_FINISHED);
+    struct draft draft = builder->draft;
+    builder->draft.fd = -1;
+    return draft;
 }

@@ -24,7 +24,8 @@ void frozen_header_encode(char *bytes, const struct frozen_header *header) {
     at = store_le(at, header->descriptors_offset, 8);
     at = store_le(at, header->file_size, 8);
     at = store_le(at, 0, 8); /* features */
-    store_le(at, header->log_sequence, 8);
+    at = store_le(at, header->log_sequence, 8);
+    store_position(at, &header->position);
     store_le(bytes + HEADER_CHECK_AT, checksum(bytes, HEADER_CHECK_AT, 0), 8);
 }
 
@@ -49,6 +50,7 @@ bool frozen_header_decode(const char *bytes, struct frozen_header *header, struc
     header->file_size = take_le(&at, 8);
     uint64_t features = take_le(&at, 8);
     header->log_sequence = take_le(&at, 8);
+    header->position = take_position(&at);
 
     uint64_t tail_bytes = header->table_count * FROZEN_DESCRIPTOR_BYTES + FROZEN_HEADER_BYTES;
     bool sound = load_le(bytes + HEADER_CHECK_AT, 8) == checksum(bytes, HEADER_CHECK_AT, 0) && version > 0 &&

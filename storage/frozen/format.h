@@ -9,6 +9,7 @@
 #include "common/buffer.h"
 #include "storage/entry.h"
 #include "storage/hash.h"
+#include "storage/position.h"
 
 #define FROZEN_MAGIC "FIRNFKS\n"
 #define FROZEN_MAX_KEYS ((uint64_t)1 << 31) /* in one database */
@@ -44,6 +45,8 @@ struct frozen_header {
     int64_t instant_ms, build_ms;
     uint64_t records_end, descriptors_offset, file_size;
     uint64_t log_sequence; /* of a log segment that should be there to follow it, or 0 */
+    /* With a history only if the file is exactly that state, expired keys and all. */
+    struct position position;
 };
 
 /* One database's descriptor. It has as many buckets as keys. */

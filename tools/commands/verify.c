@@ -6,6 +6,7 @@
 
 #include "common/number.h"
 #include "common/words.h"
+#include "storage/frozen/check.h"
 #include "storage/frozen/figures.h"
 #include "storage/frozen/walk.h"
 #include "storage/log/reader.h"
@@ -13,32 +14,6 @@
 #include "tools/files.h"
 #include "tools/progress.h"
 #include "tools/tool.h"
-
-static bool check_fixed_parts(const struct frozen *file, struct error *fault) {
-    char bytes[FROZEN_HEADER_BYTES], expected[FROZEN_HEADER_BYTES] = {0};
-    uint64_t records_end = file->header.records_end, copy_at = file->header.file_size - FROZEN_HEADER_BYTES;
-    size_t padding = round_up(records_end, FROZEN_LINE_BYTES) - records_end;
-    if (!file_read_at(file->fd, bytes, padding, records_end) || memcmp(bytes, expected, padding) != 0)
-        return frozen_explain(STATUS_DAMAGED, file->name, records_end, fault);
-    frozen_header_encode(expected, &file->header);
-    return (file_read_at(file->fd, bytes, sizeof bytes, copy_at) &&
-            memcmp(bytes, expected, sizeof bytes) == 0) ||
-           frozen_explain(STATUS_DAMAGED, file->name, copy_at, fault);
-}
-
-static bool check_index_lines(const struct frozen *file, struct error *fault) {
-    struct file_window window = {.fd = file->fd, .end = file->header.descriptors_offset, .read_ahead = MIB};
-    enum status status = STATUS_OK;
-    uint64_t offset = round_up(file->header.records_end, FROZEN_LINE_BYTES);
-    for (struct slice line; offset + FROZEN_LINE_BYTES <= window.end; offset += FROZEN_LINE_BYTES) {
-        status = file_window_peek(&window, offset, FROZEN_LINE_BYTES, &line);
-        if (status == STATUS_OK && !frozen_line_is_sound(line.data, file->header.salt, offset))
-            status = STATUS_DAMAGED;
-        if (status != STATUS_OK) break;
-    }
-    buffer_release(&window.buffer);
-    return status == STATUS_OK || frozen_explain(status, file->name, offset, fault);
-}
 
 struct lookups {
     struct frozen *file;
@@ -88,8 +63,7 @@ static bool check_records(struct frozen *file, struct error *fault) {
 
 static bool verify_snapshot(int fd, const char *path, struct error *fault) {
     struct frozen *file = frozen_open(dup(fd), path, fault);
-    bool sound = file && check_fixed_parts(file, fault) && check_index_lines(file, fault) &&
-                 check_records(file, fault);
+    bool sound = file && frozen_check_structure(file, NULL, fault) && check_records(file, fault);
     if (sound)
         printf("%s is sound: every checksum is right, and the index leads to its %s.\n", path,
                quantity(frozen_totals(file).keys, "key").text);
