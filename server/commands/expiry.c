@@ -9,7 +9,7 @@ bool call_parse_deadline(struct call *call, struct slice text, const struct time
                          bool must_be_positive, int64_t *deadline) {
     int64_t time;
     if (!call_parse_integer(call, text, &time)) return false;
-    int64_t from_ms = form->is_absolute ? 0 : call->keys->now_ms, ms;
+    int64_t from_ms = form->is_absolute ? 0 : call->keys->clock_ms, ms;
     bool overflows =
         __builtin_mul_overflow(time, form->unit_ms, &ms) || __builtin_add_overflow(from_ms, ms, deadline);
     if (!overflows && (time > 0 || !must_be_positive)) return true;

@@ -59,7 +59,7 @@ uint16_t access_when_counted(struct keyspace *keys, uint16_t access) {
 uint16_t access_when_thawed(const struct keyspace *keys, uint16_t use) {
     if (!eviction_counts_uses(&keys->eviction)) {
         int64_t since_ms =
-            MIN(MAX(keys->now_ms - keys->backing->file->header.instant_ms, 0), LONGEST_IDLE_MS);
+            MIN(MAX(keys->clock_ms - keys->backing->file->header.instant_ms, 0), LONGEST_IDLE_MS);
         return access_for_idle_time(keys->steady_ms, use_idle_ms(use) + since_ms);
     }
     if (use_kind_of(use) != USE_FREQUENCY) return access_when_new(keys);

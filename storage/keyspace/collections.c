@@ -248,6 +248,17 @@ void keyspace_cancel_edit(struct edit *edit) {
 
 /* Replaying. */
 
+static enum status defer(struct keyspace *keys, struct large *large, const struct effect *effect) {
+    if (!load_defer(large, effect)) return STATUS_NO_MEMORY;
+    keyspace_notify(keys, effect);
+    keyspace_request_upkeep(keys);
+    return STATUS_OK;
+}
+
+bool keyspace_can_redo(const struct keyspace *keys) {
+    return !keys->is_freezing || (list_is_empty(&keys->loads.going) && list_is_empty(&keys->loads.failed));
+}
+
 enum status keyspace_redo_edit(struct keyspace *keys, const struct effect *effect) {
     struct slice key = effect->entry.key;
     struct found found;
@@ -262,7 +273,7 @@ enum status keyspace_redo_edit(struct keyspace *keys, const struct effect *effec
         status = make_ready_for_change(keys, effect->db, key, 0, &found);
         if (status != STATUS_OK) return status;
         struct large *large = entry_large(&found.record.entry);
-        if (large->source) return load_defer(large, effect) ? STATUS_OK : STATUS_NO_MEMORY;
+        if (large->source) return defer(keys, large, effect);
     }
     struct edit edit;
     describe(&edit, keys, effect->db, key, EDIT_AS_IT_IS);

@@ -71,3 +71,7 @@ enum status keyspace_redo_edit(struct keyspace *keys, const struct effect *effec
  * edits that are kept for it. Near the limit that would have keys evicted which fitted, so there the loads
  * are finished now. */
 void keyspace_keep_replay_in_limit(struct keyspace *keys);
+
+/* An edit that is left with a load would end up in a freeze that began before it. So while there are both, a
+ * replay must not begin another unit. */
+bool keyspace_can_redo(const struct keyspace *keys);

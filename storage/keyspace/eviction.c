@@ -90,6 +90,7 @@ static const struct node *candidate_of(const struct keyspace *keys, const struct
 }
 
 bool keyspace_evict(struct keyspace *keys, const struct claim *claim) {
+    if (keys->is_passive) return false;
     if (keyspace_reclaim_expired(keys)) return true;
     enum eviction_policy policy = keys->eviction.policy;
     size_t candidates = candidates_in(keys, census_update(keys));

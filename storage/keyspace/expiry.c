@@ -46,7 +46,7 @@ static bool find_due_run(struct keyspace *keys) {
 /* Sweeps of this lap may have moved due keys behind the cursor, so only a lap that found nothing rests. */
 bool expiry_step(struct keyspace *keys) {
     struct upkeep_position *at = &keys->upkeep;
-    if (keys->steady_ms < at->next_lap_ms) return false;
+    if (keys->is_passive || keys->steady_ms < at->next_lap_ms) return false;
     if (!find_due_run(keys)) {
         at->expiry_db = 0;
         if (!find_due_run(keys)) {

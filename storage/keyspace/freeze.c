@@ -123,7 +123,7 @@ static size_t save(struct source *source, uint32_t node, bool changing) {
     const char *record = table_record(source->table, node);
     struct entry entry = record_read(record);
     size_t size = record_size(&entry);
-    if (deadline_has_passed(entry.deadline, freeze->instant_ms)) return 0;
+    if (deadline_has_passed(entry.deadline, freeze->expired_by_ms)) return 0;
     entry.use = access_as_use(freeze->keys, table_node(source->table, node)->access,
                               freeze->keys->steady_ms - freeze->began_ms);
     if (UNLIKELY(entry.form == FORM_LARGE)) return save_large(source, entry);
@@ -227,7 +227,8 @@ struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), 
     keys->is_freezing = true;
     keys->freezes++;
     freeze->began_ms = keys->steady_ms;
-    freeze->instant_ms = keys->now_ms;
+    freeze->instant_ms = keys->clock_ms;
+    freeze->expired_by_ms = keys->now_ms;
     keys->saved_instant_ms = MAX(keys->saved_instant_ms, keys->now_ms);
     freeze->wake = wake;
     freeze->wake_context = context;

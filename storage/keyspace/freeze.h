@@ -15,8 +15,9 @@
 
 struct freeze;
 
-/* The instant is now. `wake` is called on the reader's thread whenever it has made room in the queue. Only
- * one freeze at a time may exist for a keyspace. NULL when memory has run out. */
+/* The instant is now, and keys that have expired are left out unless deadlines are suspended. `wake` is
+ * called on the reader's thread whenever it has made room in the queue. Only one freeze at a time may exist
+ * for a keyspace. NULL when memory has run out. */
 struct freeze *freeze_begin(struct keyspace *keys, void (*wake)(void *context), void *context);
 
 /* One bounded step of the walk. False when it is over, or waiting for the reader or for upkeep to load a

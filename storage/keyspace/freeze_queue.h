@@ -77,6 +77,7 @@ enum reader_state { READER_NOT_STARTED, READER_READING, READER_DONE };
 
 struct freeze {
     int64_t instant_ms;
+    int64_t expired_by_ms; /* the same, or 0 if no key is left out */
     void (*wake)(void *context);
     void *wake_context;
     size_t congestion_bytes;

@@ -72,7 +72,7 @@ static bool was_in_backing(void *context, struct frozen_record *record) {
     record->entry.use =
         use_after(record->entry.use, freeze->instant_ms - freeze->backing_file->header.instant_ms);
     return source->present && !(source->gone.data && bit_is_set(source->gone.data, record->ordinal)) &&
-           !deadline_has_passed(record->entry.deadline, freeze->instant_ms);
+           !deadline_has_passed(record->entry.deadline, freeze->expired_by_ms);
 }
 
 static bool add_from_backing(void *context, unsigned db, const struct entry *entry, struct error *error) {

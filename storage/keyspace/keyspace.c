@@ -39,8 +39,8 @@ void keyspace_destroy(struct keyspace *keys) {
 }
 
 void keyspace_set_time(struct keyspace *keys, int64_t now_ms) {
-    if (now_ms > keys->now_ms) keys->steady_ms += now_ms - keys->now_ms;
-    keys->now_ms = now_ms;
+    if (now_ms > keys->clock_ms) keys->steady_ms += now_ms - keys->clock_ms;
+    keys->now_ms = keys->clock_ms = now_ms;
     keys->access_stamp = access_for_idle_time(keys->steady_ms, 0);
 }
 
@@ -50,6 +50,10 @@ void keyspace_set_owner(struct keyspace *keys, struct keyspace_owner owner) {
 
 void keyspace_set_eviction(struct keyspace *keys, struct eviction_settings eviction) {
     keys->eviction = eviction;
+}
+
+void keyspace_set_passive(struct keyspace *keys, bool is_passive) {
+    keys->is_passive = is_passive;
 }
 
 void keyspace_set_limit(struct keyspace *keys, size_t bytes) {
@@ -133,4 +137,10 @@ struct database_counts keyspace_counts(const struct keyspace *keys, unsigned db)
     if (counts.with_deadline)
         counts.mean_deadline = (int64_t)MIN(MAX(deadline_sum / counts.with_deadline, 0), INT64_MAX);
     return counts;
+}
+
+uint64_t keyspace_count_all_keys(const struct keyspace *keys) {
+    uint64_t count = 0;
+    for (unsigned db = 0; db < keys->used_databases; db++) count += keyspace_count_keys(keys, db);
+    return count;
 }

@@ -101,12 +101,14 @@ struct copies {
 
 /* Its owner may read the fields, but changes them only through these functions. */
 struct keyspace {
-    int64_t now_ms;    /* for deadlines */
-    int64_t steady_ms; /* for durations: it keeps step with now_ms, but never goes back */
+    int64_t clock_ms;  /* the time that it was last told */
+    int64_t now_ms;    /* for deadlines: the same, or 0 while they are suspended */
+    int64_t steady_ms; /* for durations: it keeps step with the clock, but never goes back */
     uint16_t access_stamp;
     struct eviction_settings eviction;
     struct thaw_room thaw_room;
     bool thaws_on_read;
+    bool is_passive;
     size_t limit;
     size_t allowance; /* see keyspace_claim */
     struct claim refused;
@@ -151,6 +153,19 @@ void keyspace_set_time(struct keyspace *keys, int64_t now_ms);
 void keyspace_set_owner(struct keyspace *keys, struct keyspace_owner owner);
 void keyspace_set_eviction(struct keyspace *keys, struct eviction_settings eviction);
 
+/* A passive keyspace copies another, and leaves it to that one to expire and evict. A key whose deadline has
+ * passed is only hidden. */
+void keyspace_set_passive(struct keyspace *keys, bool is_passive);
+
+/* Between these no deadline has passed: for changes that were decided at another time or by another clock. */
+static inline void keyspace_suspend_deadlines(struct keyspace *keys) {
+    keys->now_ms = 0;
+}
+
+static inline void keyspace_resume_deadlines(struct keyspace *keys) {
+    keys->now_ms = keys->clock_ms;
+}
+
 /* The owner will keep it to this many bytes, or with 0 to none. Under a limit it makes no memory resident
  * before that is needed, at some cost in speed. */
 void keyspace_set_limit(struct keyspace *keys, size_t bytes);
@@ -158,7 +173,8 @@ void keyspace_set_limit(struct keyspace *keys, size_t bytes);
 /* Zeroes the counts of expired and evicted keys. */
 void keyspace_reset_counters(struct keyspace *keys);
 
-/* Recovery would now replay effects over a snapshot of this instant, and over no later one. */
+/* Recovery would now replay effects over a snapshot that leaves out what had expired by this instant, and
+ * over no later one. */
 void keyspace_note_checkpoint(struct keyspace *keys, int64_t instant_ms);
 
 /* Replaces all the data with the file's, in time independent of the size of either. The owner is not
@@ -232,6 +248,8 @@ static inline uint64_t keyspace_count_keys(const struct keyspace *keys, unsigned
     const struct database *database = &keys->databases[db];
     return (database->live ? database->live->count : 0) + (database->layer ? database->layer->remaining : 0);
 }
+
+uint64_t keyspace_count_all_keys(const struct keyspace *keys);
 
 /* Writing. An entry must not borrow from the key that it replaces. */
 

@@ -131,7 +131,7 @@ static enum status visit(struct keyspace *keys, const struct frozen_record *reco
     struct layer *layer = holder_of(keys->backing, record);
     const struct entry *entry = &record->entry;
     if (!layer) return STATUS_OK;
-    if (deadline_has_passed(entry->deadline, keys->now_ms))
+    if (deadline_has_passed(entry->deadline, keys->now_ms) && !keys->is_passive)
         return backing_expire_key(keys, layer, record) ? STATUS_OK : STATUS_NO_ROOM;
     size_t size = record_size(entry), room = *for_kind_of(&keys->thaw_room, entry);
     if (entry->form == FORM_FLAT && size <= room) {
@@ -212,8 +212,8 @@ bool thaw_step(struct keyspace *keys) {
         keys->backing = NULL;
         return true;
     }
-    bool sweep_is_due =
-        keys->now_ms > backing->known.earliest_deadline && keys->steady_ms >= backing->next_sweep_ms;
+    bool sweep_is_due = !keys->is_passive && keys->now_ms > backing->known.earliest_deadline &&
+                        keys->steady_ms >= backing->next_sweep_ms;
     if (backing->state != WALK_READY || keys->steady_ms < backing->retry_ms) return false;
     if (!backing_fits_room(backing, keys->thaw_room) && !sweep_is_due && !backing->partial.table) {
         backing->pass_started_ms = keys->steady_ms; /* a pause earns no rest */
