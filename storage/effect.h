@@ -27,10 +27,12 @@ enum effect_kind {
     EFFECT_REMOVE_EQUAL = 16,   /* a member; `number` is twice the most to remove, plus 1 if from the back */
     EFFECT_REMOVE_RANGE = 17,   /* a count, and in `number` the first position */
     EFFECT_KEEP_RANGE = 18,     /* the same */
+
+    EFFECT_UPSTREAM = 19, /* changes no key, but says how far a Redis has been followed: see log/lineage.h */
 };
 
 static inline bool effect_is_edit(enum effect_kind kind) {
-    return kind >= EFFECT_PUT_MEMBERS;
+    return kind >= EFFECT_PUT_MEMBERS && kind <= EFFECT_KEEP_RANGE;
 }
 
 /* Fields that its kind does not use are zero or empty. */

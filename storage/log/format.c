@@ -2,6 +2,7 @@
 
 #include "storage/checksum.h"
 #include "storage/collection/redo.h"
+#include "storage/position.h"
 
 enum { MAGIC_BYTES = sizeof LOG_MAGIC - 1, HEADER_CHECK_AT = LOG_HEADER_BYTES - 8, FRAME_CHECK_BYTES = 4 };
 
@@ -51,7 +52,7 @@ bool log_frame_decode(const char *bytes, struct log_frame *frame, uint64_t salt,
     frame->kind = (uint32_t)take_le(&at, 4);
     frame->length = take_le(&at, 8);
     frame->check = take_le(&at, 8);
-    return frame->kind >= LOG_FRAME_EFFECTS && frame->kind <= LOG_FRAME_LAST_PART &&
+    return frame->kind >= LOG_FRAME_EFFECTS && frame->kind <= LOG_FRAME_LINEAGE &&
            load_le(bytes, FRAME_CHECK_BYTES) == frame_check(bytes, salt, offset);
 }
 
@@ -72,7 +73,7 @@ static uint64_t number_of(const struct effect *effect) {
 
 /* Every effect has the same five fields. One that it has no use for is zero or empty. The kind comes
  * last so that no frame ends in a zero byte, which is how an end that never reached the disk is told. */
-static NEVER_INLINE size_t encoded_size(const struct effect *effect) {
+NEVER_INLINE size_t log_effect_size(const struct effect *effect) {
     size_t key = effect->entry.key.length, value = effect->entry.value.length;
     return varint_size(effect->db) + varint_size(number_of(effect)) + varint_size(key) + key +
            varint_size(value) + value + 1;
@@ -82,7 +83,7 @@ size_t log_effect_append(struct buffer *out, const struct effect *effect) {
     struct slice key = effect->entry.key, value = effect->entry.value;
     size_t start = out->length;
     if (!buffer_reserve(out, 1 + 4 * VARINT_MAX_BYTES + key.length + value.length))
-        return encoded_size(effect);
+        return log_effect_size(effect);
     char *at = store_varint(store_varint(buffer_end(out), effect->db), number_of(effect));
     at = store_bytes(store_varint(at, key.length), key.data, key.length);
     at = store_bytes(store_varint(at, value.length), value.data, value.length);
@@ -107,7 +108,7 @@ bool log_effect_take(struct slice *payload, struct effect *effect) {
         at == end)
         return false;
     uint64_t kind = take_le(&at, 1);
-    if (kind < EFFECT_PUT || kind > EFFECT_KEEP_RANGE || effect->entry.key.length > MAX_STRING_BYTES)
+    if (kind < EFFECT_PUT || kind > EFFECT_UPSTREAM || effect->entry.key.length > MAX_STRING_BYTES)
         return false;
     *payload = (struct slice){at, (size_t)(end - at)};
     effect->kind = (enum effect_kind)kind;
@@ -124,6 +125,9 @@ bool log_effect_take(struct slice *payload, struct effect *effect) {
     case EFFECT_PATCH:
         effect->number = number;
         return number <= MAX_STRING_BYTES - effect->entry.value.length;
+    case EFFECT_UPSTREAM:
+        effect->number = number;
+        return effect->entry.value.length == HISTORY_BYTES && number <= INT64_MAX;
     default: effect->entry.deadline = (int64_t)number; return number <= INT64_MAX;
     }
 }

@@ -33,7 +33,16 @@ enum log_frame_kind {
     LOG_FRAME_FIRST_PART = 4,
     LOG_FRAME_MIDDLE_PART = 5,
     LOG_FRAME_LAST_PART = 6,
+    LOG_FRAME_LINEAGE = 7, /* the data's, at this point: see lineage.h */
 };
+
+static inline bool log_frame_is_part(uint32_t kind) {
+    return kind >= LOG_FRAME_FIRST_PART && kind <= LOG_FRAME_LAST_PART;
+}
+
+static inline bool log_frame_has_effects(uint32_t kind) {
+    return kind == LOG_FRAME_EFFECTS || log_frame_is_part(kind);
+}
 
 struct log_frame {
     uint32_t kind;
@@ -51,6 +60,8 @@ void log_frame_encode(char *bytes, enum log_frame_kind kind, size_t length, uint
 /* Fills *frame even when the header is not sound. */
 bool log_frame_decode(const char *bytes, struct log_frame *frame, uint64_t salt, uint64_t offset);
 bool log_payload_is_sound(const struct log_frame *frame, struct slice payload, uint64_t salt);
+
+size_t log_effect_size(const struct effect *effect);
 
 /* Returns the size of the encoding, even if there was no room for it. */
 size_t log_effect_append(struct buffer *out, const struct effect *effect);

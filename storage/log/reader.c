@@ -57,6 +57,13 @@ static enum log_read judge(struct log_reader *reader, const struct log_frame *fr
     return is_all_there ? LOG_READ_DAMAGED : LOG_READ_TORN;
 }
 
+static bool decode_payload(struct log_reader *reader, uint32_t kind, struct slice *payload) {
+    if (kind != LOG_FRAME_LINEAGE) return log_count_effects(*payload) != SIZE_MAX;
+    bool is_sound = lineage_decode(*payload, &reader->lineage);
+    payload->length = 0;
+    return is_sound;
+}
+
 static enum log_read read_frame(struct log_reader *reader, enum log_frame_kind *kind, struct slice *payload) {
     uint64_t left = reader->window.end - reader->offset;
     if (left < LOG_FRAME_HEADER_BYTES) return left == 0 ? LOG_READ_END : LOG_READ_TORN;
@@ -70,7 +77,7 @@ static enum log_read read_frame(struct log_reader *reader, enum log_frame_kind *
     if (!peek(reader, reader->offset, LOG_FRAME_HEADER_BYTES + frame.length, &bytes)) return LOG_READ_FAILED;
     *payload = slice_after(bytes, LOG_FRAME_HEADER_BYTES);
     if (!log_payload_is_sound(&frame, *payload, reader->header.salt) ||
-        log_count_effects(*payload) == SIZE_MAX)
+        !decode_payload(reader, frame.kind, payload))
         return judge(reader, &frame, true);
     *kind = (enum log_frame_kind)frame.kind;
     reader->offset += bytes.length;
@@ -98,7 +105,7 @@ static enum log_read find_last_part(struct log_reader *reader) {
 enum log_read log_reader_next(struct log_reader *reader, enum log_frame_kind *kind, struct slice *payload) {
     uint64_t start = reader->offset;
     enum log_read result = read_frame(reader, kind, payload);
-    if (result != LOG_READ_FRAME || *kind < LOG_FRAME_FIRST_PART || start < reader->whole_to) return result;
+    if (result != LOG_READ_FRAME || !log_frame_is_part(*kind) || start < reader->whole_to) return result;
     if (*kind == LOG_FRAME_FIRST_PART) {
         result = find_last_part(reader);
     } else { /* its first part was lost */

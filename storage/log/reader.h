@@ -3,6 +3,7 @@
 
 #include "storage/file.h"
 #include "storage/log/format.h"
+#include "storage/log/lineage.h"
 
 enum log_read {
     LOG_READ_FRAME,
@@ -15,9 +16,10 @@ enum log_read {
 struct log_reader {
     struct log_header header;
     struct file_window window;
-    uint64_t offset;   /* of the next frame */
-    uint64_t resume;   /* after LOG_READ_DAMAGED: the next sound frame's offset, or the file's size */
-    uint64_t whole_to; /* the parts before this offset belong to a unit that is all there */
+    uint64_t offset;        /* of the next frame */
+    uint64_t resume;        /* after LOG_READ_DAMAGED: the next sound frame's offset, or the file's size */
+    uint64_t whole_to;      /* the parts before this offset belong to a unit that is all there */
+    struct lineage lineage; /* from the latest frame of that kind, whose payload is given as empty */
 };
 
 /* The descriptor is borrowed. After a failure the reader need not be closed. */

@@ -91,12 +91,26 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
     return true;
 }
 
+/* The base gives the first position, and frames of the log any later ones. Once something is known to be
+ * missing, no frame can make up for it. */
+static void follow_lineage(struct lineage *lineage, const struct lineage *given) {
+    bool fits = !lineage_exists(lineage) || given->position.offset == lineage->position.offset;
+    bool was_lost = lineage_is_spoiled(lineage) && !lineage_exists(lineage);
+    if (was_lost || !fits || given->position.offset == OFFSET_LOST)
+        *lineage = (struct lineage){.position.offset = lineage->position.offset, .whole_from = NEVER_WHOLE};
+    else
+        *lineage = *given;
+}
+
 static bool install(struct keyspace *keys, struct frozen *file, struct recovery *recovery,
                     struct error *error) {
     struct backing *backing = keyspace_prepare_backing(keys, file, error);
     if (!backing) return false;
     keyspace_install_backing(keys, backing);
     recovery->base_bytes = file->header.file_size;
+    /* A restore begins a history of its own, whatever the file was a state of. */
+    if (recovery->first.origin != LOG_AFTER_RESTORE || file->header.position.offset == OFFSET_LOST)
+        follow_lineage(&recovery->lineage, &(struct lineage){.position = file->header.position});
     return true;
 }
 
@@ -126,8 +140,10 @@ static bool replay_segment(struct segment_file *segment, struct keyspace *keys, 
     while (kind != LOG_FRAME_END &&
            (result = log_reader_next(&segment->reader, &kind, &payload)) == LOG_READ_FRAME) {
         if (status->cancelled) return fail(error, "cancelled");
-        if (!replay_payload(keys, payload, &recovery->replayed_effects, error))
+        if (kind == LOG_FRAME_LINEAGE) follow_lineage(&recovery->lineage, &segment->reader.lineage);
+        if (!replay_payload(keys, payload, &recovery->lineage, &recovery->replayed_effects, error))
             return fail(error, "cannot replay %s: %s", name, error->text);
+        recovery->effect_bytes += payload.length;
         atomic_store_explicit(&status->loaded_bytes, recovery->log_bytes + segment->reader.offset,
                               memory_order_relaxed);
     }
@@ -182,6 +198,7 @@ static bool replay(int directory, const uint64_t *sequences, size_t count, struc
         bool carries_on;
         if (!segment_open(&segment, directory, sequences[i], may_write(recovery) ? O_RDWR : O_RDONLY, error))
             return false;
+        recovery->effect_bytes_before[sequences[i] % RECALLED_SEGMENTS] = recovery->effect_bytes;
         bool sound = replay_segment(&segment, keys, recovery, &carries_on, error);
         if (sound && !carries_on)
             sound =
@@ -263,13 +280,7 @@ static bool recover_from(int directory, struct frozen *dump, const struct buffer
         return true;
     }
     recovery->options.status->total_bytes = total_size(directory, sequences + start, count - start);
-
-    /* A key may have been changed after the deadline that it had earlier in the log. */
-    int64_t now_ms = keys->now_ms;
-    keys->now_ms = 0;
-    bool replayed = replay(directory, sequences + start, count - start, keys, recovery, error);
-    keys->now_ms = now_ms;
-    return replayed;
+    return replay(directory, sequences + start, count - start, keys, recovery, error);
 }
 
 bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error) {

@@ -31,6 +31,8 @@ struct recovery_options {
     bool log_is_off; /* so segments that are marked as replayed are passed over */
 };
 
+enum { RECALLED_SEGMENTS = 8 };
+
 struct recovery {
     struct recovery_options options; /* given */
 
@@ -41,6 +43,10 @@ struct recovery {
     bool passed_over_log;
     struct log_writer log; /* the last segment replayed, ready for appending; closed if none. The caller's. */
     uint64_t log_bytes, replayed_effects;
+
+    struct lineage lineage; /* spoiled, and with no history, if a repair has left anything out */
+    /* For the last few segments that were replayed, by their numbers: the bytes of effects before each. */
+    uint64_t effect_bytes, effect_bytes_before[RECALLED_SEGMENTS];
 };
 
 bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error);

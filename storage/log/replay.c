@@ -1,7 +1,5 @@
 #include "storage/log/replay.h"
 
-#include <assert.h>
-
 #include "storage/keyspace/collections.h"
 #include "storage/log/format.h"
 
@@ -32,6 +30,7 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
     case EFFECT_COPY: status = apply_transfer(keys, effect); break;
     case EFFECT_DELETE:
     case EFFECT_EXPIRED: status = keyspace_delete(keys, effect->db, effect->entry.key); break;
+    case EFFECT_UPSTREAM: break;
     default: status = keyspace_redo_edit(keys, effect);
     }
     if (status == STATUS_DAMAGED)
@@ -40,8 +39,9 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
     return status != STATUS_NO_MEMORY || fail_memory(error);
 }
 
-bool replay_payload(struct keyspace *keys, struct slice payload, uint64_t *applied, struct error *error) {
-    assert(keys->now_ms == 0);
+static bool apply_all(struct keyspace *keys, struct slice payload, struct lineage *lineage, uint64_t *applied,
+                      struct error *error) {
+    uint64_t end = lineage->position.offset + payload.length;
     struct effect effects[EFFECTS_AT_ONCE];
     struct key_hint hints[EFFECTS_AT_ONCE];
     bool going = true;
@@ -53,6 +53,8 @@ bool replay_payload(struct keyspace *keys, struct slice payload, uint64_t *appli
             if (MAX(effect->db, effect->other_db) >= keys->database_count)
                 return fail(error, "it writes to database %u, but 'databases' is %u",
                             MAX(effect->db, effect->other_db), keys->database_count);
+            if (UNLIKELY(effect->kind == EFFECT_UPSTREAM))
+                lineage->upstream = upstream_from_effect(effect, end - payload.length);
             hints[count] = (struct key_hint){.keys = keys, .db = effect->db, .key = effect->entry.key};
         }
         keyspace_prefetch(hints, count);
@@ -66,4 +68,13 @@ bool replay_payload(struct keyspace *keys, struct slice payload, uint64_t *appli
         if (keyspace_has_earned_upkeep(keys)) keyspace_keep_pace(keys);
     }
     return going;
+}
+
+bool replay_payload(struct keyspace *keys, struct slice payload, struct lineage *lineage, uint64_t *applied,
+                    struct error *error) {
+    keyspace_suspend_deadlines(keys);
+    bool is_applied = apply_all(keys, payload, lineage, applied, error);
+    keyspace_resume_deadlines(keys);
+    lineage->position.offset += payload.length;
+    return is_applied;
 }

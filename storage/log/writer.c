@@ -33,6 +33,15 @@ bool log_create(struct log_writer *log, int directory, struct log_header header,
     return false;
 }
 
+bool log_create_scratch(struct log_writer *log, int directory, struct error *error) {
+    struct draft draft;
+    *log = LOG_WRITER_CLOSED;
+    if (!draft_open_scratch(&draft, directory, error)) return false;
+    *log = (struct log_writer){
+        .fd = draft.fd, .header = {.salt = random_from_system().state}, .size = LOG_HEADER_BYTES};
+    return true;
+}
+
 bool log_has_its_length(const struct log_writer *log) {
     assert(log->fd >= 0);
     struct stat status;
@@ -115,10 +124,31 @@ static NEVER_INLINE void write_early(struct log_writer *log) {
     write_pending(log);
 }
 
-size_t log_append(struct log_writer *log, const struct effect *effect) {
+static inline void prepare_to_append(struct log_writer *log) {
     if (UNLIKELY(log->pending.length >= GATHERED_BYTES)) write_early(log);
     if (!frame_is_open(log)) open_frame(log);
+}
+
+size_t log_append(struct log_writer *log, const struct effect *effect) {
+    prepare_to_append(log);
     return log_effect_append(&log->pending, effect);
+}
+
+/* As many whole effects as are gathered before a write. */
+static struct slice take_portion(struct slice *effects) {
+    struct slice all = *effects;
+    struct effect effect;
+    if (all.length <= GATHERED_BYTES) *effects = slice_after(all, all.length);
+    while (effects->length > 0 && all.length - effects->length < GATHERED_BYTES)
+        log_effect_take(effects, &effect);
+    return (struct slice){all.data, all.length - effects->length};
+}
+
+void log_append_encoded(struct log_writer *log, struct slice effects) {
+    while (effects.length > 0) {
+        prepare_to_append(log);
+        buffer_append(&log->pending, take_portion(&effects));
+    }
 }
 
 void log_end_unit(struct log_writer *log) {
@@ -131,6 +161,14 @@ void log_mark(struct log_writer *log, enum log_frame_kind kind) {
     close_effects(log);
     open_frame(log);
     close_frame(log, kind);
+}
+
+void log_mark_lineage(struct log_writer *log, const struct lineage *lineage) {
+    assert(log->fd >= 0);
+    close_effects(log);
+    open_frame(log);
+    lineage_encode(&log->pending, lineage);
+    close_frame(log, LOG_FRAME_LINEAGE);
 }
 
 bool log_flush(struct log_writer *log, struct error *error) {

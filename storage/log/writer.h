@@ -3,6 +3,7 @@
 #pragma once
 
 #include "storage/log/format.h"
+#include "storage/log/lineage.h"
 
 struct log_writer {
     int fd; /* -1 when closed */
@@ -19,6 +20,9 @@ struct log_writer {
 
 /* Makes a durable, empty segment, replacing any with that number. The salt and version are set here. */
 bool log_create(struct log_writer *log, int directory, struct log_header header, struct error *error);
+
+/* The same for one with no name and no header, which is never recovered from. */
+bool log_create_scratch(struct log_writer *log, int directory, struct error *error);
 
 /* Whether the file still has the length, and the header, that were written. */
 bool log_has_its_length(const struct log_writer *log);
@@ -40,11 +44,15 @@ static inline bool log_has_room(const struct log_writer *log, size_t bytes) {
 /* Returns the size of the effect without its framing. A failure is reported by log_flush. */
 size_t log_append(struct log_writer *log, const struct effect *effect);
 
+/* The same for effects that are encoded already, and well-formed. */
+void log_append_encoded(struct log_writer *log, struct slice effects);
+
 /* The effects since the last call are all or nothing. With none, or for a closed log, it does nothing. */
 void log_end_unit(struct log_writer *log);
 
-/* Adds a frame with no payload. Like log_flush, only between units. */
+/* Each adds a frame with no effects. Like log_flush, only between units. */
 void log_mark(struct log_writer *log, enum log_frame_kind kind);
+void log_mark_lineage(struct log_writer *log, const struct lineage *lineage);
 
 /* Hands everything to the operating system. After a failure the segment must not be written again. */
 bool log_flush(struct log_writer *log, struct error *error);

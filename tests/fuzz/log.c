@@ -34,7 +34,8 @@ static void replay(struct slice payload) {
     struct keyspace *keys = keyspace_create(16, random_from_seed(1));
     struct error error;
     uint64_t applied = 0;
-    REQUIRE(!replay_payload(keys, sound, &applied, &error) || applied == log_count_effects(sound));
+    REQUIRE(!replay_payload(keys, sound, &(struct lineage){0}, &applied, &error) ||
+            applied == log_count_effects(sound));
     struct buffer key = {0};
     uint64_t cursor = 0;
     for (size_t step = 0; keyspace_scan(keys, 0, &cursor, 1, keep_key, &key) == STATUS_OK && cursor != 0;

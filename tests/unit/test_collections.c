@@ -104,7 +104,7 @@ static struct keyspace *replayed(const struct buffer *log, const struct scratch 
     REQUIRE(keys);
     if (scratch) restore_snapshot(keys, scratch, "s.fks");
     REQUIRE(log_count_effects(buffer_slice(log)) != SIZE_MAX);
-    assert_true(replay_payload(keys, buffer_slice(log), &applied, &error));
+    assert_true(replay_payload(keys, buffer_slice(log), &(struct lineage){0}, &applied, &error));
     keyspace_set_time(keys, model.now_ms);
     return keys;
 }

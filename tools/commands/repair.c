@@ -113,7 +113,8 @@ static bool repair_snapshot(const struct repair *repair, struct error *error) {
                                              (struct builder_options){.random = &random,
                                                                       .id = header.id,
                                                                       .instant_ms = header.instant_ms,
-                                                                      .log_sequence = header.log_sequence},
+                                                                      .log_sequence = header.log_sequence,
+                                                                      .position.offset = OFFSET_LOST},
                                              error);
     if (!builder) return false;
 
@@ -152,6 +153,14 @@ static void copy_frame(struct file_writer *out, enum log_frame_kind kind, struct
     file_writer_spill(out);
 }
 
+static void copy_lineage(struct file_writer *out, const struct lineage *lineage, uint64_t salt) {
+    struct buffer payload = {0};
+    lineage_encode(&payload, lineage);
+    copy_frame(out, LOG_FRAME_LINEAGE, buffer_slice(&payload), salt);
+    if (payload.failed) out->buffer.failed = true;
+    buffer_release(&payload);
+}
+
 static bool has_next_segment(const struct repair *repair, uint64_t sequence) {
     const char *name;
     struct error ignored;
@@ -168,6 +177,10 @@ static bool copy_frames(const struct repair *repair, struct log_reader *reader, 
     for (enum log_read result;
          kind != LOG_FRAME_END && (result = log_reader_next(reader, &kind, &payload)) != LOG_READ_END;) {
         if (result == LOG_READ_FAILED) return fail_errno(error, "cannot read %s", repair->path);
+        if (result == LOG_READ_FRAME && kind == LOG_FRAME_LINEAGE) {
+            copy_lineage(out, &reader->lineage, reader->header.salt);
+            continue;
+        }
         if (result == LOG_READ_FRAME) {
             copy_frame(out, kind, payload, reader->header.salt);
             *effects += log_count_effects(payload);
@@ -177,6 +190,9 @@ static bool copy_frames(const struct repair *repair, struct log_reader *reader, 
         printf("Lost: the writes in %s from byte %" PRIu64 ", after %" PRIu64 " saved.\n",
                quantity(resume - reader->offset, "byte").text, reader->offset, *effects);
         reader->offset = resume;
+        /* What follows a gap is no state that a replica could have. Version 1 had no replicas. */
+        if (resume < repair->size && reader->header.version > 1)
+            copy_lineage(out, &(struct lineage){.position.offset = OFFSET_LOST}, reader->header.salt);
     }
     if (kind != LOG_FRAME_END && has_next_segment(repair, reader->header.sequence))
         copy_frame(out, LOG_FRAME_END, SLICE(""), reader->header.salt);

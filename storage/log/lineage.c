@@ -1,0 +1,94 @@
+#include "storage/log/lineage.h"
+
+#include <assert.h>
+
+enum {
+    FIXED_BYTES = POSITION_BYTES + 8 + POSITION_BYTES + 2 + 8,
+    LAST_BYTE = 0xff, /* no frame may end in a zero */
+};
+
+bool lineage_includes(const struct lineage *lineage, const struct position *position) {
+    if (!history_exists(&position->history) || position->offset > lineage->position.offset) return false;
+    if (history_equals(&position->history, &lineage->position.history)) return true;
+    for (size_t i = 0; i < lineage->ancestor_count; i++)
+        if (history_equals(&position->history, &lineage->ancestors[i].history))
+            return position->offset <= lineage->ancestors[i].offset;
+    return false;
+}
+
+static void add_ancestor(struct lineage *lineage) {
+    struct position *ancestors = lineage->ancestors;
+    lineage->ancestor_count = MIN(lineage->ancestor_count + 1, MOST_ANCESTORS);
+    memmove(ancestors + 1, ancestors, (lineage->ancestor_count - 1) * sizeof *ancestors);
+    ancestors[0] = lineage->position;
+    /* After a join, an ancestor may have ended at an offset that this data never reached. */
+    for (size_t i = 1; i < lineage->ancestor_count; i++)
+        ancestors[i].offset = MIN(ancestors[i].offset, lineage->position.offset);
+}
+
+void lineage_fork(struct lineage *lineage, struct random *random) {
+    if (lineage_is_spoiled(lineage))
+        *lineage = (struct lineage){.position.offset = lineage->position.offset};
+    else if (lineage_exists(lineage))
+        add_ancestor(lineage);
+    uint64_t words[] = {random_identity(random), random_identity(random), random_identity(random)};
+    memcpy(lineage->position.history.bytes, words, HISTORY_BYTES);
+    lineage->whole_from = 0;
+}
+
+void lineage_jump(struct lineage *lineage, struct random *random) {
+    lineage_fork(lineage, random);
+    lineage->position.offset++;
+}
+
+void lineage_join(struct lineage *lineage, const struct lineage *later) {
+    assert(lineage_includes(later, &lineage->position));
+    lineage->position.history = later->position.history;
+    lineage->ancestor_count = later->ancestor_count;
+    memcpy(lineage->ancestors, later->ancestors, sizeof lineage->ancestors);
+}
+
+const struct upstream *lineage_upstream(const struct lineage *lineage) {
+    const struct upstream *upstream = &lineage->upstream;
+    if (!history_exists(&upstream->position.history) || !lineage_is_whole(lineage)) return NULL;
+    return upstream->noted_at == lineage->position.offset ? upstream : NULL;
+}
+
+struct effect upstream_as_effect(const struct upstream *upstream) {
+    return (struct effect){.kind = EFFECT_UPSTREAM,
+                           .db = upstream->db,
+                           .entry.value = {upstream->position.history.bytes, HISTORY_BYTES},
+                           .number = upstream->position.offset};
+}
+
+struct upstream upstream_from_effect(const struct effect *effect, uint64_t offset) {
+    struct upstream upstream = {.position.offset = effect->number, .db = effect->db, .noted_at = offset};
+    assert(effect->kind == EFFECT_UPSTREAM && effect->entry.value.length == HISTORY_BYTES);
+    memcpy(upstream.position.history.bytes, effect->entry.value.data, HISTORY_BYTES);
+    return upstream;
+}
+
+void lineage_encode(struct buffer *out, const struct lineage *lineage) {
+    if (!buffer_reserve(out, FIXED_BYTES + lineage->ancestor_count * POSITION_BYTES + 1)) return;
+    char *at = store_position(buffer_end(out), &lineage->position);
+    at = store_le(at, lineage->whole_from, 8);
+    at = store_position(at, &lineage->upstream.position);
+    at = store_le(at, lineage->upstream.db, 2);
+    at = store_le(at, lineage->upstream.noted_at, 8);
+    for (size_t i = 0; i < lineage->ancestor_count; i++) at = store_position(at, &lineage->ancestors[i]);
+    buffer_extend_to(out, store_le(at, LAST_BYTE, 1));
+}
+
+bool lineage_decode(struct slice bytes, struct lineage *lineage) {
+    if (bytes.length <= FIXED_BYTES || (bytes.length - FIXED_BYTES - 1) % POSITION_BYTES != 0) return false;
+    *lineage = (struct lineage){.ancestor_count = (bytes.length - FIXED_BYTES - 1) / POSITION_BYTES};
+    if (lineage->ancestor_count > MOST_ANCESTORS) return false;
+    const char *at = bytes.data;
+    lineage->position = take_position(&at);
+    lineage->whole_from = take_le(&at, 8);
+    lineage->upstream.position = take_position(&at);
+    lineage->upstream.db = (unsigned)take_le(&at, 2);
+    lineage->upstream.noted_at = take_le(&at, 8);
+    for (size_t i = 0; i < lineage->ancestor_count; i++) lineage->ancestors[i] = take_position(&at);
+    return load_le(at, 1) == LAST_BYTE && lineage->upstream.db < MAX_DATABASES;
+}
