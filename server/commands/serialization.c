@@ -116,8 +116,8 @@ static bool restore_collection(struct call *call, struct rdb_payload *payload,
 
 static bool restore_value(struct call *call, const struct restore_options *options) {
     struct rdb_payload payload;
-    size_t most_bytes = (size_t)call_settings(call)->maxmemory;
-    bool restored = check_payload(call, &payload, rdb_payload_open(&payload, call->argv[3], most_bytes));
+    struct rdb_terms terms = {.most_bytes = (size_t)call_settings(call)->maxmemory};
+    bool restored = check_payload(call, &payload, rdb_payload_open(&payload, call->argv[3], terms));
     if (restored)
         restored = payload.type == TYPE_STRING ? restore_string(call, &payload, options)
                                                : restore_collection(call, &payload, options);

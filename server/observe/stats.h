@@ -12,6 +12,8 @@ struct stats {
     uint64_t commands, error_replies, hits, misses;
     uint64_t input_bytes, output_bytes, reads, writes;
     uint64_t overdue_syncs;
+    uint64_t full_syncs, partial_syncs, refused_partial_syncs, replication_input_bytes,
+        replication_output_bytes;
     uint64_t disk_waits, disk_reads, disk_read_bytes, disk_read_errors; /* for snapshots' cold pages */
     size_t peak_memory;
 

@@ -46,3 +46,17 @@ bool address_is_local(const union address *address) {
         return memcmp(&address->v6.sin6_addr, &in6addr_loopback, sizeof in6addr_loopback) == 0;
     return address->any.sa_family == AF_UNIX;
 }
+
+void address_host(struct address_text address, char *host, size_t size) {
+    const char *start = address.text, *end = strrchr(address.text, ':');
+    if (*start == '[') {
+        start++;
+        end--;
+    }
+    snprintf(host, size, "%.*s", (int)(end - start), start);
+}
+
+bool address_is_numeric(const char *host) {
+    struct in_addr ignored;
+    return strchr(host, ':') || inet_pton(AF_INET, host, &ignored) == 1;
+}

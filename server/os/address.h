@@ -29,3 +29,9 @@ struct address_text address_of_socket(int fd);
 
 /* Loopback, or a Unix socket. */
 bool address_is_local(const union address *address);
+
+/* The part before the port, without any brackets. */
+void address_host(struct address_text address, char *host, size_t size);
+
+/* Whether a host is given by its address, and not by a name. */
+bool address_is_numeric(const char *host);

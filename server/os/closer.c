@@ -46,6 +46,13 @@ void closer_close(struct closer *closer, int fd) {
     close_later(closer, (struct closing){.fd = fd});
 }
 
+void closer_close_draft(struct closer *closer, struct draft *draft) {
+    if (draft->fd < 0) return;
+    draft_drop_name(draft);
+    closer_close(closer, draft->fd);
+    draft->fd = -1;
+}
+
 static void dispose_later(struct frozen *file, void *closer) {
     close_later(closer, (struct closing){.file = file});
 }

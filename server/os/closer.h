@@ -4,6 +4,7 @@
 
 #include "server/os/io.h"
 
+struct draft;
 struct frozen;
 
 /* It must outlive the snapshots that it adopts. */
@@ -17,6 +18,9 @@ void closer_start(struct closer *closer, struct io *io);
 void closer_stop(struct closer *closer);
 
 void closer_close(struct closer *closer, int fd);
+
+/* As draft_close. */
+void closer_close_draft(struct closer *closer, struct draft *draft);
 
 /* Makes the snapshot's last release close it in that way. */
 void closer_adopt_snapshot(struct closer *closer, struct frozen *file);

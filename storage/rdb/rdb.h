@@ -35,6 +35,7 @@ struct rdb_summary {
         uint64_t count;
         struct excerpt first_key; /* empty unless the type alone does not tell which keys are meant */
     } others[RDB_OTHER_TYPES];
+    int64_t stream_db;        /* that its replication stream had selected, if it says; or 0 */
     bool was_importing_slots; /* then it holds some keys of another node of its cluster */
 };
 

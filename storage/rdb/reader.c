@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 
+#include "common/number.h"
 #include "storage/rdb/collections.h"
 #include "storage/rdb/shapes.h"
 #include "storage/use.h"
@@ -127,10 +128,15 @@ static bool load_metadata(struct load *load, uint64_t code) {
 }
 
 static void read_aux_field(struct load *load) {
-    if (!slice_is(rdb_read_string(&load->decoder, &load->scratch), "aof-base"))
+    struct slice name = rdb_read_string(&load->decoder, &load->scratch);
+    if (slice_is(name, "aof-base")) {
+        if (slice_is(rdb_read_string(&load->decoder, &load->scratch), "1"))
+            load->summary->commands = RDB_COMMANDS_ELSEWHERE;
+    } else if (slice_is(name, "repl-stream-db")) {
+        parse_int64(rdb_read_string(&load->decoder, &load->scratch), &load->summary->stream_db);
+    } else {
         rdb_skip_string(&load->decoder);
-    else if (slice_is(rdb_read_string(&load->decoder, &load->scratch), "1"))
-        load->summary->commands = RDB_COMMANDS_ELSEWHERE;
+    }
 }
 
 static bool load_item(struct load *load, uint64_t code, struct error *error) {

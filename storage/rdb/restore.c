@@ -15,12 +15,14 @@ static uint64_t read_type(struct rdb_decoder *decoder, struct rdb_version versio
     }
 }
 
-enum rdb_restore rdb_payload_open(struct rdb_payload *payload, struct slice bytes, size_t most_bytes) {
-    *payload = (struct rdb_payload){.decoder.input = &payload->input, .scratch.limit = most_bytes};
+enum rdb_restore rdb_payload_open(struct rdb_payload *payload, struct slice bytes, struct rdb_terms terms) {
+    *payload = (struct rdb_payload){.decoder.input = &payload->input, .scratch.limit = terms.most_bytes};
     if (bytes.length < RDB_DUMP_FOOTER_BYTES) return RDB_BAD_FOOTER;
     struct slice body = {bytes.data, bytes.length - RDB_DUMP_FOOTER_BYTES};
     const char *footer = body.data + body.length;
-    if (load_le(footer + 2, 8) != rdb_crc(0, (struct slice){body.data, body.length + 2}))
+    uint64_t stored = load_le(footer + 2, 8);
+    if ((stored != 0 || !terms.may_lack_checksum) &&
+        stored != rdb_crc(0, (struct slice){body.data, body.length + 2}))
         return RDB_BAD_FOOTER;
     unsigned number = (unsigned)load_le(footer, 2);
     struct rdb_version version = {.number = number, .is_valkey = number >= RDB_FIRST_VALKEY_VERSION};

@@ -16,9 +16,14 @@ struct rdb_payload {
 
 enum rdb_restore { RDB_RESTORED, RDB_BAD_FOOTER, RDB_BAD_DATA, RDB_NO_MEMORY };
 
-/* Finds the type. The bytes are borrowed. They may be compressed, so a value counts as running out of memory
- * once it passes `most_bytes`, unless that is 0. Close the payload whatever the result. */
-enum rdb_restore rdb_payload_open(struct rdb_payload *payload, struct slice bytes, size_t most_bytes);
+struct rdb_terms {
+    size_t most_bytes; /* a payload may be compressed; past this, unless it is 0, memory counts as having run
+                          out */
+    bool may_lack_checksum; /* newer servers send their replicas a zero in its place */
+};
+
+/* Finds the type. The bytes are borrowed. Close the payload whatever the result. */
+enum rdb_restore rdb_payload_open(struct rdb_payload *payload, struct slice bytes, struct rdb_terms terms);
 void rdb_payload_close(struct rdb_payload *payload);
 
 /* One of these comes next, by the type. */

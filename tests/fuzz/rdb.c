@@ -10,7 +10,7 @@
 static bool restore(struct rdb_payload *payload, struct slice bytes, struct assembler *assembler,
                     struct entry *entry) {
     *entry = (struct entry){0};
-    if (rdb_payload_open(payload, bytes, 0) != RDB_RESTORED) return false;
+    if (rdb_payload_open(payload, bytes, (struct rdb_terms){0}) != RDB_RESTORED) return false;
     if (payload->type == TYPE_STRING) return rdb_restore_string(payload, &entry->value) == RDB_RESTORED;
     return rdb_restore_collection(payload, assembler_start(assembler, payload->type)) == RDB_RESTORED &&
            assembler_finish(assembler, entry);
