@@ -5,7 +5,8 @@
 #include "server/config/settings.h"
 
 /* These tune what Firn does not have, or does in its own way. A name that ends in a hyphen stands for all
- * that start with it. What hide-user-data-from-log and the enable-* directives forbid, Firn never does. */
+ * that start with it and are not settings. What hide-user-data-from-log and the enable-* directives forbid,
+ * Firn never does. */
 static const char ignored[] =
     "acl-pubsub-default acllog-max-len active-defrag- active-expire-effort activedefrag activerehashing "
     "always-show-logo aof-disable-auto-gc aof-load-corrupt-tail-max-size aof-load-truncated "
@@ -19,26 +20,22 @@ static const char ignored[] =
     "key-load-delay key-memory-histograms latency-monitor-threshold latency-tracking "
     "latency-tracking-info-percentiles lazyexpire-nested-arbitrary-keys lazyfree- list- "
     "loading-process-events-interval-bytes locale-collate log-format log-timestamp-format lookahead "
-    "lua-enable-deprecated-api lua-enable-insecure-api lua-replicate-commands masterauth masteruser "
-    "max-new-connections-per-cycle max-new-tls-connections-per-cycle maxmemory-eviction-tenacity "
-    "min-io-threads-avoid-copy-reply min-replicas-max-lag min-slaves-max-lag "
+    "lua-enable-deprecated-api lua-enable-insecure-api lua-replicate-commands max-new-connections-per-cycle "
+    "max-new-tls-connections-per-cycle maxmemory-eviction-tenacity min-io-threads-avoid-copy-reply "
     "min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded mptcp "
-    "no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values prefetch-batch-max-size primaryauth "
-    "primaryuser proc-title-template propagation-error-behavior rdb-del-sync-files rdb-key-save-delay "
+    "no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values prefetch-batch-max-size "
+    "proc-title-template propagation-error-behavior rdb-del-sync-files rdb-key-save-delay "
     "rdb-save-incremental-fsync rdb-version-check rdbchecksum rdbcompression rdma- repl- replica- "
-    "req-res-logfile sanitize-dump-payload server-cpulist server_cpulist set-max- set-proc-title "
-    "shutdown-timeout slave- slot-migration-max-failover-repl-bytes slowlog-entry-max-argc "
-    "slowlog-entry-max-string-len stream- supervised syslog-facility syslog-ident tls-client-cert-file "
-    "tls-client-key-file tls-client-key-file-pass tls-cluster tls-dh-params-file "
-    "tls-prefer-server-ciphers tls-replication tls-session-cache-size tls-session-cache-timeout "
-    "tls-session-caching tracking-table-max-keys use-exit-on-panic watchdog-period zset-";
+    "req-res-logfile sanitize-dump-payload server-cpulist server_cpulist set-max- set-proc-title slave- "
+    "slot-migration-max-failover-repl-bytes slowlog-entry-max-argc slowlog-entry-max-string-len stream- "
+    "supervised syslog-facility syslog-ident tls-cluster tls-dh-params-file tls-prefer-server-ciphers "
+    "tls-session-cache-size tls-session-cache-timeout tls-session-caching tracking-table-max-keys "
+    "use-exit-on-panic watchdog-period zset-";
 
 /* These ask for something that Firn would not do, unless they have the value that turns them off. */
 static const struct {
     const char *names, *off, *reason;
 } refused[] = {
-    {"replicaof slaveof", "no one", "Firn has no replication"},
-    {"min-replicas-to-write min-slaves-to-write", "0", "Firn has no replication"},
     {"cluster-enabled", "no", "Firn has no cluster mode; shard with twemproxy"},
     {"aclfile", "", "Firn has no users or ACLs; use requirepass"},
     {"user", NULL, "Firn has no users or ACLs; remove this, and set requirepass if you need a password"},
@@ -70,7 +67,7 @@ void foreign_visit_features(void (*visit)(void *context, struct slice name, cons
     for (size_t i = 0; i < COUNT_OF(refused); i++) {
         struct slice rest = slice_of(refused[i].names);
         for (struct slice name; refused[i].off && (name = slice_take_word(&rest)).length > 0;)
-            visit(context, name, strcmp(refused[i].off, "no one") == 0 ? "" : refused[i].off);
+            visit(context, name, refused[i].off);
     }
 }
 
@@ -110,5 +107,5 @@ enum foreign_directive foreign_directive(const struct settings *settings, struct
         error_set(error, 0, "not supported: %s", refused[i].reason);
         return FOREIGN_REFUSED;
     }
-    return is_among(name, ignored) ? FOREIGN_IGNORED : FOREIGN_UNKNOWN;
+    return is_among(name, ignored) && !setting_find(name) ? FOREIGN_IGNORED : FOREIGN_UNKNOWN;
 }

@@ -48,6 +48,7 @@ static void append_line(struct rewrite *rewrite, const struct setting *row) {
     struct slice value = buffer_slice(&rewrite->one);
     if (row->type == &setting_save_points && value.length > 0)
         buffer_append(&rewrite->out, SLICE("save \"\"\n"));
+    if (row->type == &setting_endpoint && value.length == 0) value = SLICE("no one");
     buffer_printf(&rewrite->out, "%s ", row->name);
     if (row->type == &setting_text || value.length == 0)
         word_append_quoted(&rewrite->out, value);

@@ -23,6 +23,19 @@ struct output_limit {
     int64_t hard_bytes, soft_bytes, soft_seconds; /* 0 for none */
 };
 
+/* Where another server is. The host is empty for none. */
+struct endpoint {
+    char host[256];
+    int64_t port;
+};
+
+/* False, with the error in Redis's words where it has some, for what could not be a host's name or a port. */
+bool endpoint_parse(struct endpoint *endpoint, struct slice host, struct slice port, struct error *error);
+bool endpoint_equals(const struct endpoint *one, const struct endpoint *other);
+
+/* Whether a name could stand as it is in INFO and in a configuration file. */
+bool host_is_plausible(struct slice host);
+
 /* From rename-command. */
 struct renames {
     size_t count;
@@ -56,6 +69,15 @@ struct settings {
     bool appendonly, stop_writes_on_bgsave_error, thaw;
     int64_t appendfsync, auto_aof_rewrite_percentage, auto_aof_rewrite_min_size;
 
+    struct endpoint replicaof;
+    char masteruser[SETTING_TEXT_SIZE], masterauth[MAX_PASSWORD_BYTES + 1], replica_announce_ip[256];
+    char tls_client_cert_file[SETTING_TEXT_SIZE], tls_client_key_file[SETTING_TEXT_SIZE],
+        tls_client_key_file_pass[SETTING_TEXT_SIZE];
+    bool tls_replication, replica_announced, replica_serve_stale_data, replica_skip_unsupported;
+    int64_t replica_announce_port, replica_priority, replica_rescue_snapshots;
+    int64_t repl_timeout, repl_ping_replica_period, repl_backlog_size, repl_backlog_ttl, shutdown_timeout;
+    int64_t min_replicas_to_write, min_replicas_max_lag, min_sync_replicas;
+
     bool scripting;
     int64_t busy_reply_threshold, script_max_memory, script_cache_size;
 
@@ -88,7 +110,7 @@ struct setting {
 
 extern const struct setting_type setting_flag, setting_integer, setting_octal, setting_size,
     setting_size_or_percent, setting_choice, setting_text, setting_words, setting_save_points,
-    setting_output_limits;
+    setting_output_limits, setting_endpoint, setting_host;
 
 /* Ends with a row that has no name. */
 extern const struct setting setting_rows[];
@@ -101,6 +123,10 @@ const struct setting *setting_find(struct slice name);
 /* Whether the server writes its data to the disk unasked. */
 static inline bool settings_store_data(const struct settings *settings) {
     return settings->appendonly || settings->save.count > 0;
+}
+
+static inline bool settings_name_primary(const struct settings *settings) {
+    return settings->replicaof.host[0] != '\0';
 }
 
 /* maxmemory-clients in bytes; 0 for none. */

@@ -1,4 +1,5 @@
 /* Each type of setting, from text and back. A failed parse leaves the field as it was. */
+#include <ctype.h>
 #include <inttypes.h>
 
 #include "common/number.h"
@@ -159,6 +160,49 @@ static void format_output_limits(const struct setting *row, const void *field, s
                       limits[i].hard_bytes, limits[i].soft_bytes, limits[i].soft_seconds);
 }
 
+bool host_is_plausible(struct slice host) {
+    for (size_t i = 0; i < host.length; i++)
+        if (!isalnum((unsigned char)host.data[i]) && (!host.data[i] || !strchr(".-_:%", host.data[i])))
+            return false;
+    return host.length < sizeof((struct endpoint){0}.host);
+}
+
+static bool parse_host(const struct setting *row, void *field, struct slice text, struct error *error) {
+    if (!host_is_plausible(text)) return fail(error, "argument must be an address or a host's name");
+    return parse_text(row, field, text, error);
+}
+
+bool endpoint_parse(struct endpoint *endpoint, struct slice host, struct slice port, struct error *error) {
+    struct endpoint parsed = {0};
+    if (!slice_is(host, "no") || !slice_is(port, "one")) {
+        if (!parse_int64(port, &parsed.port) || parsed.port < 0 || parsed.port > UINT16_MAX)
+            return fail(error, "Invalid master port");
+        if (host.length == 0 || !host_is_plausible(host)) return fail(error, "Invalid master host");
+        store_bytes(parsed.host, host.data, host.length);
+    }
+    *endpoint = parsed;
+    return true;
+}
+
+bool endpoint_equals(const struct endpoint *one, const struct endpoint *other) {
+    return one->port == other->port && slice_equals_in_any_case(slice_of(one->host), slice_of(other->host));
+}
+
+static bool parse_endpoint(const struct setting *row, void *field, struct slice text, struct error *error) {
+    (void)row;
+    struct slice host = slice_take_word(&text), port = slice_take_word(&text);
+    if (host.length == 0) return endpoint_parse(field, SLICE("no"), SLICE("one"), error);
+    if (port.length == 0 || slice_take_word(&text).length > 0)
+        return fail(error, "arguments must be a host and a port, or 'no one'");
+    return endpoint_parse(field, host, port, error);
+}
+
+static void format_endpoint(const struct setting *row, const void *field, struct buffer *out) {
+    (void)row;
+    const struct endpoint *endpoint = field;
+    if (endpoint->host[0]) buffer_printf(out, "%s %" PRId64, endpoint->host, endpoint->port);
+}
+
 const struct setting_type setting_flag = {parse_flag, format_flag, false};
 const struct setting_type setting_integer = {parse_integer, format_integer, false};
 const struct setting_type setting_octal = {parse_octal, format_octal, false};
@@ -169,3 +213,5 @@ const struct setting_type setting_text = {parse_text, format_text, false};
 const struct setting_type setting_words = {parse_text, format_text, true};
 const struct setting_type setting_save_points = {parse_save_points, format_save_points, true};
 const struct setting_type setting_output_limits = {parse_output_limits, format_output_limits, true};
+const struct setting_type setting_endpoint = {parse_endpoint, format_endpoint, true};
+const struct setting_type setting_host = {parse_host, format_text, false};

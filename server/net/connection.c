@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "server/net/internal.h"
+#include "server/net/link.h"
 #include "server/net/tls.h"
 #include "server/observe/report.h"
 
@@ -106,6 +107,23 @@ void connection_close(struct connection *connection) {
     if (connection->visit.is_under_way) return;
     inflow_discard(&connection->input);
     outflow_discard(connection);
+}
+
+struct link *connection_become_link(struct connection *connection) {
+    const struct outflow *output = &connection->output;
+    struct transport transport = connection->transport;
+    assert(connection->visit.is_under_way); /* so its buffers outlast the close */
+    if (connection_is_closed(connection) || output->outbox.unsent_bytes > 0 || outflow_is_holding(output)) {
+        connection_close(connection);
+        return NULL;
+    }
+    connection->transport = (struct transport){.fd = -1, .settings = transport.settings};
+    connection_close(connection);
+    struct link *link = link_create(connection->network, &transport, connection->id);
+    if (link)
+        buffer_append(&link_output(link)->bytes,
+                      slice_after(buffer_slice(&output->reply.bytes), output->sent));
+    return link;
 }
 
 void connection_close_for(struct connection *connection, const char *reason) {

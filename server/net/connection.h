@@ -9,6 +9,7 @@
 #include "server/os/address.h"
 
 struct connection;
+struct link;
 
 void *connection_session(const struct connection *connection);
 uint64_t connection_id(const struct connection *connection);
@@ -92,6 +93,10 @@ uint64_t connection_discard_held(struct connection *connection);
 
 void connection_close(struct connection *connection);
 void connection_close_when_sent(struct connection *connection);
+
+/* Closes it, but leaves its socket open as a link, which sends the replies that are left. NULL if it could
+ * only be closed. */
+struct link *connection_become_link(struct connection *connection);
 
 /* With a warning to the operator. */
 void connection_close_for(struct connection *connection, const char *reason);

@@ -153,6 +153,10 @@ bool connection_can_start_batch(const struct connection *connection);
 /* After a visit or a send: decides what it does next. That may be another visit, polling, or closing. */
 void connection_update(struct connection *connection);
 
+/* listeners.c */
+
+void tune_connection(int fd, int keepalive_seconds);
+
 /* inflow.c */
 
 void inflow_note_readable(struct inflow *input);

@@ -24,7 +24,7 @@ static void set_option(int fd, int level, int name, int value) {
     setsockopt(fd, level, name, &value, sizeof value);
 }
 
-static void tune_connection(int fd, int keepalive_seconds) {
+void tune_connection(int fd, int keepalive_seconds) {
     set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
     if (keepalive_seconds == 0) return;
     set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);

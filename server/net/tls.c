@@ -15,26 +15,45 @@ static const char *tls_reason(void) {
     return reason ? reason : "unknown cause";
 }
 
-static bool load_files(SSL_CTX *context, const struct settings *settings, struct error *error) {
-    if (!settings->tls_cert_file[0] || !settings->tls_key_file[0])
-        return fail(error, "tls-port needs tls-cert-file and tls-key-file");
-    if (SSL_CTX_use_certificate_chain_file(context, settings->tls_cert_file) != 1)
-        return fail(error, "cannot load tls-cert-file %s as a PEM certificate: %s", settings->tls_cert_file,
+/* A certificate and its key, with the start of their settings' names. */
+struct identity {
+    const char *prefix, *cert_file, *key_file, *passphrase;
+};
+
+static struct identity server_identity(const struct settings *settings) {
+    return (struct identity){"tls", settings->tls_cert_file, settings->tls_key_file,
+                             settings->tls_key_file_pass};
+}
+
+static bool load_identity(SSL_CTX *context, struct identity own, struct error *error) {
+    if (SSL_CTX_use_certificate_chain_file(context, own.cert_file) != 1)
+        return fail(error, "cannot load %s-cert-file %s as a PEM certificate: %s", own.prefix, own.cert_file,
                     tls_reason());
-    if (SSL_CTX_use_PrivateKey_file(context, settings->tls_key_file, SSL_FILETYPE_PEM) != 1 ||
-        SSL_CTX_check_private_key(context) != 1)
-        return fail(error, "cannot load tls-key-file %s as that certificate's PEM key: %s%s",
-                    settings->tls_key_file, tls_reason(),
-                    settings->tls_key_file_pass[0] ? "" : ". If it is encrypted, set tls-key-file-pass");
+    /* Even an empty one, so that an encrypted key fails and never prompts. OpenSSL only reads it. */
+    SSL_CTX_set_default_passwd_cb_userdata(context, (void *)(uintptr_t)own.passphrase);
+    bool has_key = SSL_CTX_use_PrivateKey_file(context, own.key_file, SSL_FILETYPE_PEM) == 1 &&
+                   SSL_CTX_check_private_key(context) == 1;
+    SSL_CTX_set_default_passwd_cb_userdata(context, NULL);
+    if (has_key) return true;
+    error_set(error, 0, "cannot load %s-key-file %s as that certificate's PEM key: %s", own.prefix,
+              own.key_file, tls_reason());
+    if (!own.passphrase[0])
+        error_set(error, 0, "%s. If it is encrypted, set %s-key-file-pass", error->text, own.prefix);
+    return false;
+}
+
+static bool names_authorities(const struct settings *settings) {
+    return settings->tls_ca_cert_file[0] || settings->tls_ca_cert_dir[0];
+}
+
+static bool load_authorities(SSL_CTX *context, const struct settings *settings, struct error *error) {
     /* OpenSSL would look there only when a client connects. */
     if (settings->tls_ca_cert_dir[0] && access(settings->tls_ca_cert_dir, X_OK) != 0)
         return fail_errno(error, "cannot use tls-ca-cert-dir %s", settings->tls_ca_cert_dir);
     if (settings->tls_ca_cert_dir[0] &&
         SSL_CTX_load_verify_locations(context, NULL, settings->tls_ca_cert_dir) != 1)
         return fail(error, "cannot use tls-ca-cert-dir %s: %s", settings->tls_ca_cert_dir, tls_reason());
-    if (!settings->tls_ca_cert_file[0])
-        return settings->tls_auth_clients == TLS_AUTH_NO || settings->tls_ca_cert_dir[0] ||
-               fail(error, "tls-auth-clients needs tls-ca-cert-file; set one, or tls-auth-clients no");
+    if (!settings->tls_ca_cert_file[0]) return true;
     return SSL_CTX_load_verify_locations(context, settings->tls_ca_cert_file, NULL) == 1 ||
            fail(error, "cannot load tls-ca-cert-file %s as PEM certificates: %s", settings->tls_ca_cert_file,
                 tls_reason());
@@ -72,15 +91,11 @@ static bool choose_ciphers(SSL_CTX *context, const struct settings *settings, st
     return true;
 }
 
-SSL_CTX *tls_context_create(const struct settings *settings, struct error *error) {
-    static const int verify_modes[] = {
-        [TLS_AUTH_NO] = SSL_VERIFY_NONE,
-        [TLS_AUTH_YES] = SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT,
-        [TLS_AUTH_OPTIONAL] = SSL_VERIFY_PEER,
-    };
-    static const unsigned char session_context[] = "firn";
+static SSL_CTX *create_context(const SSL_METHOD *method, const struct settings *settings,
+                               bool (*take_role)(SSL_CTX *, const struct settings *, struct error *),
+                               struct error *error) {
     ERR_clear_error();
-    SSL_CTX *context = SSL_CTX_new(TLS_server_method());
+    SSL_CTX *context = SSL_CTX_new(method);
     if (!context) {
         error_set(error, 0, "cannot set up TLS: %s", tls_reason());
         return NULL;
@@ -88,16 +103,43 @@ SSL_CTX *tls_context_create(const struct settings *settings, struct error *error
     SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
     SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER |
                                   SSL_MODE_RELEASE_BUFFERS);
-    SSL_CTX_set_session_id_context(context, session_context, sizeof session_context);
-    SSL_CTX_set_verify(context, verify_modes[settings->tls_auth_clients], NULL);
-    /* Even an empty one, so that an encrypted key fails and never prompts. OpenSSL only reads it. */
-    SSL_CTX_set_default_passwd_cb_userdata(context, (void *)(uintptr_t)settings->tls_key_file_pass);
-    bool loaded = choose_protocols(context, settings->tls_protocols, error) &&
-                  choose_ciphers(context, settings, error) && load_files(context, settings, error);
-    SSL_CTX_set_default_passwd_cb_userdata(context, NULL);
-    if (loaded) return context;
+    if (choose_protocols(context, settings->tls_protocols, error) &&
+        choose_ciphers(context, settings, error) && take_role(context, settings, error) &&
+        load_authorities(context, settings, error))
+        return context;
     SSL_CTX_free(context);
     return NULL;
+}
+
+static bool act_as_server(SSL_CTX *context, const struct settings *settings, struct error *error) {
+    static const int verify_modes[] = {
+        [TLS_AUTH_NO] = SSL_VERIFY_NONE,
+        [TLS_AUTH_YES] = SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT,
+        [TLS_AUTH_OPTIONAL] = SSL_VERIFY_PEER,
+    };
+    static const unsigned char session_context[] = "firn";
+    SSL_CTX_set_session_id_context(context, session_context, sizeof session_context);
+    SSL_CTX_set_verify(context, verify_modes[settings->tls_auth_clients], NULL);
+    if (!settings->tls_cert_file[0] || !settings->tls_key_file[0])
+        return fail(error, "tls-port needs tls-cert-file and tls-key-file");
+    if (!load_identity(context, server_identity(settings), error)) return false;
+    return settings->tls_auth_clients == TLS_AUTH_NO || names_authorities(settings) ||
+           fail(error, "tls-auth-clients needs tls-ca-cert-file; set one, or tls-auth-clients no");
+}
+
+/* As in Redis, the primary's certificate must be signed by one of the authorities, and its name is not
+ * checked. */
+static bool act_as_client(SSL_CTX *context, const struct settings *settings, struct error *error) {
+    struct identity own = {"tls-client", settings->tls_client_cert_file, settings->tls_client_key_file,
+                           settings->tls_client_key_file_pass};
+    if (!own.cert_file[0]) own = server_identity(settings);
+    SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
+    if (!names_authorities(settings)) return fail(error, "tls-replication needs tls-ca-cert-file");
+    return !own.cert_file[0] || load_identity(context, own, error);
+}
+
+SSL_CTX *tls_context_create(const struct settings *settings, struct error *error) {
+    return create_context(TLS_server_method(), settings, act_as_server, error);
 }
 
 void tls_context_destroy(SSL_CTX *context) {
@@ -112,6 +154,25 @@ SSL *tls_stream_create(SSL_CTX *context, int fd) {
     }
     SSL_set_accept_state(stream);
     return stream;
+}
+
+/* Each stream has a context of its own, so a renewed certificate is used from the next attempt on. */
+SSL *tls_stream_to(const struct settings *settings, const char *host, int fd, struct error *error) {
+    SSL_CTX *context = create_context(TLS_client_method(), settings, act_as_client, error);
+    if (!context) return NULL;
+    SSL *stream = tls_stream_create(context, fd);
+    SSL_CTX_free(context);
+    if (!stream) {
+        error_set(error, ENOMEM, "cannot set up TLS");
+        return NULL;
+    }
+    SSL_set_connect_state(stream);
+    if (!address_is_numeric(host)) SSL_set_tlsext_host_name(stream, (uintptr_t)host);
+    return stream;
+}
+
+const char *tls_last_failure(void) {
+    return ERR_peek_error() ? tls_reason() : NULL;
 }
 
 void tls_stream_destroy(SSL *stream) {

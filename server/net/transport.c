@@ -25,7 +25,7 @@ bool transport_has_ended(const struct transport *transport) {
 
 void transport_close(struct transport *transport) {
     tls_stream_destroy(transport->tls);
-    close(transport->fd);
+    if (transport->fd >= 0) close(transport->fd);
     transport->tls = NULL;
     transport->fd = -1;
 }

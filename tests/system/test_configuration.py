@@ -33,7 +33,7 @@ def test_help_and_version():
     (("--prot", 1), 'unknown setting "prot"'), (("--port", "x"), "port: argument couldn't be parsed"),
     (("--port",), "port needs a value"), (("--port", 65536), "between 0 and 65535"),
     (("--dir", "/nonexistent"), "/nonexistent: No such file"), (("--dir", "/proc"), "cannot write to the data"),
-    (("--replicaof", "127.0.0.1", 1), "no replication"), (("--cluster-enabled", "yes"), "no cluster mode"),
+    (("--replicaof", "127.0.0.1", -1), "master port"), (("--cluster-enabled", "yes"), "no cluster mode"),
     (("--aclfile", "a"), "ACLs"), (("--user", "a", "on"), "ACLs"),
     (("--rename-command", "a", ""), "there is no command a"),
     (("--rename-command", "get", "SET"), "new name for get is taken"), (("--save 1 '2",), "unbalanced quotes"),
