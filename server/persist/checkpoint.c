@@ -19,6 +19,8 @@ struct checkpoint {
     uint64_t predecessor_sequence; /* a number that is left free before that; or 0 */
     struct log_writer segment;
     struct saved_counts counts;
+    bool leaves_out_expired;
+    struct kept_segments kept;
 };
 
 static struct checkpoint *checkpoint_of(struct job *job) {
@@ -41,8 +43,9 @@ static void note_success(struct checkpoint *checkpoint) {
     manifest_note_checkpoint(&persistence->manifest, save->snapshot_id, save->bytes, checkpoint->sequence);
     schedule_note_success(&persistence->schedule, checkpoint->counts, save->job.started_us,
                           persistence_now_us(persistence));
-    keyspace_note_checkpoint(persistence->keys, save->instant_ms);
+    if (checkpoint->leaves_out_expired) keyspace_note_checkpoint(persistence->keys, save->instant_ms);
     commit_note_checkpoint(persistence->commit);
+    retention_review(persistence);
 }
 
 static void note_failure(struct checkpoint *checkpoint) {
@@ -79,6 +82,7 @@ static void finish(struct job *job, bool succeeded) {
 static void remove_replaced_segments(struct checkpoint *checkpoint) {
     struct error ignored;
     int directory = checkpoint->save.job.directory;
+    kept_segments_keep_only(directory, &checkpoint->kept);
     if (!directory_keep_only(directory, checkpoint->sequence, checkpoint->sequence, &ignored)) return;
     /* With the log off, its own segment only marked the others as replaced, and may go once they all have. */
     if (!checkpoint->keeps_log && directory_keep_only(directory, 0, 0, &ignored)) checkpoint->sequence = 0;
@@ -95,10 +99,13 @@ static bool write_snapshot(struct job *job) {
 
 static void take_instant(struct checkpoint *checkpoint) {
     struct job *job = &checkpoint->save.job;
-    if (!save_take_instant(&checkpoint->save)) {
+    if (!save_take_position(&checkpoint->save)) {
         finish(job, false);
         return;
     }
+    checkpoint->leaves_out_expired = !lineage_exists(history_lineage(job->persistence));
+    if (checkpoint->keeps_log)
+        checkpoint->kept = retention_keep_before(job->persistence, checkpoint->sequence);
     checkpoint->save.log_sequence = checkpoint->keeps_log ? checkpoint->sequence : 0;
     checkpoint->counts = schedule_note_instant(&job->persistence->schedule, job->persistence->keys);
     if (checkpoint->purpose == CHECKPOINT_IN_BACKGROUND) job_notify_success(job);
@@ -120,11 +127,13 @@ static void rotate_log(struct job *job, bool has_segment) {
     } else {
         commit_stop_log(persistence->commit);
     }
-    persistence->unfinished = (struct unfinished_checkpoint){.sequence = checkpoint->sequence,
-                                                             .snapshot_id = checkpoint->save.snapshot_id,
-                                                             .changes = persistence->schedule.counts.changes,
-                                                             .directory_moves = persistence->location.moves,
-                                                             .keeps_log = checkpoint->keeps_log};
+    persistence->unfinished =
+        (struct unfinished_checkpoint){.sequence = checkpoint->sequence,
+                                       .snapshot_id = checkpoint->save.snapshot_id,
+                                       .changes = persistence->schedule.counts.changes,
+                                       .offset = history_lineage(persistence)->position.offset,
+                                       .directory_moves = persistence->location.moves,
+                                       .keeps_log = checkpoint->keeps_log};
     take_instant(checkpoint);
 }
 
@@ -171,10 +180,13 @@ static void begin_segment(struct checkpoint *checkpoint) {
 
 /* Retries on a bad disk must not pile up segments. So while the data and the files are as a failed checkpoint
  * left them, the next one writes the snapshot that its segment names. */
-static bool can_finish_unfinished(const struct persistence *persistence, bool keeps_log) {
+static bool can_finish_unfinished(struct persistence *persistence, bool keeps_log) {
     const struct unfinished_checkpoint *unfinished = &persistence->unfinished;
     if (!unfinished->sequence || unfinished->keeps_log != keeps_log) return false;
     if (unfinished->changes != persistence->schedule.counts.changes) return false;
+    const struct lineage *lineage = history_lineage(persistence);
+    if (lineage_exists(lineage) && unfinished->offset != lineage->position.offset)
+        return false; /* an expiry too */
     if (unfinished->sequence != persistence->manifest.last_sequence) return false;
     if (unfinished->directory_moves != persistence->location.moves) return false;
     return commit_log_is_open(persistence->commit) == keeps_log;

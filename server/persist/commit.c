@@ -12,7 +12,8 @@ enum {
 };
 
 struct commit {
-    uint64_t offset, written, decided; /* each is at least the next */
+    uint64_t offset, written, safe, decided; /* each is at least the next */
+    enum intake { EFFECTS_IGNORED, EFFECTS_WRITTEN, EFFECTS_COUNTED } intake;
     uint64_t unit_start;
     bool unit_needs_checkpoint, unit_is_suspended;
 
@@ -31,6 +32,12 @@ struct commit {
         bool matters; /* false if all that it covers has been refused already */
     } syncing;
 
+    struct lineage lineage;
+    uint64_t origin;    /* the position at offset 0, modulo 2^64 */
+    uint64_t confirmed; /* a position */
+    struct backlog *backlog;
+    bool scratch_has_failed;
+
     const struct settings *settings;
     struct stats *stats;
     struct commit_listener listener;
@@ -44,11 +51,16 @@ struct commit *commit_create(const struct settings *settings, struct stats *stat
     if (!commit) return NULL;
     *commit = (struct commit){.state = LOG_OFF,
                               .segment = LOG_WRITER_CLOSED,
+                              .confirmed = ALL_CONFIRMED,
                               .settings = settings,
                               .stats = stats,
                               .listener = listener};
     syncs_init(&commit->syncs, settings, io, on_sync_done);
     return commit;
+}
+
+void commit_feed_backlog(struct commit *commit, struct backlog *backlog) {
+    commit->backlog = backlog;
 }
 
 void commit_destroy(struct commit *commit) {
@@ -82,6 +94,27 @@ struct commit_status commit_status(const struct commit *commit) {
 }
 
 /* Writing. */
+
+static uint64_t present_position(const struct commit *commit) {
+    return commit->origin + commit->offset;
+}
+
+static bool has_file(const struct commit *commit) {
+    return commit->segment.fd >= 0;
+}
+
+/* Once the data has a history, its position must move with it even if no file takes the effects. */
+static void choose_intake(struct commit *commit) {
+    if (has_file(commit))
+        commit->intake = EFFECTS_WRITTEN;
+    else
+        commit->intake = lineage_exists(&commit->lineage) ? EFFECTS_COUNTED : EFFECTS_IGNORED;
+}
+
+static NEVER_INLINE void count_unwritten(struct commit *commit, size_t bytes) {
+    commit->origin += bytes;
+    backlog_clear(commit->backlog);
+}
 
 void commit_word_refusal(const struct commit *commit, struct error *refusal) {
     error_set(
@@ -119,12 +152,15 @@ bool commit_reserve_quietly(struct commit *commit, size_t bytes) {
            log_reserve(&commit->segment, bytes + FRAMING_BYTES, &ignored);
 }
 
-static NEVER_INLINE INLINE_CALLEES void append_to_log(struct commit *commit, const struct effect *effect) {
-    commit->offset += log_append(&commit->segment, effect);
+static NEVER_INLINE INLINE_CALLEES void take_effect(struct commit *commit, const struct effect *effect) {
+    if (LIKELY(commit->intake == EFFECTS_WRITTEN))
+        commit->offset += log_append(&commit->segment, effect);
+    else
+        count_unwritten(commit, log_effect_size(effect));
 }
 
 void commit_append(struct commit *commit, const struct effect *effect) {
-    if (commit_log_is_open(commit)) append_to_log(commit, effect);
+    if (commit->intake != EFFECTS_IGNORED) take_effect(commit, effect);
 }
 
 void commit_end_unit(struct commit *commit) {
@@ -162,6 +198,64 @@ void commit_resume_unit(struct commit *commit) {
     commit->unit_is_suspended = false;
 }
 
+/* Replication. */
+
+const struct lineage *commit_lineage(struct commit *commit) {
+    commit->lineage.position.offset = present_position(commit);
+    return &commit->lineage;
+}
+
+static void log_lineage(struct commit *commit) {
+    if (commit_log_is_open(commit) && lineage_exists(&commit->lineage))
+        log_mark_lineage(&commit->segment, commit_lineage(commit));
+}
+
+void commit_set_lineage(struct commit *commit, const struct lineage *lineage) {
+    if (lineage->position.offset != present_position(commit)) commit_drop_backlog(commit);
+    commit->lineage = *lineage;
+    commit->origin = lineage->position.offset - commit->offset;
+    choose_intake(commit);
+    log_lineage(commit);
+}
+
+void commit_begin_replay(struct commit *commit, struct slice effects) {
+    if (has_file(commit)) {
+        log_append_encoded(&commit->segment, effects);
+        commit->offset += effects.length;
+        commit_end_unit(commit);
+    } else {
+        count_unwritten(commit, effects.length);
+    }
+    commit->intake = EFFECTS_IGNORED;
+}
+
+void commit_end_replay(struct commit *commit, const struct upstream *upstream) {
+    commit->lineage.upstream = *upstream;
+    choose_intake(commit);
+}
+
+void commit_append_upstream(struct commit *commit, struct upstream upstream) {
+    struct effect effect = upstream_as_effect(&upstream);
+    commit_append(commit, &effect);
+    commit_end_unit(commit);
+    commit->lineage.upstream = upstream_from_effect(&effect, present_position(commit));
+}
+
+void commit_confirm(struct commit *commit, uint64_t position) {
+    commit->confirmed = position;
+}
+
+static uint64_t confirmed_offset(const struct commit *commit) {
+    uint64_t unconfirmed = present_position(commit) - MIN(commit->confirmed, present_position(commit));
+    return commit->offset - MIN(unconfirmed, commit->offset);
+}
+
+/* What came before a jump is safe with the snapshot that the jump led to. */
+bool commit_safe_position(const struct commit *commit, uint64_t *position) {
+    *position = present_position(commit) - MIN(commit->offset - commit->safe, present_position(commit));
+    return commit->state == LOG_ON;
+}
+
 /* Releasing. */
 
 uint64_t commit_written_offset(const struct commit *commit) {
@@ -179,6 +273,25 @@ static void decide(struct commit *commit, uint64_t offset, const struct error *r
     commit->listener.decide(commit->listener.context, offset, refusal);
 }
 
+static void release_up_to(struct commit *commit, uint64_t safe) {
+    commit->safe = MAX(commit->safe, safe);
+    decide(commit, MIN(commit->safe, confirmed_offset(commit)), NULL);
+}
+
+static void close_scratch(struct commit *commit) {
+    assert(commit->state == LOG_OFF);
+    commit->written = commit->offset;
+    log_close(&commit->segment); /* which is quick, since the backlog has the file open too */
+    choose_intake(commit);
+}
+
+static void fail_scratch(struct commit *commit, int failure) {
+    report_warning(commit->settings, "Dropping the backlog for replicas, which cannot be written: %s",
+                   strerror(failure));
+    commit->scratch_has_failed = true;
+    commit_drop_backlog(commit);
+}
+
 static void note_write(struct commit *commit) {
     commit->has_unsynced = commit->wrote_since_failure = true;
 }
@@ -190,12 +303,15 @@ static void write_pending(struct commit *commit) {
     if (!commit_has_unwritten(commit) && commit->segment.pending.length == 0 &&
         !commit->segment.pending.failed)
         return;
-    if (!log_flush(&commit->segment, &cause)) {
+    if (log_flush(&commit->segment, &cause)) {
+        commit->written = commit->offset;
+        backlog_extend(commit->backlog, commit->segment.size, present_position(commit));
+        note_write(commit);
+    } else if (commit->state == LOG_OFF) {
+        fail_scratch(commit, commit->segment.failure);
+    } else {
         commit_fail(commit, &cause);
-        return;
     }
-    commit->written = commit->offset;
-    note_write(commit);
 }
 
 static void start_sync_if_idle(struct commit *commit) {
@@ -203,7 +319,7 @@ static void start_sync_if_idle(struct commit *commit) {
     commit->syncing =
         (struct sync_scope){commit->written, commit->segment.header.sequence, commit->wrote_since_failure};
     commit->has_unsynced = false;
-    syncs_start(&commit->syncs, commit->segment.fd);
+    syncs_start(&commit->syncs, commit_log_is_open(commit) ? commit->segment.fd : -1);
 }
 
 static void take_sync_result(struct commit *commit, int failure) {
@@ -218,7 +334,7 @@ static void take_sync_result(struct commit *commit, int failure) {
         log_mark(&commit->segment, LOG_FRAME_SEALED);
         commit->needs_seal = false;
     }
-    decide(commit, commit->syncing.offset, NULL);
+    release_up_to(commit, commit->syncing.offset);
 }
 
 static void on_sync_done(struct io_sync *request) {
@@ -226,18 +342,22 @@ static void on_sync_done(struct io_sync *request) {
     take_sync_result(commit, syncs_end(&commit->syncs));
 }
 
+static bool must_wait_for_sync(const struct commit *commit) {
+    switch ((enum fsync_policy)commit->settings->appendfsync) {
+    case FSYNC_ALWAYS: return commit->state != LOG_OFF || commit->syncs.state != SYNC_IDLE;
+    case FSYNC_EVERYSEC: return commit->syncs.state == SYNC_OVERDUE;
+    default: return false;
+    }
+}
+
 void commit_flush(struct commit *commit) {
     if (commit->unit_is_suspended) return;
     write_pending(commit);
     if (commit->syncs.retired_count > 0) start_sync_if_idle(commit);
     if (commit->decided == commit->written) return;
-    switch ((enum fsync_policy)commit->settings->appendfsync) {
-    case FSYNC_ALWAYS: start_sync_if_idle(commit); break;
-    case FSYNC_EVERYSEC:
-        if (commit->syncs.state != SYNC_OVERDUE) decide(commit, commit->written, NULL);
-        break;
-    case FSYNC_NEVER: decide(commit, commit->written, NULL); break;
-    }
+    if (!must_wait_for_sync(commit)) commit->safe = commit->written;
+    if (commit->safe < commit->written) start_sync_if_idle(commit);
+    release_up_to(commit, commit->safe);
 }
 
 void commit_tick(struct commit *commit) {
@@ -273,6 +393,7 @@ bool commit_can_rotate(const struct commit *commit) {
 
 static void retire_segment(struct commit *commit) {
     assert(!commit_has_unwritten(commit));
+    if (commit->state == LOG_OFF) close_scratch(commit);
     if (!commit_log_is_open(commit)) return;
     syncs_retire(&commit->syncs, commit->segment.fd);
     commit->earlier_bytes += commit->segment.size;
@@ -295,7 +416,33 @@ static bool may_become(enum log_state from, enum log_state to) {
 static void enter_state(struct commit *commit, enum log_state state) {
     assert(may_become(commit->state, state));
     commit->state = state;
-    assert(commit_log_is_open(commit) == (commit->segment.fd >= 0));
+    assert(commit_log_is_open(commit) == has_file(commit));
+    choose_intake(commit);
+}
+
+/* Each segment says where it begins, since the one before may be gone by the time that it is read. */
+static void introduce_segment(struct commit *commit) {
+    backlog_add_log(commit->backlog, &commit->segment, present_position(commit));
+    log_lineage(commit);
+}
+
+void commit_use_scratch(struct commit *commit, struct log_writer scratch) {
+    write_pending(commit);
+    close_scratch(commit);
+    commit->segment = scratch;
+    choose_intake(commit);
+    introduce_segment(commit);
+}
+
+void commit_drop_backlog(struct commit *commit) {
+    close_scratch(commit);
+    backlog_clear(commit->backlog);
+}
+
+bool commit_take_scratch_failure(struct commit *commit) {
+    bool has_failed = commit->scratch_has_failed;
+    commit->scratch_has_failed = false;
+    return has_failed;
 }
 
 void commit_fail(struct commit *commit, const struct error *cause) {
@@ -305,17 +452,20 @@ void commit_fail(struct commit *commit, const struct error *cause) {
                        "The write log has failed: %s. Writes are refused until a snapshot succeeds",
                        cause->text);
     commit->failure = *cause;
-    commit->written = commit->offset; /* what is pending is dropped with the segment */
+    commit->written = commit->safe = commit->offset; /* what is pending is dropped with the segment */
     commit->wrote_since_failure = commit->syncing.matters = false;
     retire_segment(commit);
+    backlog_clear(commit->backlog);
     enter_state(commit, LOG_FAILED);
     commit_word_refusal(commit, &refusal);
     decide(commit, commit->offset, &refusal);
 }
 
 void commit_stop_log(struct commit *commit) {
+    if (commit->state == LOG_OFF) return;
     write_pending(commit);
     retire_segment(commit);
+    if (!lineage_exists(&commit->lineage)) backlog_clear(commit->backlog); /* no gap in it would be noticed */
     commit->earlier_bytes = 0;
     commit->is_out_of_space = false;
     enter_state(commit, LOG_OFF);
@@ -324,8 +474,10 @@ void commit_stop_log(struct commit *commit) {
 void commit_begin_log(struct commit *commit, struct log_writer first) {
     assert(commit->state != LOG_STARTING);
     commit_stop_log(commit);
+    commit_drop_backlog(commit);
     commit->segment = first;
     enter_state(commit, LOG_ON);
+    introduce_segment(commit);
 }
 
 void commit_continue_log(struct commit *commit, struct log_writer last, uint64_t earlier_bytes) {
@@ -347,6 +499,7 @@ void commit_rotate(struct commit *commit, struct log_writer next) {
         commit->needs_seal = true;
     else
         enter_state(commit, commit->state == LOG_OFF ? LOG_STARTING : LOG_RECOVERING);
+    introduce_segment(commit);
 }
 
 void commit_note_checkpoint(struct commit *commit) {

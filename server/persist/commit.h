@@ -7,13 +7,17 @@
  *     serves every offset before it. `everysec` waits for the disk too while a sync is overdue, which bounds
  *     what a power cut can take.
  *   - It is refused if a write or a sync fails first. Nobody then knows what the file holds, so the log takes
- *     nothing more until a checkpoint has made that file unnecessary. */
+ *     nothing more until a checkpoint has made that file unnecessary.
+ *   - With `min-sync-replicas` it is not released before those have confirmed it either.
+ *
+ * That offset starts at 0 in each process. The data's position, in its lineage, moves in step with it, but is
+ * kept across a start and jumps at a restore. */
 #pragma once
 
 #include "server/config/settings.h"
 #include "server/observe/stats.h"
 #include "server/os/io.h"
-#include "storage/log/writer.h"
+#include "server/persist/backlog.h"
 
 struct commit;
 
@@ -27,6 +31,9 @@ struct commit_listener {
 /* The log starts off. NULL when memory has run out. */
 struct commit *commit_create(const struct settings *settings, struct stats *stats, struct io *io,
                              struct commit_listener listener);
+
+/* Before the log is begun or continued. It is kept up from then on, and outlives the last call. */
+void commit_feed_backlog(struct commit *commit, struct backlog *backlog);
 
 /* Only when no sync can still be running. */
 void commit_destroy(struct commit *commit);
@@ -62,6 +69,35 @@ uint64_t commit_end_request(struct commit *commit);
 /* A script that overruns serves other clients in the middle of its unit. Nothing is flushed meanwhile. */
 void commit_suspend_unit(struct commit *commit);
 void commit_resume_unit(struct commit *commit);
+
+/* Replication. All of these are called between units. */
+
+/* As it is now, until the next effect. */
+const struct lineage *commit_lineage(struct commit *commit);
+
+/* Logs it too. Only while the log is off may its offset differ from the present one. */
+void commit_set_lineage(struct commit *commit, const struct lineage *lineage);
+
+/* The first logs whole units that are encoded already. Until the second, commit_append ignores what their
+ * replay makes. */
+void commit_begin_replay(struct commit *commit, struct slice effects);
+void commit_end_replay(struct commit *commit, const struct upstream *upstream);
+
+/* As the last effect of the present unit, which it ends. */
+void commit_append_upstream(struct commit *commit, struct upstream upstream);
+
+/* From the next flush on, no reply is released for a write past this position. It starts as ALL_CONFIRMED. */
+#define ALL_CONFIRMED UINT64_MAX
+void commit_confirm(struct commit *commit, uint64_t position);
+
+/* The position up to which the log is as safe as `appendfsync` asks. False unless the log is on. */
+bool commit_safe_position(const struct commit *commit, uint64_t *position);
+
+/* While the log is off, effects go to a scratch file if there is one, for the backlog alone. If that cannot
+ * be written the backlog is dropped, and no write is refused. */
+void commit_use_scratch(struct commit *commit, struct log_writer scratch);
+void commit_drop_backlog(struct commit *commit);
+bool commit_take_scratch_failure(struct commit *commit);
 
 /* Releasing. */
 
@@ -102,7 +138,7 @@ bool commit_log_is_open(const struct commit *commit);    /* neither OFF nor FAIL
 bool commit_log_has_failed(const struct commit *commit); /* FAILED or RECOVERING */
 
 /* At a start: carries on in the last segment that recovery replayed, after `earlier_bytes` in those before.
- */
+ * The backlog has it already. */
 void commit_continue_log(struct commit *commit, struct log_writer last, uint64_t earlier_bytes);
 
 /* Turns the log on with a segment whose base is on the disk, so that no earlier one matters. */
@@ -118,7 +154,7 @@ void commit_fail(struct commit *commit, const struct error *cause);
 /* False while too many old segments wait for their last sync to leave room for more. */
 bool commit_can_rotate(const struct commit *commit);
 
-/* The segment being written, while the log is open. */
+/* The segment being written while the log is open, or else any scratch file. */
 const struct log_writer *commit_segment(const struct commit *commit);
 
 struct commit_status {

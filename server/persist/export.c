@@ -42,17 +42,11 @@ static bool write_rdb(struct job *job) {
 
 static void hand_over(struct job *job, bool is_written) {
     struct export *export = export_of(job);
-    if (!is_written || !job->waiter || !descriptors_add_file(job->persistence->descriptors, &job->error)) {
-        job_finish(job, false);
-        return;
-    }
-    job_notify(job, &(struct outcome){.fd = export->file.fd, .size = export->size});
-    export->file.fd = -1;
-    job_finish(job, true);
+    job_finish(job, is_written && job_hand_over_file(job, &export->file, export->size));
 }
 
 static void start(struct job *job) {
-    if (job_freeze(job))
+    if (job_freeze(job, EXPIRED_KEYS_LEFT_OUT))
         job_continue(job, write_rdb, hand_over);
     else
         job_finish(job, false);

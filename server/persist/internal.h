@@ -6,6 +6,7 @@
 #include "server/persist/location.h"
 #include "server/persist/manifest.h"
 #include "server/persist/persistence.h"
+#include "server/persist/retention.h"
 #include "server/persist/schedule.h"
 #include "server/persist/shutdown.h"
 
@@ -20,23 +21,27 @@ struct persistence {
     struct persistence_events events;
     struct random random;
 
-    struct jobs jobs;         /* jobs.c */
-    struct schedule schedule; /* schedule.c */
-    struct manifest manifest; /* manifest.c */
-    struct catalog catalog;   /* catalog.c */
-    struct loading *loading;  /* loading.c; NULL unless the data is being loaded */
-    bool needs_separation;    /* separate.c */
+    struct jobs jobs;           /* jobs.c */
+    struct schedule schedule;   /* schedule.c */
+    struct manifest manifest;   /* manifest.c */
+    struct catalog catalog;     /* catalog.c */
+    struct loading *loading;    /* loading.c; NULL unless the data is being loaded */
+    bool needs_separation;      /* separate.c */
+    bool is_undoing_restore;    /* restore.c */
+    struct backlog backlog;     /* backlog.c */
+    struct retention retention; /* retention.c */
 
     /* shutdown.c. NONE <-> UNDER_WAY, and from either to DONE. */
     struct shutdown {
         enum shutdown_state { SHUTDOWN_NONE, SHUTDOWN_UNDER_WAY, SHUTDOWN_DONE } state;
         struct shutdown_options options;
+        int64_t awaits_replicas_until_us; /* 0 once it has stopped waiting */
     } shutdown;
 
     /* checkpoint.c: the last one that began a segment, if it then failed. */
     struct unfinished_checkpoint {
         uint64_t sequence; /* 0 for none */
-        uint64_t snapshot_id, changes;
+        uint64_t snapshot_id, changes, offset;
         unsigned directory_moves;
         bool keeps_log;
     } unfinished;
@@ -63,3 +68,6 @@ static inline void persistence_adopt_snapshot(struct persistence *persistence, s
 /* checkpoint.c: queues a checkpoint that nothing but a shutdown interrupts, and that ends with `last_step`.
  */
 struct job *checkpoint_add_final(struct persistence *persistence, job_step *last_step, struct error *error);
+
+/* shutdown.c: whether it is waiting for replicas to catch up, before its job may start. */
+bool shutdown_awaits_replicas(struct persistence *persistence);

@@ -52,8 +52,9 @@ struct job *jobs_add(struct persistence *persistence, const struct job_type *typ
     return job;
 }
 
-static struct job *take_queued(struct jobs *jobs) {
-    struct job *job = CONTAINER_OF(list_pop(&jobs->queued), struct job, link);
+static struct job *take_queued(struct jobs *jobs, struct list *link) {
+    struct job *job = CONTAINER_OF(link, struct job, link);
+    list_remove(link);
     jobs->queued_count--;
     change_state(job, JOB_QUEUED, JOB_ON_LOOP);
     return job;
@@ -62,7 +63,7 @@ static struct job *take_queued(struct jobs *jobs) {
 void jobs_start_next(struct persistence *persistence) {
     struct jobs *jobs = &persistence->jobs;
     while (!jobs->running && jobs->queued_count > 0 && commit_can_rotate(persistence->commit)) {
-        struct job *job = take_queued(jobs);
+        struct job *job = take_queued(jobs, jobs->queued.next);
         jobs->running = job;
         job->directory = persistence->location.directory;
         job->started_us = persistence_now_us(persistence);
@@ -70,12 +71,19 @@ void jobs_start_next(struct persistence *persistence) {
     }
 }
 
+static void fail_queued(struct jobs *jobs, struct list *link, const char *reason) {
+    struct job *job = take_queued(jobs, link);
+    error_set(&job->error, 0, "%s", reason);
+    job_finish(job, false);
+}
+
+void jobs_cancel_queued(struct jobs *jobs, enum job_kind kind, const char *reason) {
+    LIST_FOR_EACH (link, &jobs->queued)
+        if (CONTAINER_OF(link, struct job, link)->type->kind == kind) fail_queued(jobs, link, reason);
+}
+
 void jobs_cancel_all(struct jobs *jobs, const char *reason) {
-    while (jobs->queued_count > 0) {
-        struct job *job = take_queued(jobs);
-        error_set(&job->error, 0, "%s", reason);
-        job_finish(job, false);
-    }
+    LIST_FOR_EACH (link, &jobs->queued) fail_queued(jobs, link, reason);
     if (jobs->running) jobs_cancel_running(jobs);
 }
 
@@ -113,12 +121,14 @@ static void wake_loop(void *context) {
     io->wake_loop(io);
 }
 
-bool job_freeze(struct job *job) {
+bool job_freeze(struct job *job, enum expired_keys expired) {
     struct persistence *persistence = job->persistence;
     assert(job->state == JOB_ON_LOOP && !job->freeze);
     if (job->cancelled) return fail(&job->error, "cancelled");
     keyspace_set_time(persistence->keys, wall_ms());
+    if (expired == EXPIRED_KEYS_KEPT) keyspace_suspend_deadlines(persistence->keys);
     job->freeze = freeze_begin(persistence->keys, wake_loop, persistence->io);
+    keyspace_resume_deadlines(persistence->keys);
     return job->freeze || fail_memory(&job->error);
 }
 
@@ -131,6 +141,13 @@ void job_notify(struct job *job, const struct outcome *outcome) {
 
 void job_notify_success(struct job *job) {
     job_notify(job, &(struct outcome){.fd = -1});
+}
+
+bool job_hand_over_file(struct job *job, struct draft *file, uint64_t size) {
+    if (!job->waiter || !descriptors_add_file(job->persistence->descriptors, &job->error)) return false;
+    job_notify(job, &(struct outcome){.fd = file->fd, .size = size});
+    file->fd = -1;
+    return true;
 }
 
 void job_finish(struct job *job, bool succeeded) {

@@ -70,7 +70,10 @@ void jobs_start_next(struct persistence *persistence);
 /* Asks the running job to stop early if it can. */
 void jobs_cancel_running(struct jobs *jobs);
 
-/* Fails the queued jobs too. */
+/* Fails those of one kind that have not started. */
+void jobs_cancel_queued(struct jobs *jobs, enum job_kind kind, const char *reason);
+
+/* Both, for every kind. */
 void jobs_cancel_all(struct jobs *jobs, const char *reason);
 
 /* The running job's freeze, or NULL. */
@@ -90,7 +93,13 @@ void job_finish(struct job *job, bool succeeded);
 void job_notify(struct job *job, const struct outcome *outcome);
 void job_notify_success(struct job *job);
 
+/* Tells it of success, and gives it a nameless file. False, and the file stays the job's, if nobody can take
+ * it. */
+bool job_hand_over_file(struct job *job, struct draft *file, uint64_t size);
+
+enum expired_keys { EXPIRED_KEYS_LEFT_OUT, EXPIRED_KEYS_KEPT };
+
 /* These two set job->error when they are false. The first is for a job that changes the directory. The second
  * takes the instant, which is then the keyspace's time. */
 bool job_claim_directory(struct job *job);
-bool job_freeze(struct job *job);
+bool job_freeze(struct job *job, enum expired_keys expired);

@@ -30,12 +30,6 @@ static void warn(void *settings, const char *text) {
     report(settings, LEVEL_WARNING, "%s", text);
 }
 
-static uint64_t count_keys(const struct keyspace *keys) {
-    uint64_t count = 0;
-    for (unsigned db = 0; db < keys->used_databases; db++) count += keyspace_count_keys(keys, db);
-    return count;
-}
-
 /* A backup that is put back cannot be told from a directory that was copied, so the log still applies. */
 static void warn_if_dump_was_put_back(struct loading *loading, const struct survey *survey) {
     const struct recovery *recovery = &loading->recovery;
@@ -55,7 +49,7 @@ static bool load(struct loading *loading, struct error *error) {
                       recovery->first.origin == LOG_AFTER_RESTORE;
     if (has_stored) {
         warn_if_dump_was_put_back(loading, &before);
-        import_warn_of_unused_files(&import, count_keys(loading->keys) > 0, before.written_at);
+        import_warn_of_unused_files(&import, keyspace_count_all_keys(loading->keys) > 0, before.written_at);
         return true;
     }
     bool imported = false;
@@ -126,6 +120,7 @@ static void leave_older_segment(struct persistence *persistence) {
 }
 
 static void continue_log(struct persistence *persistence, const struct recovery *recovery) {
+    retention_recover(persistence, recovery);
     commit_continue_log(persistence->commit, recovery->log, recovery->log_bytes - recovery->log.size);
     if (recovery->log.header.version < LOG_VERSION) leave_older_segment(persistence);
 }
@@ -179,6 +174,7 @@ static void adopt(struct persistence *persistence, struct recovery *recovery) {
     if (backing) persistence_adopt_snapshot(persistence, backing);
     persistence->manifest = manifest_after_recovery(recovery);
     schedule_count_replayed(&persistence->schedule, recovery->replayed_effects);
+    commit_set_lineage(persistence->commit, &recovery->lineage);
 
     uint64_t restored_sequence = persistence->manifest.restored.sequence;
     if (restored_sequence) {
@@ -208,7 +204,7 @@ static void announce(const struct persistence *persistence, const struct recover
                          : recovery->has_dump                        ? DUMP_FILE
                                                                      : "no snapshot";
     report_notice(settings, "Data lives in %s: %s, from %s and %s", persistence->location.path,
-                  quantity(count_keys(persistence->keys), "key").text, source,
+                  quantity(keyspace_count_all_keys(persistence->keys), "key").text, source,
                   quantity(recovery->replayed_effects, "logged write").text);
     if (settings->appendonly)
         report_notice(settings, "The write log is on: %s", log_risks[settings->appendfsync]);

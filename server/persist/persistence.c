@@ -17,6 +17,8 @@ struct persistence *persistence_create(const struct persistence_parts *parts) {
                                         .events = parts->events,
                                         .random = random_from_system(),
                                         .schedule = schedule_start(parts->io->now_us(parts->io))};
+    persistence->backlog = (struct backlog){.closer = parts->closer, .directory = -1};
+    commit_feed_backlog(parts->commit, &persistence->backlog);
     jobs_init(&persistence->jobs);
     location_init(&persistence->location, parts->settings);
     catalog_init(&persistence->catalog,
@@ -26,12 +28,15 @@ struct persistence *persistence_create(const struct persistence_parts *parts) {
 }
 
 bool persistence_open(struct persistence *persistence, struct error *error) {
-    return location_open(&persistence->location, error);
+    if (!location_open(&persistence->location, error)) return false;
+    persistence->backlog.directory = persistence->location.directory;
+    return true;
 }
 
 void persistence_destroy(struct persistence *persistence) {
     if (!persistence) return;
     assert(!persistence->jobs.running && persistence->jobs.queued_count == 0 && !persistence->loading);
+    backlog_deinit(&persistence->backlog);
     catalog_deinit(&persistence->catalog);
     location_deinit(&persistence->location);
     free(persistence);
@@ -43,8 +48,9 @@ void persistence_advance(struct persistence *persistence) {
         commit_stop_log(persistence->commit);
         report_notice(persistence->settings,
                       "The write log is off. Its files stay until the next snapshot replaces them");
+        retention_review(persistence);
     }
-    jobs_start_next(persistence);
+    if (!shutdown_awaits_replicas(persistence)) jobs_start_next(persistence);
 }
 
 static bool checkpoint_is_due(const struct persistence *persistence) {
@@ -82,7 +88,8 @@ void persistence_record(struct persistence *persistence, const struct effect *ef
 }
 
 bool persistence_pauses_writes(const struct persistence *persistence) {
-    if (UNLIKELY(persistence->shutdown.state != SHUTDOWN_NONE)) return true;
+    if (UNLIKELY(persistence->shutdown.state != SHUTDOWN_NONE || persistence->is_undoing_restore))
+        return true;
     const struct freeze *freeze = jobs_freeze(&persistence->jobs);
     return UNLIKELY(freeze != NULL) && freeze_is_congested(freeze);
 }

@@ -22,6 +22,7 @@ struct persistence_events {
     void (*on_log_abandoned)(
         void *context);                  /* it could not be turned on, so `appendonly` must go back to no */
     void (*on_shut_down)(void *context); /* the files are ready; the owner calls persistence_stop */
+    bool (*replicas_lag)(void *context); /* asked by a shutdown, which waits for them */
 };
 
 /* All of these outlive it. */
@@ -60,7 +61,8 @@ bool persistence_is_freezing(const struct persistence *persistence);
 /* Every effect comes through here, on its way to the commit stream. */
 void persistence_record(struct persistence *persistence, const struct effect *effect);
 
-/* Whether writes must wait for now: for a shutdown, or for a snapshot that they have outrun. */
+/* Whether writes must wait for now: for a shutdown, a snapshot that they have outrun, or a restore that
+ * is being undone. */
 bool persistence_pauses_writes(const struct persistence *persistence);
 
 /* Why the last checkpoint failed; NULL if it did not. */

@@ -96,6 +96,10 @@ static void start(struct job *job) {
     }
 }
 
+static bool replicas_lag(const struct persistence *persistence) {
+    return persistence->events.replicas_lag && persistence->events.replicas_lag(persistence->events.context);
+}
+
 bool shutdown_begin(struct persistence *persistence, struct shutdown_options options, struct waiter *waiter,
                     struct error *error) {
     static const struct job_type type = {JOB_SHUT_DOWN, sizeof(struct job), start};
@@ -107,7 +111,33 @@ bool shutdown_begin(struct persistence *persistence, struct shutdown_options opt
     }
     change_state(persistence, SHUTDOWN_UNDER_WAY);
     persistence->shutdown.options = options;
+    persistence->shutdown.awaits_replicas_until_us = 0;
+    if (!options.now && persistence->settings->shutdown_timeout > 0 && replicas_lag(persistence)) {
+        report_notice(persistence->settings, "Waiting for replicas to catch up before shutting down");
+        persistence->shutdown.awaits_replicas_until_us =
+            persistence_now_us(persistence) + persistence->settings->shutdown_timeout * 1000000;
+    }
     loading_cancel(persistence);
+    return true;
+}
+
+bool shutdown_awaits_replicas(struct persistence *persistence) {
+    struct shutdown *shutdown = &persistence->shutdown;
+    if (LIKELY(shutdown->awaits_replicas_until_us == 0)) return false;
+    if (replicas_lag(persistence)) {
+        if (persistence_now_us(persistence) < shutdown->awaits_replicas_until_us) return true;
+        report_warning(persistence->settings, "A replica has not caught up within shutdown-timeout");
+    }
+    shutdown->awaits_replicas_until_us = 0;
+    return false;
+}
+
+bool shutdown_abort(struct persistence *persistence) {
+    if (!shutdown_awaits_replicas(persistence)) return false;
+    persistence->shutdown.awaits_replicas_until_us = 0;
+    change_state(persistence, SHUTDOWN_NONE);
+    jobs_cancel_queued(&persistence->jobs, JOB_SHUT_DOWN, FAILURE_TEXT);
+    report_notice(persistence->settings, "The shutdown has been aborted");
     return true;
 }
 

@@ -8,7 +8,8 @@
 
 struct outcome {
     const struct error *failure; /* NULL on success */
-    /* After an export, the waiter takes over this file, which descriptors.h has counted. Otherwise -1. */
+    /* If the job makes a nameless file, the waiter takes it over, and descriptors.h has counted it. Otherwise
+     * -1. */
     int fd;
     uint64_t size;
 };

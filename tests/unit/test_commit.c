@@ -113,6 +113,7 @@ static void a_failed_write_is_refused_until_a_checkpoint_has_ended(void **state)
     assert_true(s->refused == offset && s->released == 0);
     assert_non_null(strstr(s->refusal.text, "MISCONF Errors writing to the AOF file: cannot write firn-"));
     assert_int_equal(commit_log_state(s->commit), LOG_FAILED);
+    assert_true(simulation_end_task(s)); /* which closes the backlog's segment */
 
     s->failing = 0;
     assert_true(persistence_checkpoint(s->persistence, CHECKPOINT_PLAIN, NULL, &error));

@@ -1,0 +1,125 @@
+#include "server/persist/retention.h"
+
+#include "server/persist/internal.h"
+
+#define SMALLEST_SCRATCH_BYTES (1 * MIB)
+
+enum { SCRATCH_RETRY_US = 1000000 };
+
+/* At a start. */
+
+static uint64_t start_of(const struct recovery *recovery, uint64_t sequence) {
+    uint64_t bytes_since =
+        recovery->effect_bytes - recovery->effect_bytes_before[sequence % RECALLED_SEGMENTS];
+    return recovery->lineage.position.offset - bytes_since;
+}
+
+static void add_ended(struct backlog *backlog, struct kept_segment found, bool is_renamed, uint64_t end) {
+    struct backlog_segment segment = {
+        .sequence = found.sequence, .start = found.start, .is_renamed = is_renamed};
+    struct file_name name = is_renamed ? kept_segment_name(found) : segment_name(found.sequence);
+    struct log_header header = {0};
+    segment.fd = segment_open_ended(backlog->directory, name, &header, &segment.size);
+    segment.salt = header.salt;
+    backlog_add(backlog, segment);
+    backlog_extend(backlog, segment.size, end);
+}
+
+void retention_recover(struct persistence *persistence, const struct recovery *recovery) {
+    struct backlog *backlog = &persistence->backlog;
+    uint64_t last = recovery->log.header.sequence, first = recovery->first.sequence;
+    bool recalls_all = last - first < RECALLED_SEGMENTS;
+    if (!recalls_all) first = last - RECALLED_SEGMENTS + 1;
+
+    struct kept_segment next = {first, start_of(recovery, first)};
+    struct kept_segments kept = {0};
+    if (recalls_all && recovery->first.origin == LOG_AFTER_DUMP && lineage_exists(&recovery->lineage) &&
+        !lineage_is_spoiled(&recovery->lineage))
+        kept = kept_segments_before(backlog->directory, next);
+    kept_segments_keep_only(backlog->directory, &kept);
+    for (size_t i = 0; i < kept.count; i++)
+        add_ended(backlog, kept.items[i], true, i + 1 < kept.count ? kept.items[i + 1].start : next.start);
+    for (uint64_t sequence = first; sequence < last; sequence++)
+        add_ended(backlog, (struct kept_segment){sequence, start_of(recovery, sequence)}, false,
+                  start_of(recovery, sequence + 1));
+    backlog_add_log(backlog, &recovery->log, start_of(recovery, last));
+    backlog_extend(backlog, recovery->log.size, recovery->lineage.position.offset);
+}
+
+/* Limits. */
+
+static bool disk_is_in_trouble(const struct persistence *persistence) {
+    return commit_status(persistence->commit).refuses_writes || persistence_checkpoint_failure(persistence);
+}
+
+/* A replica that is further behind than twice the data's size is better served by a new snapshot. Any less,
+ * and a full sync under heavy writes might never end. */
+static uint64_t longest_lag(struct persistence *persistence) {
+    const struct settings *settings = persistence->settings;
+    uint64_t data_bytes = MAX(persistence->manifest.base_bytes, keyspace_memory(persistence->keys));
+    int64_t allowed = MAX(settings->repl_backlog_size, settings->output_limits[CLASS_REPLICA].hard_bytes);
+    return MAX((uint64_t)allowed, 2 * data_bytes);
+}
+
+static void trim(struct persistence *persistence) {
+    const struct backlog_demand *demand = &persistence->retention.demand;
+    struct backlog_limits limits = {.first_read_serial = NO_SERIAL};
+    if (persistence->backlog.count < 2) return;
+    if (demand->is_wanted && !disk_is_in_trouble(persistence))
+        limits = (struct backlog_limits){.bytes = (uint64_t)persistence->settings->repl_backlog_size,
+                                         .first_read_serial = demand->first_read_serial,
+                                         .bytes_if_read = longest_lag(persistence)};
+    if (commit_log_state(persistence->commit) == LOG_ON)
+        limits.first_needed_sequence = persistence->manifest.first_sequence;
+    backlog_trim(&persistence->backlog, &limits);
+}
+
+struct kept_segments retention_keep_before(struct persistence *persistence, uint64_t sequence) {
+    if (!persistence->retention.demand.is_wanted) return (struct kept_segments){0};
+    return backlog_keep_before(&persistence->backlog, sequence);
+}
+
+/* Scratch files. */
+
+/* They grow with the backlog, so that the few which it can hold are enough for any length. */
+static bool needs_new_scratch(const struct persistence *persistence) {
+    const struct log_writer *scratch = commit_segment(persistence->commit);
+    uint64_t share = MAX((uint64_t)persistence->settings->repl_backlog_size / 4,
+                         backlog_length(&persistence->backlog) / 3);
+    return scratch->fd < 0 || scratch->size >= MAX(share, SMALLEST_SCRATCH_BYTES);
+}
+
+static void begin_scratch(struct persistence *persistence) {
+    struct retention *retention = &persistence->retention;
+    struct log_writer scratch;
+    struct error error;
+    if (persistence_now_us(persistence) < retention->scratch_retry_us) return;
+    if (log_create_scratch(&scratch, persistence->location.directory, &error)) {
+        retention->reported_no_scratch = false;
+        commit_use_scratch(persistence->commit, scratch);
+        return;
+    }
+    if (!retention->reported_no_scratch)
+        report_warning(persistence->settings, "No backlog can be kept for replicas in %s: %s",
+                       persistence->location.path, error.text);
+    retention->reported_no_scratch = true;
+    retention->scratch_retry_us = persistence_now_us(persistence) + SCRATCH_RETRY_US;
+}
+
+void retention_review(struct persistence *persistence) {
+    struct retention *retention = &persistence->retention;
+    if (commit_take_scratch_failure(persistence->commit))
+        retention->scratch_retry_us = persistence_now_us(persistence) + SCRATCH_RETRY_US;
+    if (commit_log_state(persistence->commit) == LOG_OFF) {
+        if (!retention->demand.is_wanted)
+            commit_drop_backlog(persistence->commit);
+        else if (needs_new_scratch(persistence))
+            begin_scratch(persistence);
+    }
+    trim(persistence);
+}
+
+void history_demand_backlog(struct persistence *persistence, struct backlog_demand demand) {
+    persistence->retention.demand = demand;
+    retention_review(persistence);
+}
