@@ -1,6 +1,6 @@
 # The layers, from the bottom up. Each is a library that uses only those before it. scripts/check_layers.py reads
 # this list, and fails on an include that points the other way.
-set(layers config os observe net persist execute script commands)
+set(layers config os observe net persist replication execute script commands)
 
 pkg_check_modules(LIBUV REQUIRED IMPORTED_TARGET libuv>=1.40)
 # OpenSSL before 3.0 lacks names that net/tls.c uses.

@@ -9,6 +9,7 @@
 
 #include "server/commands/families.h"
 #include "server/execute/executor.h"
+#include "server/execute/following.h"
 #include "server/observe/report.h"
 #include "server/os/process.h"
 #include "server/os/readers.h"
@@ -17,6 +18,7 @@
 #include "server/persist/loading.h"
 #include "server/persist/persistence.h"
 #include "server/persist/shutdown.h"
+#include "server/replication/replication.h"
 #include "server/script/scripts.h"
 #include "server/turn.h"
 
@@ -42,7 +44,10 @@ struct server {
     struct network *network;
     struct commit *commit;
     struct persistence *persistence;
+    struct standing standing;
+    struct replication *replication;
     struct executor *executor;
+    struct following *following;
     struct scripts *scripts;
     struct services services;
 
@@ -67,6 +72,7 @@ static void stop(struct server *server) {
     make_way(server);
     closer_stop(&server->closer);
     if (server->network) network_close_all(server->network);
+    if (server->replication) replication_stop(server->replication);
     if (server->executor) executor_stop(server->executor);
     if (server->persistence) persistence_stop(server->persistence);
     turn_stop(&server->turn);
@@ -97,6 +103,7 @@ static void change_settings(void *context, const struct settings *changed) {
     struct server *server = context;
     server->settings = *changed;
     executor_follow_settings(server->executor);
+    replication_follow_settings(server->replication);
 }
 
 static void on_log_abandoned(void *context) {
@@ -112,6 +119,16 @@ static void on_restored(void *context) {
 static void on_commit_decision(void *context, uint64_t offset, const struct error *refusal) {
     struct server *server = context;
     executor_decide_replies(server->executor, offset, refusal);
+}
+
+static bool replicas_lag(void *context) {
+    struct server *server = context;
+    return replication_has_lagging_replica(server->replication);
+}
+
+static void change_primary(void *context, const struct endpoint *primary) {
+    struct server *server = context;
+    server->settings.replicaof = *primary;
 }
 
 static bool take_signal(void *context) {
@@ -139,6 +156,7 @@ static void on_tick(uv_timer_t *handle) {
     executor_tick(server->executor, (int64_t)uv_now(&server->loop));
     network_tick(server->network);
     persistence_tick(server->persistence);
+    replication_tick(server->replication);
     /* Clients wait out a quick start in the backlog. From the first tick on they are told of a slow one. */
     network_begin_accepting(server->network);
 }
@@ -170,7 +188,7 @@ static void draw_run_id(struct server *server) {
              (uint32_t)id[2]);
 }
 
-/* These three are false when memory has run out. */
+/* These four are false when memory has run out. */
 
 static bool create_network(struct server *server) {
     server->network = network_create(&(struct network_parts){.settings = &server->settings,
@@ -201,9 +219,26 @@ static bool create_persistence(struct server *server) {
         .events = {.context = server,
                    .on_restored = on_restored,
                    .on_log_abandoned = on_log_abandoned,
-                   .on_shut_down = on_shut_down},
+                   .on_shut_down = on_shut_down,
+                   .replicas_lag = replicas_lag},
     });
     return server->persistence != NULL;
+}
+
+static bool create_replication(struct server *server) {
+    server->replication = replication_create(&(struct replication_parts){.settings = &server->settings,
+                                                                         .standing = &server->standing,
+                                                                         .stats = &server->stats,
+                                                                         .keys = server->keys,
+                                                                         .io = server->io,
+                                                                         .closer = &server->closer,
+                                                                         .descriptors = &server->descriptors,
+                                                                         .network = server->network,
+                                                                         .commit = server->commit,
+                                                                         .persistence = server->persistence,
+                                                                         .change_primary = change_primary,
+                                                                         .context = server});
+    return server->replication != NULL;
 }
 
 static bool create_executor(struct server *server, struct error *error) {
@@ -216,6 +251,8 @@ static bool create_executor(struct server *server, struct error *error) {
                                                                 .persistence = server->persistence,
                                                                 .gate = &server->gate,
                                                                 .readers = server->readers,
+                                                                .replication = server->replication,
+                                                                .standing = &server->standing,
                                                                 .families = command_families,
                                                                 .services = &server->services,
                                                                 .take_signal = take_signal,
@@ -230,12 +267,14 @@ static bool create_parts(struct server *server, struct error *error) {
     server->readers = readers_start(&server->loop, error);
     if (!server->readers) return false;
     closer_start(&server->closer, server->io);
-    if (!create_network(server) || !create_storage(server) || !create_persistence(server))
+    if (!create_network(server) || !create_storage(server) || !create_persistence(server) ||
+        !create_replication(server))
         return fail_memory(error);
     stopwatch_calibrate(&server->stopwatch);
     if (!create_executor(server, error)) return false;
     server->scripts = scripts_create(server->executor, &server->settings);
-    if (!server->scripts) return fail_memory(error);
+    server->following = following_create(server->executor);
+    if (!server->scripts || !server->following) return fail_memory(error);
     server->services = (struct services){.scripts = server->scripts,
                                          .network = server->network,
                                          .commit = server->commit,
@@ -289,8 +328,9 @@ static void start_loop(struct server *server) {
     warm_up_libuv(server);
     uv_poll_start(&server->signals, UV_READABLE, on_signal);
     uv_timer_start(&server->tick, on_tick, 1000 / TICKS_PER_SECOND, 1000 / TICKS_PER_SECOND);
-    turn_start(&server->turn, &(struct turn_parts){&server->stopwatch, server->network, server->commit,
-                                                   server->persistence, server->executor});
+    turn_start(&server->turn,
+               &(struct turn_parts){&server->stopwatch, server->network, server->commit, server->persistence,
+                                    server->replication, server->executor});
 }
 
 static bool load_data(struct server *server, struct error *error) {
@@ -309,6 +349,7 @@ static bool start(struct server *server, struct error *error) {
     }
     stopwatch_calibrate(&server->stopwatch);
     executor_finish_loading(server->executor);
+    replication_start(server->replication, following_events(server->following));
     network_begin_accepting(server->network);
     network_report_listeners(server->network);
     return true;
@@ -358,7 +399,9 @@ void server_destroy(struct server *server) {
     server_run(server);
 
     scripts_destroy(server->scripts);
+    following_destroy(server->following);
     executor_destroy(server->executor);
+    replication_destroy(server->replication);
     persistence_destroy(server->persistence);
     commit_destroy(server->commit);
     network_destroy(server->network);

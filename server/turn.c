@@ -3,6 +3,7 @@
 #include "server/execute/executor.h"
 #include "server/execute/upkeep.h"
 #include "server/persist/persistence.h"
+#include "server/replication/replication.h"
 
 enum {
     /* Background work gets a third of the time that clients took, within these bounds. */
@@ -73,6 +74,7 @@ static void between_batches(void *context) {
 static void before_sending(void *context) {
     struct turn *turn = context;
     commit_flush(turn->parts.commit);
+    replication_flush(turn->parts.replication);
 }
 
 struct network_events turn_network_events(struct turn *turn) {
@@ -87,6 +89,7 @@ static void after_poll(uv_check_t *handle) {
     struct network *network = turn->parts.network;
     turn->serving_since = stopwatch_cycles();
     if (!network_has_input(network)) turn->overrun_us = 0; /* there is nobody to give it back to */
+    replication_serve(turn->parts.replication);
     network_serve(network);
     network_flush(network);
     count_serving_time(turn);
@@ -115,11 +118,13 @@ static void before_poll(uv_prepare_t *handle) {
     persistence_advance(parts->persistence);
     if (uv_is_closing((uv_handle_t *)handle)) return; /* the job was a shutdown */
     bool has_more_to_freeze = do_freezing(turn);
+    replication_advance(parts->replication);
     executor_run_postponed(parts->executor);
     time_out_waits(turn);
     network_flush(parts->network);
 
-    if (upkeep_is_wanted(parts->executor) || has_more_to_freeze || network_has_work(parts->network))
+    if (upkeep_is_wanted(parts->executor) || has_more_to_freeze || network_has_work(parts->network) ||
+        replication_has_work(parts->replication))
         uv_idle_start(&turn->keep_turning, do_nothing);
     else
         uv_idle_stop(&turn->keep_turning);

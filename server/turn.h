@@ -1,5 +1,5 @@
-/* A turn of the loop: poll the sockets; read from every connection that is ready and run its requests; write
- * the log, then the replies; then do a slice of background work. */
+/* A turn of the loop: poll the sockets; hear the replicas and the primary; read from every connection that is
+ * ready and run its requests; write the log, then the replies; then do a slice of background work. */
 #pragma once
 
 #include <uv.h>
@@ -9,6 +9,7 @@
 struct commit;
 struct executor;
 struct persistence;
+struct replication;
 
 struct turn {
     struct turn_parts {
@@ -16,6 +17,7 @@ struct turn {
         struct network *network;
         struct commit *commit;
         struct persistence *persistence;
+        struct replication *replication;
         struct executor *executor;
     } parts;
 

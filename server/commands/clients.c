@@ -1,4 +1,4 @@
-/* CLIENT: naming, listing and closing connections. */
+/* CLIENT: naming, listing, pausing and closing connections. */
 #include "server/commands/clients.h"
 
 #include <inttypes.h>
@@ -6,6 +6,8 @@
 
 #include "server/commands/families.h"
 #include "server/execute/clients.h"
+#include "server/execute/pause.h"
+#include "server/replication/replication.h"
 
 enum { LONGEST_LABEL = 1024 };
 
@@ -66,6 +68,8 @@ static bool is_subscriber(const struct client_status *status) {
 
 static void describe_flags(struct buffer *out, const struct client_status *status) {
     size_t start = out->length;
+    if (status->is_replica) buffer_append_byte(out, 'S');
+    if (status->is_primary) buffer_append_byte(out, 'M');
     if (status->is_monitor) buffer_append_byte(out, 'O');
     if (is_subscriber(status)) buffer_append_byte(out, 'P');
     if (status->is_in_transaction) buffer_append_byte(out, 'x');
@@ -75,29 +79,33 @@ static void describe_flags(struct buffer *out, const struct client_status *statu
     if (out->length == start) buffer_append_byte(out, 'N');
 }
 
-static void describe(struct buffer *out, const struct session *client) {
-    struct client_status status = client_status(client);
+static void describe(struct buffer *out, const struct client_status *status) {
     buffer_printf(out,
                   "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRIu64 " idle=%" PRIu64 " flags=",
-                  session_id(client), client_peer_address(client).text, client_local_address(client).text,
-                  status.fd, session_label(client, LABEL_NAME), status.age_ms / 1000, status.idle_ms / 1000);
-    describe_flags(out, &status);
+                  status->id, status->peer.text, status->local.text, status->fd, status->labels[LABEL_NAME],
+                  status->age_ms / 1000, status->idle_ms / 1000);
+    describe_flags(out, status);
     buffer_printf(out,
                   " db=%u sub=%zu psub=%zu ssub=0 multi=%" PRId64
                   " qbuf=%zu qbuf-free=%zu argv-mem=0 multi-mem=%zu obl=%zu oll=0 omem=%zu tot-mem=%zu",
-                  status.db, status.channels, status.patterns,
-                  status.is_in_transaction ? (int64_t)status.queued_commands : -1, status.unread_bytes,
-                  status.input_room, status.queued_bytes, status.unsent_bytes, status.unsent_bytes,
-                  status.memory);
+                  status->db, status->channels, status->patterns,
+                  status->is_in_transaction ? (int64_t)status->queued_commands : -1, status->unread_bytes,
+                  status->input_room, status->queued_bytes, status->unsent_bytes, status->unsent_bytes,
+                  status->memory);
     buffer_printf(out, " events=%s%s cmd=%s user=default redir=-1 resp=%d lib-name=%s lib-ver=%s\n",
-                  status.polls_for_input ? "r" : "", status.polls_for_output ? "w" : "",
-                  status.last_command ? status.last_command : "NULL", status.protocol,
-                  session_label(client, LABEL_LIBRARY_NAME), session_label(client, LABEL_LIBRARY_VERSION));
+                  status->polls_for_input ? "r" : "", status->polls_for_output ? "w" : "",
+                  status->last_command ? status->last_command : "NULL", status->protocol,
+                  status->labels[LABEL_LIBRARY_NAME], status->labels[LABEL_LIBRARY_VERSION]);
+}
+
+static void describe_session(struct buffer *out, const struct session *client) {
+    struct client_status status = client_status(client);
+    describe(out, &status);
 }
 
 static void run_info(struct call *call) {
     struct buffer text = {0};
-    describe(&text, call->session);
+    describe_session(&text, call->session);
     call_reply_text(call, &text);
 }
 
@@ -116,19 +124,56 @@ static bool parse_type(struct call *call, struct slice type, struct filter *filt
     return !call->failed;
 }
 
-static bool has_type(const struct session *client, struct slice type) {
-    struct client_status status = client_status(client);
-    return slice_is(type, is_subscriber(&status) ? "pubsub" : "normal");
+static bool has_type(const struct client_status *status, struct slice type) {
+    if (status->is_primary) return slice_is(type, "master");
+    if (status->is_replica) return slice_is(type, "replica") || slice_is(type, "slave");
+    return slice_is(type, is_subscriber(status) ? "pubsub" : "normal");
 }
 
-static bool passes(const struct call *call, const struct filter *filter, const struct session *client) {
-    if (client == call->session && !filter->includes_caller) return false;
-    if (filter->id && session_id(client) != (uint64_t)filter->id) return false;
-    if (filter->type.data && !has_type(client, filter->type)) return false;
-    if (filter->address.data && !slice_equals(filter->address, slice_of(client_peer_address(client).text)))
-        return false;
-    return !filter->local_address.data ||
-           slice_equals(filter->local_address, slice_of(client_local_address(client).text));
+static bool passes(const struct call *call, const struct filter *filter, const struct client_status *status) {
+    if (!filter->includes_caller && status->id == session_id(call->session)) return false;
+    if (filter->id && status->id != (uint64_t)filter->id) return false;
+    if (filter->type.data && !has_type(status, filter->type)) return false;
+    if (filter->address.data && !slice_equals(filter->address, slice_of(status->peer.text))) return false;
+    return !filter->local_address.data || slice_equals(filter->local_address, slice_of(status->local.text));
+}
+
+/* What is done with each client or link that passes a filter: it is described, or else closed. */
+struct selection {
+    const struct call *call;
+    const struct filter *filter;
+    struct buffer *text;
+    int64_t count;
+};
+
+/* True if it is to be closed. */
+static bool select_client(struct selection *selection, const struct client_status *status) {
+    if (!passes(selection->call, selection->filter, status)) return false;
+    selection->count++;
+    if (selection->text) describe(selection->text, status);
+    return !selection->text;
+}
+
+static bool select_peer(void *selection, const struct peer *peer) {
+    struct client_status status = client_status_of_peer(peer);
+    return select_client(selection, &status);
+}
+
+static int64_t select_all(struct call *call, const struct filter *filter, struct buffer *text) {
+    struct selection selection = {call, filter, text};
+    for (struct session *client = clients_next(call->executor, NULL), *next; client; client = next) {
+        next = clients_next(call->executor, client);
+        if (filter->id && session_id(client) != (uint64_t)filter->id)
+            continue; /* a status takes system calls */
+        struct client_status status = client_status(client);
+        if (!select_client(&selection, &status)) continue;
+        if (client == call->session)
+            session_quit(client);
+        else
+            client_close(client);
+    }
+    replication_visit_peers(call_replication(call), select_peer, &selection);
+    return selection.count;
 }
 
 static int compare_id(const void *id, const void *client) {
@@ -154,23 +199,22 @@ static void list_by_id(struct call *call, struct buffer *text) {
         }
         struct session **found =
             bsearch(&(uint64_t){(uint64_t)id}, clients, count, sizeof(struct session *), compare_id);
-        if (found) describe(text, *found);
+        struct selection selection = {call, &(struct filter){.id = id}, text};
+        if (found)
+            describe_session(text, *found);
+        else if (id > 0)
+            replication_visit_peers(call_replication(call), select_peer, &selection);
     }
     free(clients);
-}
-
-static void list_matching(struct call *call, const struct filter *filter, struct buffer *text) {
-    for (struct session *client = NULL; (client = clients_next(call->executor, client));)
-        if (passes(call, filter, client)) describe(text, client);
 }
 
 static void run_list(struct call *call) {
     struct filter filter = {.includes_caller = true};
     struct buffer text = {0};
     if (call->argc == 2) {
-        list_matching(call, &filter, &text);
+        select_all(call, &filter, &text);
     } else if (call->argc == 4 && slice_is(call->argv[2], "type")) {
-        if (parse_type(call, call->argv[3], &filter)) list_matching(call, &filter, &text);
+        if (parse_type(call, call->argv[3], &filter)) select_all(call, &filter, &text);
     } else if (call->argc > 3 && slice_is(call->argv[2], "id")) {
         list_by_id(call, &text);
     } else {
@@ -203,22 +247,8 @@ static void parse_kill_filter(struct call *call, struct slice name, struct slice
     }
 }
 
-static int64_t kill_matching(struct call *call, const struct filter *filter) {
-    int64_t killed = 0;
-    for (struct session *client = clients_next(call->executor, NULL), *next; client; client = next) {
-        next = clients_next(call->executor, client);
-        if (!passes(call, filter, client)) continue;
-        if (client == call->session)
-            session_quit(client);
-        else
-            client_close(client);
-        killed++;
-    }
-    return killed;
-}
-
 static void kill_by_address(struct call *call) {
-    if (kill_matching(call, &(struct filter){.address = call->argv[2], .includes_caller = true}) > 0)
+    if (select_all(call, &(struct filter){.address = call->argv[2], .includes_caller = true}, NULL) > 0)
         reply_ok(call->reply);
     else
         call_error(call, "ERR No such client");
@@ -236,7 +266,25 @@ static void run_kill(struct call *call) {
         else
             call_error(call, SYNTAX_ERROR);
     }
-    if (!call->failed) reply_integer(call->reply, kill_matching(call, &filter));
+    if (!call->failed) reply_integer(call->reply, select_all(call, &filter, NULL));
+}
+
+static void run_pause(struct call *call) {
+    int64_t ms;
+    bool is_for_writes = call->argc == 4 && slice_is(call->argv[3], "write");
+    if (call->argc > 4) {
+        call_unknown_subcommand(call);
+    } else if (call->argc == 4 && !is_for_writes && !slice_is(call->argv[3], "all")) {
+        call_error(call, "ERR CLIENT PAUSE mode must be WRITE or ALL");
+    } else if (call_parse_milliseconds(call, call->argv[2], &ms)) {
+        pause_begin(call->executor, is_for_writes ? PAUSE_WRITES : PAUSE_ALL, ms);
+        reply_ok(call->reply);
+    }
+}
+
+static void run_unpause(struct call *call) {
+    pause_end(call->executor);
+    reply_ok(call->reply);
 }
 
 enum { OWN = COMMAND_NO_SCRIPT, OTHERS = COMMAND_NO_SCRIPT | COMMAND_ADMIN };
@@ -251,6 +299,9 @@ static const struct command subcommands[] = {
     {"kill", -3, OTHERS, NO_KEYS, run_kill,
      "[ip:port] [ID id] [TYPE type] [USER name] [ADDR ip:port] [LADDR ip:port] [SKIPME yes|no]",
      "Closes connections."},
+    {"pause", -3, OTHERS, NO_KEYS, run_pause, "timeout [WRITE|ALL]",
+     "Makes all requests, or writes, wait for a while."},
+    {"unpause", 2, OTHERS, NO_KEYS, run_unpause, "", "Ends a pause."},
     HELP_SUBCOMMAND,
     {0},
 };

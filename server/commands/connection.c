@@ -78,7 +78,7 @@ static void greet(struct call *call) {
     reply_text(reply, "mode");
     reply_text(reply, "standalone");
     reply_text(reply, "role");
-    reply_text(reply, "master");
+    reply_text(reply, settings_name_primary(call_settings(call)) ? "replica" : "master");
     reply_text(reply, "modules");
     reply_array(reply, 0);
 }

@@ -1,4 +1,4 @@
-/* Short reports on the server: SLOWLOG, LATENCY, TIME and ROLE. */
+/* Short reports on the server: SLOWLOG, LATENCY and TIME. */
 #include "common/clock.h"
 #include "server/commands/families.h"
 #include "server/execute/call.h"
@@ -28,13 +28,6 @@ static void run_time(struct call *call) {
     reply_array(call->reply, 2);
     reply_integer_as_text(call->reply, now_us / 1000000);
     reply_integer_as_text(call->reply, now_us % 1000000);
-}
-
-static void run_role(struct call *call) {
-    reply_array(call->reply, 3);
-    reply_text(call->reply, "master");
-    reply_integer(call->reply, 0);
-    reply_array(call->reply, 0);
 }
 
 /* Exporters ask on every scrape. Firn has no latency monitor, and answers as Redis does with its own off. */
@@ -69,7 +62,5 @@ const struct command diagnostic_commands[] = {
     {"latency", -2, 0, NO_KEYS, NULL, "", "Answers as Redis does with latency monitoring off.",
      latency_subcommands},
     {"time", 1, COMMAND_FAST, NO_KEYS, run_time, "", "Returns the server's time."},
-    {"role", 1, COMMAND_FAST | COMMAND_NO_SCRIPT, NO_KEYS, run_role, "",
-     "Returns master: Firn has no replicas."},
     {0},
 };

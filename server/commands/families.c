@@ -25,6 +25,7 @@ const struct command_family command_families[] = {
     {"scripting", script_commands},
     {"server", snapshot_commands},
     {"server", saving_commands},
+    {"server", replication_commands},
     {"server", config_commands},
     {"server", info_commands},
     {"server", monitor_commands},

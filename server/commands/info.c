@@ -13,35 +13,13 @@
 #include "server/execute/memory.h"
 #include "server/execute/pubsub.h"
 #include "server/net/network.h"
+#include "server/observe/fields.h"
 #include "server/os/process.h"
 #include "server/os/tick.h"
 #include "server/persist/loading.h"
 #include "server/persist/persistence.h"
+#include "server/replication/replication.h"
 #include "server/script/scripts.h"
-
-static void number(struct buffer *out, const char *name, uint64_t value) {
-    buffer_printf(out, "%s:%" PRIu64 "\r\n", name, value);
-}
-
-static void signed_number(struct buffer *out, const char *name, int64_t value) {
-    buffer_printf(out, "%s:%" PRId64 "\r\n", name, value);
-}
-
-static void decimal(struct buffer *out, const char *name, double value) {
-    buffer_printf(out, "%s:%.2f\r\n", name, value);
-}
-
-static void text(struct buffer *out, const char *name, const char *value) {
-    buffer_printf(out, "%s:%.*s\r\n", name, (int)strcspn(value, "\r\n"), value);
-}
-
-static void bytes(struct buffer *out, const char *name, uint64_t value) {
-    number(out, name, value);
-    double scaled = (double)value;
-    const char *unit = "BKMGTPE";
-    for (; scaled >= 1024; unit++) scaled /= 1024;
-    buffer_printf(out, "%s_human:%.*f%c\r\n", name, *unit == 'B' ? 0 : 2, scaled, *unit);
-}
 
 static void server_section(const struct call *call, struct buffer *out) {
     const struct services *services = call_services(call);
@@ -49,29 +27,29 @@ static void server_section(const struct call *call, struct buffer *out) {
     struct utsname system = {0};
     uname(&system);
     int64_t uptime = (monotonic_us() - services->started_us) / 1000000;
-    text(out, "redis_version", REDIS_VERSION);
-    text(out, "firn_version", FIRN_VERSION);
-    text(out, "redis_mode", "standalone");
+    field_text(out, "redis_version", REDIS_VERSION);
+    field_text(out, "firn_version", FIRN_VERSION);
+    field_text(out, "redis_mode", "standalone");
     buffer_printf(out, "os:%s %s %s\r\n", system.sysname, system.release, system.machine);
-    number(out, "arch_bits", sizeof(void *) * 8);
-    text(out, "multiplexing_api", "epoll");
-    number(out, "io_uring_active", network_batching(services->network) == BATCHING_IO_URING);
-    number(out, "linux_aio_active", network_batching(services->network) == BATCHING_AIO);
-    signed_number(out, "process_id", getpid());
-    text(out, "run_id", services->run_id);
-    signed_number(out, "tcp_port", settings->port ? settings->port : settings->tls_port);
-    signed_number(out, "server_time_usec", wall_us());
-    signed_number(out, "uptime_in_seconds", uptime);
-    signed_number(out, "uptime_in_days", uptime / 86400);
-    number(out, "hz", TICKS_PER_SECOND);
-    text(out, "config_file", services->config_path);
+    field_number(out, "arch_bits", sizeof(void *) * 8);
+    field_text(out, "multiplexing_api", "epoll");
+    field_number(out, "io_uring_active", network_batching(services->network) == BATCHING_IO_URING);
+    field_number(out, "linux_aio_active", network_batching(services->network) == BATCHING_AIO);
+    field_signed(out, "process_id", getpid());
+    field_text(out, "run_id", services->run_id);
+    field_signed(out, "tcp_port", settings->port ? settings->port : settings->tls_port);
+    field_signed(out, "server_time_usec", wall_us());
+    field_signed(out, "uptime_in_seconds", uptime);
+    field_signed(out, "uptime_in_days", uptime / 86400);
+    field_number(out, "hz", TICKS_PER_SECOND);
+    field_text(out, "config_file", services->config_path);
 }
 
 static void clients_section(const struct call *call, struct buffer *out) {
-    number(out, "connected_clients", clients_count(call->executor));
-    signed_number(out, "maxclients", call_settings(call)->maxclients);
-    number(out, "blocked_clients", clients_count_blocked(call->executor));
-    number(out, "clients_waiting_for_disk", clients_count_waiting_for_disk(call->executor));
+    field_number(out, "connected_clients", clients_count(call->executor));
+    field_signed(out, "maxclients", call_settings(call)->maxclients);
+    field_number(out, "blocked_clients", clients_count_blocked(call->executor));
+    field_number(out, "clients_waiting_for_disk", clients_count_waiting_for_disk(call->executor));
 }
 
 static void memory_section(const struct call *call, struct buffer *out) {
@@ -80,31 +58,34 @@ static void memory_section(const struct call *call, struct buffer *out) {
     size_t dataset = keyspace_memory(executor_keys(call->executor)), lua = scripts_memory(services->scripts);
     const struct setting *policy = setting_find(SLICE("maxmemory-policy"));
     stats_note_memory(services->stats, used);
-    bytes(out, "used_memory", used);
-    bytes(out, "used_memory_rss", resident);
-    bytes(out, "used_memory_peak", services->stats->peak_memory);
-    number(out, "used_memory_dataset", dataset);
-    number(out, "used_memory_overhead", used - MIN(dataset, used));
-    bytes(out, "total_system_memory", (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE));
-    bytes(out, "used_memory_lua", lua);
-    number(out, "number_of_cached_scripts", scripts_cached(services->scripts));
-    bytes(out, "maxmemory", (uint64_t)call_settings(call)->maxmemory);
-    text(out, "maxmemory_policy", policy->choices[call_settings(call)->maxmemory_policy]);
-    decimal(out, "mem_fragmentation_ratio", (double)resident / (double)used);
-    signed_number(out, "mem_fragmentation_bytes", (int64_t)resident - (int64_t)used);
-    number(out, "mem_clients_normal", network_memory(services->network));
-    number(out, "mem_aof_buffer", commit_segment(services->commit)->pending.capacity);
-    text(out, "mem_allocator", "firn");
+    field_bytes(out, "used_memory", used);
+    field_bytes(out, "used_memory_rss", resident);
+    field_bytes(out, "used_memory_peak", services->stats->peak_memory);
+    field_number(out, "used_memory_dataset", dataset);
+    field_number(out, "used_memory_overhead", used - MIN(dataset, used));
+    field_bytes(out, "total_system_memory",
+                (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE));
+    field_bytes(out, "used_memory_lua", lua);
+    field_number(out, "number_of_cached_scripts", scripts_cached(services->scripts));
+    field_bytes(out, "maxmemory", (uint64_t)call_settings(call)->maxmemory);
+    field_text(out, "maxmemory_policy", policy->choices[call_settings(call)->maxmemory_policy]);
+    field_decimal(out, "mem_fragmentation_ratio", (double)resident / (double)used);
+    field_signed(out, "mem_fragmentation_bytes", (int64_t)resident - (int64_t)used);
+    field_number(out, "mem_clients_normal", network_memory(services->network));
+    field_number(out, "mem_total_replication_buffers",
+                 executor_memory(call->executor)->standing->buffer_bytes);
+    field_number(out, "mem_aof_buffer", commit_segment(services->commit)->pending.capacity);
+    field_text(out, "mem_allocator", "firn");
 }
 
 static void describe_loading(struct loading_progress progress, struct buffer *out) {
     double share = (double)progress.loaded_bytes / (double)MAX(progress.total_bytes, 1);
     double left_us = share > 0 ? (double)progress.elapsed_us * MAX(1 - share, 0) / share : 1e6;
-    signed_number(out, "loading_start_time", progress.started_ms / 1000);
-    number(out, "loading_total_bytes", progress.total_bytes);
-    number(out, "loading_loaded_bytes", progress.loaded_bytes);
-    decimal(out, "loading_loaded_perc", 100 * share);
-    number(out, "loading_eta_seconds", (uint64_t)(left_us / 1e6));
+    field_signed(out, "loading_start_time", progress.started_ms / 1000);
+    field_number(out, "loading_total_bytes", progress.total_bytes);
+    field_number(out, "loading_loaded_bytes", progress.loaded_bytes);
+    field_decimal(out, "loading_loaded_perc", 100 * share);
+    field_number(out, "loading_eta_seconds", (uint64_t)(left_us / 1e6));
 }
 
 /* -1 stays so. */
@@ -119,18 +100,18 @@ static void describe_log(const struct call *call, const struct persistence_statu
     struct commit_status log = commit_status(services->commit);
     bool is_wanted = call_settings(call)->appendonly;
     bool checkpoint_failed = persistence_checkpoint_failure(call_persistence(call)) != NULL;
-    number(out, "aof_enabled", is_wanted);
-    number(out, "aof_rewrite_in_progress", is_wanted && saving->has_checkpoint);
-    number(out, "aof_rewrite_scheduled",
-           is_wanted && !saving->has_checkpoint && !commit_log_is_open(services->commit));
-    text(out, "aof_last_bgrewrite_status", is_wanted && checkpoint_failed ? "err" : "ok");
-    text(out, "aof_last_write_status", log.refuses_writes ? "err" : "ok");
+    field_number(out, "aof_enabled", is_wanted);
+    field_number(out, "aof_rewrite_in_progress", is_wanted && saving->has_checkpoint);
+    field_number(out, "aof_rewrite_scheduled",
+                 is_wanted && !saving->has_checkpoint && !commit_log_is_open(services->commit));
+    field_text(out, "aof_last_bgrewrite_status", is_wanted && checkpoint_failed ? "err" : "ok");
+    field_text(out, "aof_last_write_status", log.refuses_writes ? "err" : "ok");
     if (!is_wanted) return;
-    number(out, "aof_current_size", saving->base_bytes + log.log_bytes);
-    number(out, "aof_base_size", saving->base_bytes);
-    number(out, "aof_buffer_length", segment->pending.length);
-    number(out, "aof_pending_bio_fsync", log.is_syncing);
-    number(out, "aof_delayed_fsync", services->stats->overdue_syncs);
+    field_number(out, "aof_current_size", saving->base_bytes + log.log_bytes);
+    field_number(out, "aof_base_size", saving->base_bytes);
+    field_number(out, "aof_buffer_length", segment->pending.length);
+    field_number(out, "aof_pending_bio_fsync", log.is_syncing);
+    field_number(out, "aof_delayed_fsync", services->stats->overdue_syncs);
 }
 
 static void persistence_section(const struct call *call, struct buffer *out) {
@@ -138,62 +119,64 @@ static void persistence_section(const struct call *call, struct buffer *out) {
     struct persistence_status saving = persistence_status(persistence);
     struct loading_progress progress;
     bool is_loading = loading_progress(persistence, &progress);
-    number(out, "loading", is_loading);
+    field_number(out, "loading", is_loading);
     if (is_loading) describe_loading(progress, out);
-    number(out, "rdb_changes_since_last_save", saving.unsaved_changes);
-    number(out, "rdb_bgsave_in_progress", saving.has_checkpoint);
-    signed_number(out, "rdb_last_save_time", saving.last_checkpoint_ms / 1000);
-    text(out, "rdb_last_bgsave_status", persistence_checkpoint_failure(persistence) ? "err" : "ok");
-    signed_number(out, "rdb_last_bgsave_time_sec", whole_seconds(saving.last_checkpoint_took_us));
-    signed_number(out, "rdb_current_bgsave_time_sec", whole_seconds(saving.checkpoint_running_us));
-    number(out, "rdb_saves", saving.checkpoints);
+    field_number(out, "rdb_changes_since_last_save", saving.unsaved_changes);
+    field_number(out, "rdb_bgsave_in_progress", saving.has_checkpoint);
+    field_signed(out, "rdb_last_save_time", saving.last_checkpoint_ms / 1000);
+    field_text(out, "rdb_last_bgsave_status", persistence_checkpoint_failure(persistence) ? "err" : "ok");
+    field_signed(out, "rdb_last_bgsave_time_sec", whole_seconds(saving.last_checkpoint_took_us));
+    field_signed(out, "rdb_current_bgsave_time_sec", whole_seconds(saving.checkpoint_running_us));
+    field_number(out, "rdb_saves", saving.checkpoints);
     describe_log(call, &saving, out);
-    number(out, "snapshot_jobs", saving.jobs);
+    field_number(out, "snapshot_jobs", saving.jobs);
 
     struct thaw_room room = memory_thaw_room(executor_memory(call->executor));
     struct thaw_progress thaw = keyspace_thaw_progress(executor_keys(call->executor), room);
-    number(out, "thaw_in_progress", thaw.has_room && !thaw.damaged);
-    number(out, "thaw_keys_total", thaw.total);
-    number(out, "thaw_keys_remaining", thaw.remaining);
-    text(out, "thaw_status", thaw.damaged ? "damaged" : "ok");
+    field_number(out, "thaw_in_progress", thaw.has_room && !thaw.damaged);
+    field_number(out, "thaw_keys_total", thaw.total);
+    field_number(out, "thaw_keys_remaining", thaw.remaining);
+    field_text(out, "thaw_status", thaw.damaged ? "damaged" : "ok");
 }
 
 static void stats_section(const struct call *call, struct buffer *out) {
     const struct keyspace *keys = executor_keys(call->executor);
     const struct stats *stats = call_services(call)->stats;
     struct rates rates = stats_rates(stats);
-    number(out, "total_connections_received", stats->connections);
-    number(out, "total_commands_processed", stats->commands);
-    number(out, "instantaneous_ops_per_sec", (uint64_t)rates.commands);
-    number(out, "total_net_input_bytes", stats->input_bytes);
-    number(out, "total_net_output_bytes", stats->output_bytes);
-    decimal(out, "instantaneous_input_kbps", rates.input_bytes / 1024);
-    decimal(out, "instantaneous_output_kbps", rates.output_bytes / 1024);
-    number(out, "rejected_connections", stats->rejected_connections);
-    number(out, "expired_keys", keys->expired_keys);
-    number(out, "evicted_keys", keys->evicted_keys);
-    number(out, "evicted_clients", stats->evicted_clients);
-    number(out, "keyspace_hits", stats->hits);
-    number(out, "keyspace_misses", stats->misses);
-    number(out, "pubsub_channels", pubsub_count_names(call->executor, BY_CHANNEL));
-    number(out, "pubsub_patterns", pubsub_count_names(call->executor, BY_PATTERN));
-    number(out, "latest_fork_usec", 0);
-    number(out, "total_forks", 0);
-    number(out, "total_error_replies", stats->error_replies);
-    number(out, "total_reads_processed", stats->reads);
-    number(out, "total_writes_processed", stats->writes);
-    number(out, "disk_waits", stats->disk_waits);
-    number(out, "disk_reads", stats->disk_reads);
-    number(out, "disk_read_bytes", stats->disk_read_bytes);
-    number(out, "disk_read_errors", stats->disk_read_errors);
-    number(out, "disk_reads_on_loop", executor_forced_reads(call->executor));
+    field_number(out, "total_connections_received", stats->connections);
+    field_number(out, "total_commands_processed", stats->commands);
+    field_number(out, "instantaneous_ops_per_sec", (uint64_t)rates.commands);
+    field_number(out, "total_net_input_bytes", stats->input_bytes);
+    field_number(out, "total_net_output_bytes", stats->output_bytes);
+    field_number(out, "total_net_repl_input_bytes", stats->replication_input_bytes);
+    field_number(out, "total_net_repl_output_bytes", stats->replication_output_bytes);
+    field_decimal(out, "instantaneous_input_kbps", rates.input_bytes / 1024);
+    field_decimal(out, "instantaneous_output_kbps", rates.output_bytes / 1024);
+    field_number(out, "rejected_connections", stats->rejected_connections);
+    field_number(out, "sync_full", stats->full_syncs);
+    field_number(out, "sync_partial_ok", stats->partial_syncs);
+    field_number(out, "sync_partial_err", stats->refused_partial_syncs);
+    field_number(out, "expired_keys", keys->expired_keys);
+    field_number(out, "evicted_keys", keys->evicted_keys);
+    field_number(out, "evicted_clients", stats->evicted_clients);
+    field_number(out, "keyspace_hits", stats->hits);
+    field_number(out, "keyspace_misses", stats->misses);
+    field_number(out, "pubsub_channels", pubsub_count_names(call->executor, BY_CHANNEL));
+    field_number(out, "pubsub_patterns", pubsub_count_names(call->executor, BY_PATTERN));
+    field_number(out, "latest_fork_usec", 0);
+    field_number(out, "total_forks", 0);
+    field_number(out, "total_error_replies", stats->error_replies);
+    field_number(out, "total_reads_processed", stats->reads);
+    field_number(out, "total_writes_processed", stats->writes);
+    field_number(out, "disk_waits", stats->disk_waits);
+    field_number(out, "disk_reads", stats->disk_reads);
+    field_number(out, "disk_read_bytes", stats->disk_read_bytes);
+    field_number(out, "disk_read_errors", stats->disk_read_errors);
+    field_number(out, "disk_reads_on_loop", executor_forced_reads(call->executor));
 }
 
 static void replication_section(const struct call *call, struct buffer *out) {
-    (void)call;
-    text(out, "role", "master");
-    number(out, "connected_slaves", 0);
-    number(out, "master_repl_offset", 0);
+    replication_describe(call_replication(call), out);
 }
 
 static void seconds(struct buffer *out, const char *name, struct timeval time) {
@@ -242,7 +225,7 @@ static void missing_section(const struct call *call, struct buffer *out) {
 
 static void cluster_section(const struct call *call, struct buffer *out) {
     (void)call;
-    number(out, "cluster_enabled", 0);
+    field_number(out, "cluster_enabled", 0);
 }
 
 static void table_section(const struct call *call, struct buffer *out) {

@@ -55,7 +55,9 @@ static bool parse_shutdown_options(const struct call *call, struct shutdown_opti
             options->saving = SAVE_ALWAYS;
         else if (slice_is(word, "force"))
             options->force = true;
-        else if (!slice_is(word, "now")) /* there are no replicas to wait for */
+        else if (slice_is(word, "now"))
+            options->now = true;
+        else
             return false;
     }
     return true;
@@ -69,12 +71,20 @@ static void shut_down(struct call *call, struct shutdown_options options) {
         call_error(call, "ERR %s", error.text);
 }
 
+static void abort_shutdown(struct call *call) {
+    if (!shutdown_has_begun(call_persistence(call)))
+        call_error(call, "ERR No shutdown in progress.");
+    else if (shutdown_abort(call_persistence(call)))
+        reply_ok(call->reply);
+    else
+        call_error(call, "ERR The last save cannot be aborted.");
+}
+
 static void run_shutdown(struct call *call) {
     const struct services *services = call_services(call);
     struct shutdown_options options;
     if (call->argc == 2 && slice_is(call->argv[1], "abort"))
-        call_error(call, shutdown_has_begun(call_persistence(call)) ? "ERR The last save cannot be aborted."
-                                                                    : "ERR No shutdown in progress.");
+        abort_shutdown(call);
     else if (!parse_shutdown_options(call, &options))
         call_error(call, SYNTAX_ERROR);
     else if (!executor_is_busy(call->executor))
@@ -94,6 +104,6 @@ const struct command saving_commands[] = {
      "Like BGSAVE, since a snapshot replaces the log."},
     {"lastsave", 1, COMMAND_FAST, NO_KEYS, run_lastsave, "", "Returns when dump.fks was last saved."},
     {"shutdown", -1, ADMIN | COMMAND_NO_MULTI | COMMAND_WHILE_BUSY, NO_KEYS, run_shutdown,
-     "[NOSAVE|SAVE] [NOW] [FORCE]", "Saves if need be, and stops the server."},
+     "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Saves if need be, and stops the server."},
     {0},
 };

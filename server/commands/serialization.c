@@ -3,8 +3,6 @@
 #include "server/commands/expiry.h"
 #include "server/commands/families.h"
 #include "server/execute/session.h"
-#include "server/execute/wait.h"
-#include "server/persist/persistence.h"
 #include "storage/rdb/rdb.h"
 #include "storage/rdb/restore.h"
 
@@ -117,6 +115,7 @@ static bool restore_collection(struct call *call, struct rdb_payload *payload,
 static bool restore_value(struct call *call, const struct restore_options *options) {
     struct rdb_payload payload;
     struct rdb_terms terms = {.most_bytes = (size_t)call_settings(call)->maxmemory};
+    if (session_is_from_primary(call->session)) terms = (struct rdb_terms){.may_lack_checksum = true};
     bool restored = check_payload(call, &payload, rdb_payload_open(&payload, call->argv[3], terms));
     if (restored)
         restored = payload.type == TYPE_STRING ? restore_string(call, &payload, options)
@@ -154,37 +153,10 @@ static void run_restore(struct call *call) {
     reply_ok(call->reply);
 }
 
-/* `redis-cli --rdb` poses as a replica that wants only the first transfer. */
-static void run_replconf(struct call *call) {
-    if (call->argc % 2 == 0) call_error(call, SYNTAX_ERROR);
-    for (size_t i = 1; i < call->argc && !call->failed; i += 2) {
-        if (slice_is(call->argv[i], "rdb-only"))
-            session_set_wants_rdb_only(call->session, slice_is(call->argv[i + 1], "1"));
-        else if (!slice_is(call->argv[i], "capa"))
-            call_error(call, "ERR Unrecognized REPLCONF option: %.*s", SLICE_ARGS(call->argv[i], 128));
-    }
-    if (!call->failed) reply_ok(call->reply);
-}
-
-static void run_sync(struct call *call) {
-    struct error error;
-    if (!session_wants_rdb_only(call->session))
-        call_error(call, "ERR Firn has no replication; SYNC serves only redis-cli --rdb");
-    else if (persistence_export(call_persistence(call), call_waiter(call), &error))
-        call_wait_for_job(call, NULL);
-    else
-        call_error(call, "ERR %s", error.text);
-}
-
-enum { TRANSFER = COMMAND_ADMIN | COMMAND_NO_SCRIPT };
-
 const struct command serialization_commands[] = {
     {"dump", 2, READS_ELEMENTS, ONE_KEY, run_dump, "key", "Returns a value in the form that RESTORE takes."},
     {"restore", -4, COMMAND_WRITES | COMMAND_GROWS | COMMAND_IGNORES_VALUES, ONE_KEY, run_restore,
      "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
      "Stores a value that DUMP returned."},
-    {"replconf", -1, TRANSFER, NO_KEYS, run_replconf, "[option value ...]", "Used by redis-cli --rdb."},
-    {"sync", 1, TRANSFER | COMMAND_NO_MULTI | COMMAND_STARTS_JOB, NO_KEYS, run_sync, "",
-     "Sends all the data as an RDB file, for redis-cli --rdb."},
     {0},
 };

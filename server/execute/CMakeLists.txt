@@ -1,1 +1,1 @@
-firn_library(firn_execute firn_net firn_persist)
+firn_library(firn_execute firn_replication)

@@ -47,12 +47,19 @@ static NEVER_INLINE enum verdict check_memory(struct executor *executor, unsigne
     return disk == VERDICT_RUN_WRITE ? REFUSED_MAXMEMORY : disk;
 }
 
+static NEVER_INLINE enum verdict refusal_for(enum write_bar bar) {
+    if (bar == WRITES_BARRED_ON_REPLICA) return REFUSED_ON_REPLICA;
+    return bar == WRITES_LACK_REPLICAS ? REFUSED_TOO_FEW_REPLICAS : REFUSED_TOO_FEW_SYNC_REPLICAS;
+}
+
 /* Every write comes through here. One that only may write is a script, whose own writes then do too. */
 static ALWAYS_INLINE enum verdict admit_write(const struct call *call, struct write write) {
     struct executor *executor = call->executor;
     bool surely_writes = write.flags & COMMAND_WRITES;
-    if (!write.script && persistence_pauses_writes(executor->persistence)) return VERDICT_WAIT_FOR_WRITES;
+    if (!write.script && executor_pauses_writes(executor)) return VERDICT_WAIT_FOR_WRITES;
     if (UNLIKELY(call->keys != executor->keys)) return surely_writes ? REFUSED_VIEW : VERDICT_RUN_WRITE;
+    if (UNLIKELY(executor->standing->write_bar != WRITES_ALLOWED) && surely_writes)
+        return refusal_for(executor->standing->write_bar);
     if (UNLIKELY(executor->settings->maxmemory > 0)) {
         enum verdict memory = check_memory(executor, write.flags, write.bytes, write.script);
         if (memory != VERDICT_RUN_WRITE) return memory;
@@ -62,6 +69,7 @@ static ALWAYS_INLINE enum verdict admit_write(const struct call *call, struct wr
 
 bool admit_removal(struct executor *executor, const struct effect *effect) {
     /* An expiry may add to a snapshot's queue, so it waits when writes do. An eviction is part of a write. */
+    if (executor_holds_data_still(executor)) return false;
     if (effect->kind == EFFECT_EXPIRED && persistence_pauses_writes(executor->persistence)) return false;
     return commit_reserve_quietly(executor->commit, effect->entry.key.length);
 }
@@ -82,7 +90,31 @@ static bool must_wait_for_release(const struct session *session, unsigned flags)
 static NEVER_INLINE enum verdict check_admin(const struct call *call, unsigned flags) {
     if ((flags & COMMAND_STARTS_JOB) && shutdown_has_begun(call->executor->persistence))
         return REFUSED_SHUTTING_DOWN;
+    if (flags & COMMAND_REPLACES_DATA) {
+        enum write_bar bar = call->executor->standing->write_bar;
+        if (executor_holds_data_still(call->executor)) return VERDICT_WAIT_FOR_WRITES;
+        if (bar != WRITES_ALLOWED) return refusal_for(bar);
+    }
     return must_wait_for_release(call->session, flags) ? VERDICT_WAIT_FOR_RELEASE : VERDICT_RUN;
+}
+
+static NEVER_INLINE enum verdict check_staleness_and_pause(const struct call *call, unsigned flags) {
+    const struct executor *executor = call->executor;
+    enum read_bar bar = executor->standing->read_bar;
+    bool needs_fresh_data =
+        !(flags & COMMAND_WHILE_STALE) && !command_runs_while_loading(call->command->spec);
+    if (flags & COMMAND_RUNS_TRANSACTION) {
+        flags |= call->session->transaction.command_flags;
+        needs_fresh_data = flags & (COMMAND_READS | COMMAND_MAY_WRITE);
+    }
+    if (flags & COMMAND_WRITES) needs_fresh_data = false; /* it is refused as a write */
+    if (bar != READS_ALLOWED && needs_fresh_data)
+        return bar == READS_BARRED_AS_STALE ? REFUSED_STALE : REFUSED_UNSOUND;
+    /* A busy script must still be open to SCRIPT KILL. */
+    if (executor->pause.scope == PAUSE_ALL && executor->state != EXECUTOR_BUSY)
+        return VERDICT_WAIT_FOR_WRITES;
+    return executor->pause.scope != PAUSE_NOTHING && (flags & COMMAND_PUBLISHES) ? VERDICT_WAIT_FOR_WRITES
+                                                                                 : VERDICT_RUN;
 }
 
 static ALWAYS_INLINE enum verdict check_session(const struct call *call, unsigned flags) {
@@ -96,6 +128,10 @@ static ALWAYS_INLINE enum verdict check_session(const struct call *call, unsigne
     if (UNLIKELY(pubsub_count(session) > 0) && !call->reply->resp3 && !(flags & COMMAND_WHILE_SUBSCRIBED))
         return REFUSED_SUBSCRIBED;
     if (UNLIKELY(executor->state == EXECUTOR_BUSY) && !(flags & COMMAND_WHILE_BUSY)) return REFUSED_BUSY;
+    if (UNLIKELY(executor->standing->read_bar != READS_ALLOWED || executor->pause.scope != PAUSE_NOTHING)) {
+        enum verdict verdict = check_staleness_and_pause(call, flags);
+        if (verdict != VERDICT_RUN) return verdict;
+    }
     return UNLIKELY(flags & COMMAND_ADMIN) ? check_admin(call, flags) : VERDICT_RUN;
 }
 

@@ -16,6 +16,10 @@ struct persistence *call_persistence(const struct call *call) {
     return call->executor->persistence;
 }
 
+struct replication *call_replication(const struct call *call) {
+    return call->executor->replication;
+}
+
 const struct services *call_services(const struct call *call) {
     return call->executor->services;
 }
@@ -82,6 +86,14 @@ bool call_parse_at_least(struct call *call, struct slice text, int64_t least, co
     if (parse_int64(text, value) && *value >= least) return true;
     call_error(call, "%s", error);
     return false;
+}
+
+bool call_parse_milliseconds(struct call *call, struct slice text, int64_t *timeout_ms) {
+    if (!parse_int64(text, timeout_ms))
+        call_error(call, "ERR timeout is not an integer or out of range");
+    else if (*timeout_ms < 0)
+        call_error(call, "ERR timeout is negative");
+    return !call->failed;
 }
 
 bool call_parse_db(struct call *call, struct slice text, unsigned *db) {

@@ -9,6 +9,7 @@
 
 struct executor;
 struct persistence;
+struct replication;
 struct services;
 struct session;
 
@@ -42,10 +43,12 @@ struct call {
 #define SCRIPT_IS_BUSY \
     "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
 #define FILE_IS_DAMAGED "ERR %s is damaged, or was changed while in use; see firn-snapshot verify and repair"
+#define READ_ONLY_REPLICA "READONLY You can't write against a read only replica."
 #define READ_ONLY_VIEW "READONLY You can't write against a snapshot. SNAPSHOT LEAVE returns to the live data."
 
 const struct settings *call_settings(const struct call *call);
 struct persistence *call_persistence(const struct call *call);
+struct replication *call_replication(const struct call *call);
 const struct services *call_services(const struct call *call);
 
 /* The text starts with an error code, such as "ERR". */
@@ -73,6 +76,7 @@ static inline bool call_check(struct call *call, enum status status) {
 bool call_parse_integer(struct call *call, struct slice text, int64_t *value);
 bool call_parse_at_least(struct call *call, struct slice text, int64_t least, const char *error,
                          int64_t *value);
+bool call_parse_milliseconds(struct call *call, struct slice text, int64_t *timeout_ms);
 bool call_parse_db(struct call *call, struct slice text, unsigned *db);
 
 /* Looking keys up in the call's database. A missing key gives an entry whose key is NULL and whose value is

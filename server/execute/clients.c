@@ -34,17 +34,12 @@ struct session *clients_next(const struct executor *executor, const struct sessi
     return link == &executor->sessions ? NULL : CONTAINER_OF(link, struct session, link);
 }
 
-struct address_text client_peer_address(const struct session *client) {
-    return connection_peer_address(client->connection);
-}
-
-struct address_text client_local_address(const struct session *client) {
-    return connection_local_address(client->connection);
-}
-
 struct client_status client_status(const struct session *client) {
     struct connection_status connection = connection_status(client->connection);
-    return (struct client_status){
+    struct client_status status = {
+        .id = session_id(client),
+        .peer = connection_peer_address(client->connection),
+        .local = connection_local_address(client->connection),
         .fd = connection.fd,
         .age_ms = connection.age_ms,
         .idle_ms = connection.idle_ms,
@@ -67,6 +62,30 @@ struct client_status client_status(const struct session *client) {
         .polls_for_input = connection.polls_for_input,
         .polls_for_output = connection.polls_for_output,
     };
+    for (enum label label = 0; label < LABEL_KINDS; label++)
+        status.labels[label] = session_label(client, label);
+    return status;
+}
+
+struct client_status client_status_of_peer(const struct peer *peer) {
+    const struct link_status *link = &peer->link;
+    struct client_status status = {.id = link->id,
+                                   .peer = link->peer,
+                                   .local = link->local,
+                                   .fd = link->fd,
+                                   .age_ms = link->age_ms,
+                                   .idle_ms = link->idle_ms,
+                                   .protocol = 2,
+                                   .last_command = peer->is_primary ? NULL : "psync",
+                                   .unread_bytes = link->unread_bytes,
+                                   .unsent_bytes = link->unsent_bytes,
+                                   .memory = link->memory,
+                                   .is_primary = peer->is_primary,
+                                   .is_replica = !peer->is_primary,
+                                   .polls_for_input = true,
+                                   .polls_for_output = link->unsent_bytes > 0};
+    for (enum label label = 0; label < LABEL_KINDS; label++) status.labels[label] = "";
+    return status;
 }
 
 void client_close(struct session *client) {

@@ -5,6 +5,7 @@
 #include "server/os/address.h"
 
 struct executor;
+struct peer;
 
 size_t clients_count(const struct executor *executor);
 
@@ -17,10 +18,10 @@ size_t clients_count_waiting_for_disk(const struct executor *executor);
 /* In the order of their IDs: the first for NULL, and NULL after the last. Ask before closing `previous`. */
 struct session *clients_next(const struct executor *executor, const struct session *previous);
 
-struct address_text client_peer_address(const struct session *client);
-struct address_text client_local_address(const struct session *client);
-
 struct client_status {
+    uint64_t id;
+    struct address_text peer, local;
+    const char *labels[LABEL_KINDS]; /* borrowed; empty when not set */
     int fd;
     uint64_t age_ms, idle_ms;
     unsigned db;
@@ -29,9 +30,13 @@ struct client_status {
     size_t channels, patterns, queued_commands;
     size_t unread_bytes, input_room, queued_bytes, unsent_bytes, memory;
     bool is_monitor, is_in_transaction, is_blocked, watch_is_tripped, is_closing;
+    bool is_primary, is_replica;
     bool polls_for_input, polls_for_output;
 };
 struct client_status client_status(const struct session *client);
+
+/* A replication link has no session, but is listed and closed as a client is. */
+struct client_status client_status_of_peer(const struct peer *peer);
 
 /* At once, with whatever it has not been sent. */
 void client_close(struct session *client);

@@ -28,13 +28,16 @@ enum command_flag {
     COMMAND_PUBLISHES = 1 << 16,         /* which a read-only script may not */
     COMMAND_NOT_WHILE_LOADING = 1 << 17, /* though it touches no key */
     COMMAND_RUNS_TRANSACTION = 1 << 18,
+    COMMAND_REPLACES_DATA = 1 << 19, /* with a job, so it is barred or paused where a write would be */
+    COMMAND_WHILE_STALE =
+        1 << 20, /* on a replica that serves no data, though it does not run while loading */
 
     /* For cold pages: see cold.h. */
-    COMMAND_IGNORES_VALUES = 1 << 19,   /* it needs only to find its keys */
-    COMMAND_RUNS_ONCE = 1 << 20,        /* it cannot stop halfway and be run again */
-    COMMAND_READS_EVERYTHING = 1 << 21, /* with COMMAND_RUNS_ONCE */
-    COMMAND_WATCHES = 1 << 22,          /* if its keys cannot be read, the next EXEC must fail */
-    COMMAND_USES_ELEMENTS = 1 << 23,    /* so a large collection must be in memory before it runs */
+    COMMAND_IGNORES_VALUES = 1 << 21,   /* it needs only to find its keys */
+    COMMAND_RUNS_ONCE = 1 << 22,        /* it cannot stop halfway and be run again */
+    COMMAND_READS_EVERYTHING = 1 << 23, /* with COMMAND_RUNS_ONCE */
+    COMMAND_WATCHES = 1 << 24,          /* if its keys cannot be read, the next EXEC must fail */
+    COMMAND_USES_ELEMENTS = 1 << 25,    /* so a large collection must be in memory before it runs */
 };
 
 struct command {

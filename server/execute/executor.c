@@ -48,22 +48,24 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
         error_set(error, ENOMEM, "cannot start");
         return NULL;
     }
-    *executor =
-        (struct executor){.settings = parts->settings,
-                          .stats = parts->stats,
-                          .stopwatch = parts->stopwatch,
-                          .network = parts->network,
-                          .commit = parts->commit,
-                          .persistence = parts->persistence,
-                          .gate = parts->gate,
-                          .readers = parts->readers,
-                          .services = parts->services,
-                          .take_signal = parts->take_signal,
-                          .context = parts->context,
-                          .state = EXECUTOR_LOADING,
-                          .real_keys = parts->keys,
-                          .memory = memory_start(parts->settings, parts->commit, parts->network, parts->gate),
-                          .random = random_from_system()};
+    *executor = (struct executor){
+        .settings = parts->settings,
+        .stats = parts->stats,
+        .stopwatch = parts->stopwatch,
+        .network = parts->network,
+        .commit = parts->commit,
+        .persistence = parts->persistence,
+        .replication = parts->replication,
+        .standing = parts->standing,
+        .gate = parts->gate,
+        .readers = parts->readers,
+        .services = parts->services,
+        .take_signal = parts->take_signal,
+        .context = parts->context,
+        .state = EXECUTOR_LOADING,
+        .real_keys = parts->keys,
+        .memory = memory_start(parts->settings, parts->commit, parts->network, parts->gate, parts->standing),
+        .random = random_from_system()};
     executor->seed = random_next(&executor->random);
     list_init(&executor->sessions);
     list_init(&executor->holding);
@@ -171,7 +173,8 @@ void executor_note_restore(struct executor *executor) {
 }
 
 void executor_run_postponed(struct executor *executor) {
-    if (persistence_pauses_writes(executor->persistence)) return;
+    pause_end_if_over(executor);
+    if (executor_pauses_writes(executor)) return;
     if (blocking_has_ready_keys(&executor->blocking)) {
         keyspace_set_time(executor->keys, wall_ms());
         blocking_serve(executor);
@@ -180,7 +183,8 @@ void executor_run_postponed(struct executor *executor) {
 }
 
 int64_t executor_end_overdue_waits(struct executor *executor) {
-    return wait_end_overdue(executor);
+    int64_t wait_ms = wait_end_overdue(executor), pause_ms = pause_left_ms(&executor->pause);
+    return wait_ms < 0 || pause_ms < 0 ? MAX(wait_ms, pause_ms) : MIN(wait_ms, pause_ms);
 }
 
 bool executor_is_busy(const struct executor *executor) {

@@ -14,8 +14,10 @@ struct keyspace;
 struct memory;
 struct network;
 struct persistence;
+struct replication;
 struct request_handler;
 struct services;
+struct standing;
 struct stats;
 struct stopwatch;
 
@@ -30,6 +32,8 @@ struct executor_parts {
     struct persistence *persistence;
     struct gate *gate;
     struct readers *readers;
+    struct replication *replication;
+    const struct standing *standing;
 
     const struct command_family *families; /* ends with one that has no rows */
     const struct services *services;       /* only passed on to commands */
@@ -68,7 +72,7 @@ void executor_note_restore(struct executor *executor);
 /* Lets the writes that have been waiting run, blocked pops first, unless they still have to wait. */
 void executor_run_postponed(struct executor *executor);
 
-/* Returns the milliseconds until this is next needed, or -1 if no wait has a timeout. */
+/* Returns the milliseconds until this is next needed, or -1 if no wait or pause has a timeout. */
 int64_t executor_end_overdue_waits(struct executor *executor);
 
 /* Whether a script has overrun, and other clients are being served from inside it. */

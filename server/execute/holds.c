@@ -99,3 +99,12 @@ void holds_decide(struct session *session, uint64_t offset, const struct error *
         release_up_to(session, offset);
     if (session->holds.count == 0 && session->wait.reason == WAIT_FOR_RELEASE) wait_end(session);
 }
+
+void holds_wait_for_stream(struct session *session) {
+    struct holds *holds = &session->holds;
+    uint64_t offset = commit_end_request(session->executor->commit);
+    if (offset == COMMIT_NOW)
+        holds_decide(session, COMMIT_AT_CHECKPOINT, NULL);
+    else if (holds->count > 0)
+        holds->items[holds->count - 1].offset = offset;
+}

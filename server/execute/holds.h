@@ -38,6 +38,9 @@ void holds_add(struct session *session, size_t mark, uint64_t offset);
 /* The same for a reply that a wait owed, whose request has been counted as run already. */
 void holds_add_late(struct session *session, size_t mark, uint64_t offset);
 
+/* For one whose checkpoint has been saved, and that must now wait as any other write does. */
+void holds_wait_for_stream(struct session *session);
+
 /* As commit_listener's `decide`. */
 void holds_decide(struct session *session, uint64_t offset, const struct error *refusal);
 

@@ -10,14 +10,17 @@
 #include "server/execute/interests.h"
 #include "server/execute/loads.h"
 #include "server/execute/memory.h"
+#include "server/execute/pause.h"
 #include "server/execute/pubsub.h"
 #include "server/execute/read_ahead.h"
+#include "server/execute/replica_waits.h"
 #include "server/execute/session.h"
 #include "server/execute/transaction.h"
 #include "server/execute/wait.h"
 #include "server/net/connection.h"
 #include "server/net/network.h"
 #include "server/persist/persistence.h"
+#include "server/replication/replication.h"
 
 /* NONE -> OPEN; OPEN -> REFUSED or RUNNING; and from any back to NONE. */
 struct transaction {
@@ -35,12 +38,13 @@ struct transaction {
 struct session {
     /* session.c */
     struct executor *executor;
-    struct connection *connection; /* NULL for a script's */
+    struct connection *connection; /* NULL for a script's, and a primary's */
     struct reply *reply;           /* which also says what protocol it speaks */
     struct keyspace *keys;         /* the live data, or its view's */
     unsigned db;
     bool is_authenticated;
-    bool wants_rdb_only;
+    bool is_from_primary;
+    struct greeting greeting;
     struct open_snapshot *view; /* after SNAPSHOT USE */
     char *labels[LABEL_KINDS];  /* NULL when not set */
     struct list link;           /* among the open ones; unlinked once its connection has closed */
@@ -55,6 +59,7 @@ struct session {
     struct blocked_request blocked;                           /* blocking.c */
     struct holds holds;                                       /* holds.c */
     struct cold_request cold;                                 /* cold.c */
+    struct replica_wait replica_wait;                         /* replica_waits.c */
 };
 
 struct executor {
@@ -64,6 +69,8 @@ struct executor {
     struct network *network;
     struct commit *commit;
     struct persistence *persistence;
+    struct replication *replication;
+    const struct standing *standing;
     struct gate *gate;
     struct readers *readers;
     const struct services *services;
@@ -81,6 +88,7 @@ struct executor {
     struct memory memory;         /* memory.c */
     struct read_ahead read_ahead; /* read_ahead.c */
     struct load_watch load_watch; /* loads.c */
+    struct pause pause;           /* pause.c */
 
     struct list sessions; /* session.c: the open ones, oldest first */
     size_t session_count;
@@ -113,6 +121,15 @@ static inline struct call call_for(struct session *session, struct command_entry
 
 static inline void executor_restart_clock(struct executor *executor) {
     executor->clock = stopwatch_cycles();
+}
+
+/* Whether an operator has paused writes, so that not even an eviction may change the data. */
+static inline bool executor_holds_data_still(const struct executor *executor) {
+    return UNLIKELY(executor->pause.scope != PAUSE_NOTHING || executor->standing->pauses_writes);
+}
+
+static inline bool executor_pauses_writes(const struct executor *executor) {
+    return executor_holds_data_still(executor) || persistence_pauses_writes(executor->persistence);
 }
 
 /* executor.c: for a script that has overrun. The first may be called many times; it is true if a signal has

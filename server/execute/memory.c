@@ -11,7 +11,7 @@
 
 static size_t buffer_bytes(const struct memory *memory) {
     return network_memory(memory->network) + commit_segment(memory->commit)->pending.capacity +
-           keyspace_scratch_bytes(memory->keys) + memory->gate->known_bytes;
+           keyspace_scratch_bytes(memory->keys) + memory->gate->known_bytes + memory->standing->buffer_bytes;
 }
 
 size_t memory_used(const struct memory *memory) {
@@ -37,11 +37,13 @@ static size_t slack(const struct memory *memory) {
 }
 
 struct memory memory_start(const struct settings *settings, struct commit *commit,
-                           const struct network *network, const struct gate *gate) {
+                           const struct network *network, const struct gate *gate,
+                           const struct standing *standing) {
     return (struct memory){.settings = settings,
                            .commit = commit,
                            .network = network,
                            .gate = gate,
+                           .standing = standing,
                            .tolerated = SIZE_MAX,
                            .unit = UNLIMITED_ROOM};
 }
@@ -235,7 +237,8 @@ struct thaw_room memory_thaw_room(const struct memory *memory) {
     /* Near the limit this drops straight to nothing. If it shrank by degrees, the thaw would go through the
      * whole file in search of ever smaller keys. */
     size_t free_room = in_use + limit / 16 < budget ? budget - in_use : 0;
-    if (keys->eviction.policy == EVICT_NOTHING) return (struct thaw_room){free_room, free_room};
+    if (keys->eviction.policy == EVICT_NOTHING || keys->is_passive)
+        return (struct thaw_room){free_room, free_room};
 
     size_t unevictable = difference(in_use, keyspace_memory_evictable(keys));
     size_t room_by_evicting = in_use <= budget ? largest_entry(memory, budget - unevictable) : 0;

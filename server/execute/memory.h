@@ -7,6 +7,7 @@
 #pragma once
 
 #include "server/config/settings.h"
+#include "server/replication/standing.h"
 #include "storage/keyspace/keyspace.h"
 
 struct commit;
@@ -26,6 +27,7 @@ struct memory {
     struct commit *commit;
     const struct network *network;
     const struct gate *gate;
+    const struct standing *standing;
     struct keyspace *keys;
     size_t interpreter_bytes;
 
@@ -39,7 +41,8 @@ struct memory {
 
 /* memory_use_keys comes next. */
 struct memory memory_start(const struct settings *settings, struct commit *commit,
-                           const struct network *network, const struct gate *gate);
+                           const struct network *network, const struct gate *gate,
+                           const struct standing *standing);
 void memory_use_keys(struct memory *memory, struct keyspace *keys);
 void memory_follow_settings(struct memory *memory);
 

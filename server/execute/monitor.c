@@ -22,9 +22,10 @@ void monitor_stop(struct session *session) {
 
 static void describe(const struct call *call, struct buffer *line) {
     const struct connection *connection = call->session->connection;
+    const char *stand_in = call->session->is_from_primary ? "primary" : "lua";
     int64_t now_us = wall_us();
     buffer_printf(line, "%" PRId64 ".%06" PRId64 " [%u %s]", now_us / 1000000, now_us % 1000000,
-                  call->session->db, connection ? connection_peer_address(connection).text : "lua");
+                  call->session->db, connection ? connection_peer_address(connection).text : stand_in);
     for (size_t i = 0; i < call->argc; i++) {
         buffer_append_byte(line, ' ');
         word_append_quoted(line, call_public_argument(call, i));

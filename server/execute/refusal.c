@@ -9,6 +9,13 @@ static const char *const fixed_texts[] = {
     [REFUSED_IN_TRANSACTION] = "ERR Command not allowed inside a transaction",
     [REFUSED_BUSY] = SCRIPT_IS_BUSY,
     [REFUSED_SHUTTING_DOWN] = ("ERR " SHUTTING_DOWN),
+    [REFUSED_STALE] = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+    [REFUSED_UNSOUND] =
+        "MASTERDOWN This replica could not apply a write, and serves no data until a full sync.",
+    [REFUSED_ON_REPLICA] = READ_ONLY_REPLICA,
+    [REFUSED_TOO_FEW_REPLICAS] = "NOREPLICAS Not enough good replicas to write.",
+    [REFUSED_TOO_FEW_SYNC_REPLICAS] =
+        "NOREPLICAS Not enough good replicas that keep a log to write (min-sync-replicas).",
     [REFUSED_VIEW] = READ_ONLY_VIEW,
     [REFUSED_MAXMEMORY] = OVER_MAXMEMORY,
     [REFUSED_NO_MEMORY_FOR_LOG] = "OOM not enough memory to log the command",

@@ -146,3 +146,11 @@ struct command_entry *registry_find_by_full_name(const struct registry *registry
     struct command_entry *entry = registry_find(registry, words, names_subcommand ? 2 : 1);
     return entry && (entry->parent != NULL) == names_subcommand ? entry : NULL;
 }
+
+struct command_entry *registry_find_by_own_name(const struct registry *registry, struct slice name) {
+    for (struct command_entry *entry = registry->entries; entry < registry->entries + registry->count;
+         entry++)
+        if ((entry->new_name || entry->is_hidden) && !entry->parent && slice_is(name, entry->name))
+            return entry;
+    return NULL;
+}

@@ -42,3 +42,6 @@ struct command_entry *registry_find(const struct registry *registry, const struc
 
 /* By a name such as "get" or "config|get". */
 struct command_entry *registry_find_by_full_name(const struct registry *registry, struct slice name);
+
+/* One with no subcommands, by the name that it had before any rename-command. */
+struct command_entry *registry_find_by_own_name(const struct registry *registry, struct slice name);

@@ -134,12 +134,16 @@ bool session_set_label(struct session *session, enum label label, struct slice t
     return true;
 }
 
-void session_set_wants_rdb_only(struct session *session, bool wants) {
-    session->wants_rdb_only = wants;
+struct greeting *session_greeting(struct session *session) {
+    return &session->greeting;
 }
 
-bool session_wants_rdb_only(const struct session *session) {
-    return session->wants_rdb_only;
+bool session_is_from_primary(const struct session *session) {
+    return session->is_from_primary;
+}
+
+struct link *session_become_link(struct session *session) {
+    return connection_become_link(session->connection);
 }
 
 void session_reset(struct session *session) {

@@ -9,6 +9,7 @@
 #include "common/error.h"
 #include "common/slice.h"
 
+struct link;
 struct open_snapshot;
 struct session;
 
@@ -24,7 +25,7 @@ bool session_enter_view(struct session *session, struct open_snapshot *snapshot,
 void session_leave_view(struct session *session);
 bool session_has_view(const struct session *session);
 
-enum label { LABEL_NAME, LABEL_LIBRARY_NAME, LABEL_LIBRARY_VERSION, LABEL_KINDS };
+enum label { LABEL_NAME, LABEL_LIBRARY_NAME, LABEL_LIBRARY_VERSION, LABEL_ANNOUNCED_HOST, LABEL_KINDS };
 
 /* Empty when not set. */
 const char *session_label(const struct session *session, enum label label);
@@ -32,9 +33,18 @@ const char *session_label(const struct session *session, enum label label);
 /* False when memory has run out. */
 bool session_set_label(struct session *session, enum label label, struct slice text);
 
-/* From REPLCONF. */
-void session_set_wants_rdb_only(struct session *session, bool wants);
-bool session_wants_rdb_only(const struct session *session);
+/* What it has said with REPLCONF, apart from its host. */
+struct greeting {
+    bool wants_rdb_only;
+    uint16_t port;
+};
+struct greeting *session_greeting(struct session *session);
+
+/* Whether it runs the commands of a Redis that this server follows. */
+bool session_is_from_primary(const struct session *session);
+
+/* Closes it, and gives its socket as a link for a replica. NULL if it could only be closed. */
+struct link *session_become_link(struct session *session);
 
 /* Back to how a new connection starts, as by RESET. */
 void session_reset(struct session *session);

@@ -15,7 +15,7 @@ bool upkeep_prepare(struct executor *executor) {
 
 /* Eviction comes first, so that the thaw never runs ahead of the room that is made for it. */
 bool upkeep_step(struct executor *executor) {
-    bool worked = !persistence_pauses_writes(executor->persistence) && memory_evict_step(&executor->memory);
+    bool worked = !executor_pauses_writes(executor) && memory_evict_step(&executor->memory);
     if (!worked) {
         keyspace_set_thaw_room(executor->keys, memory_thaw_room(&executor->memory));
         worked = keyspace_upkeep(executor->keys);

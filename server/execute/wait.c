@@ -43,7 +43,7 @@ NEVER_INLINE void wait_begin(struct session *session, enum wait_reason reason) {
 
 void wait_end(struct session *session) {
     assert(session->wait.reason != WAIT_FOR_NOTHING);
-    bool will_run = session->wait.reason != WAIT_FOR_ELEMENTS;
+    bool will_run = !wait_owes_reply(&session->wait);
     bool has_gone = will_run && ends_with_its_peer(session) && !connection_is_attended(session->connection);
     stop_waiting(session);
     if (has_gone)
@@ -59,11 +59,10 @@ void wait_end_all(struct executor *executor, enum wait_reason reason) {
 /* Timeouts. */
 
 bool wait_set_timeout(struct session *session, int64_t ms, void (*on_timeout)(struct session *session)) {
-    const int64_t longest_ms = INT64_MAX / 2000; /* which is still over 100,000 years */
     if (ms == 0) return true;
     session->wait.on_timeout = on_timeout;
     return timeouts_add(&session->executor->timeouts, &session->wait.timeout,
-                        monotonic_us() + MIN(ms, longest_ms) * 1000);
+                        monotonic_us() + MIN(ms, LONGEST_WAIT_MS) * 1000);
 }
 
 int64_t wait_end_overdue(struct executor *executor) {
@@ -107,6 +106,10 @@ static void reply_for_job(struct session *session, const struct outcome *outcome
 
 static void decide_flush(struct session *session, const struct error *failure) {
     struct error refusal;
+    if (!failure && session->executor->settings->min_sync_replicas > 0) {
+        holds_wait_for_stream(session);
+        return;
+    }
     if (failure)
         error_set(&refusal, 0, "MISCONF The keys are flushed, but a restart may bring them back: %s",
                   failure->text);

@@ -12,15 +12,18 @@ struct session;
 
 enum wait_reason {
     WAIT_FOR_NOTHING,
-    WAIT_FOR_WRITES,     /* its next request is a write, and those are paused */
+    WAIT_FOR_WRITES,     /* its next request is a write, and those are paused; or all requests are */
     WAIT_FOR_DISK,       /* its next request needs pages of a snapshot that are being fetched */
     WAIT_FOR_LOAD,       /* its next request needs a large collection that is on its way from a snapshot */
     WAIT_FOR_RELEASE,    /* its next request may not run while it has replies held */
     WAIT_FOR_JOB,        /* its last request has no reply yet */
     WAIT_FOR_ELEMENTS,   /* the same, until one of its keys has some: see blocking.h */
+    WAIT_FOR_REPLICAS,   /* the same, until enough of them have caught up: see replica_waits.h */
     WAIT_FOR_CHECKPOINT, /* its last reply is written, and held until a checkpoint makes it true */
     WAIT_REASONS,
 };
+
+#define LONGEST_WAIT_MS (INT64_MAX / 2000) /* which is still over 100,000 years */
 
 struct wait {
     enum wait_reason reason;
@@ -32,7 +35,8 @@ struct wait {
 };
 
 static inline bool wait_owes_reply(const struct wait *wait) {
-    return wait->reason == WAIT_FOR_JOB || wait->reason == WAIT_FOR_ELEMENTS;
+    return wait->reason == WAIT_FOR_JOB || wait->reason == WAIT_FOR_ELEMENTS ||
+           wait->reason == WAIT_FOR_REPLICAS;
 }
 
 void wait_init(struct wait *wait);

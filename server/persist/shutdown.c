@@ -97,7 +97,7 @@ static void start(struct job *job) {
 }
 
 static bool replicas_lag(const struct persistence *persistence) {
-    return persistence->events.replicas_lag && persistence->events.replicas_lag(persistence->events.context);
+    return persistence->events.replicas_lag(persistence->events.context);
 }
 
 bool shutdown_begin(struct persistence *persistence, struct shutdown_options options, struct waiter *waiter,

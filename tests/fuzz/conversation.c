@@ -28,7 +28,8 @@ static void refuse(struct call *call) {
 static void start(void) {
     static struct settings settings;
     static const struct command closed = {"closed", -1, 0, NO_KEYS, refuse, "", ""};
-    static const char *const closed_names[] = {"shutdown", "config|set"};
+    static const char *const closed_names[] = {"shutdown", "config|set", "replicaof",   "slaveof",
+                                               "psync",    "wait",       "client|pause"};
     struct error error;
     scratch = scratch_create();
     atexit(remove_scratch);

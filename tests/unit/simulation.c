@@ -169,6 +169,10 @@ static void on_shut_down(void *simulation) {
     ((struct simulation *)simulation)->shutdowns++;
 }
 
+static bool replicas_lag(void *simulation) {
+    return ((struct simulation *)simulation)->replicas_lag;
+}
+
 void simulation_create_parts(struct simulation *s) {
     struct error error;
     s->released = s->refused = 0;
@@ -179,19 +183,20 @@ void simulation_create_parts(struct simulation *s) {
     s->network = network_create(&(struct network_parts){.settings = &s->settings});
     s->commit = commit_create(&s->settings, &s->stats, &s->io, (struct commit_listener){on_decision, s});
     REQUIRE(s->keys && s->network && s->commit);
-    s->persistence =
-        persistence_create(&(struct persistence_parts){&s->settings,
-                                                       s->keys,
-                                                       s->commit,
-                                                       &s->io,
-                                                       &s->closer,
-                                                       &s->gate,
-                                                       &s->descriptors,
-                                                       {s, on_restored, on_log_abandoned, on_shut_down}});
-    s->executor = executor_create(&(struct executor_parts){&s->settings, s->keys, &s->stats, &s->stopwatch,
-                                                           s->network, s->commit, s->persistence, &s->gate,
-                                                           .families = command_families},
-                                  &error);
+    s->persistence = persistence_create(
+        &(struct persistence_parts){&s->settings,
+                                    s->keys,
+                                    s->commit,
+                                    &s->io,
+                                    &s->closer,
+                                    &s->gate,
+                                    &s->descriptors,
+                                    {s, on_restored, on_log_abandoned, on_shut_down, replicas_lag}});
+    s->executor =
+        executor_create(&(struct executor_parts){&s->settings, s->keys, &s->stats, &s->stopwatch, s->network,
+                                                 s->commit, s->persistence, &s->gate,
+                                                 .standing = &s->standing, .families = command_families},
+                        &error);
     REQUIRE(s->persistence && s->executor && persistence_open(s->persistence, &error));
 }
 

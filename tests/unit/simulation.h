@@ -6,6 +6,7 @@
 #include "server/execute/executor.h"
 #include "server/os/stopwatch.h"
 #include "server/persist/persistence.h"
+#include "server/replication/standing.h"
 #include "tests/unit/unit.h"
 
 enum disk_call { DISK_WRITE = 1 << 0, DISK_ALLOCATE = 1 << 1, DISK_SYNC = 1 << 2, DISK_RENAME = 1 << 3 };
@@ -17,6 +18,7 @@ struct simulation {
     struct io_task *tasks[16];
     size_t task_count;
     struct io_sync *sync; /* under way, or NULL */
+    bool replicas_lag;
 
     /* What the parts have said. */
     uint64_t released, refused; /* the latest offset of each kind */
@@ -34,6 +36,7 @@ struct simulation {
     struct network *network;
     struct commit *commit;
     struct persistence *persistence;
+    struct standing standing;
     struct executor *executor;
 };
 

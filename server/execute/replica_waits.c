@@ -1,0 +1,64 @@
+#include "server/execute/internal.h"
+#include "server/observe/report.h"
+
+#define UNBLOCKED \
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
+
+static int64_t count_for(const struct session *session) {
+    return (int64_t)replication_count_at(session->executor->replication, session->replica_wait.offset);
+}
+
+static void reply_with_count(struct session *session) {
+    reply_integer(session->reply, count_for(session));
+}
+
+void call_wait_for_replicas(struct call *call, int64_t count, int64_t timeout_ms) {
+    struct session *session = call->session;
+    session->replica_wait = (struct replica_wait){replication_offset(call->executor->replication), count};
+    if (call->is_nested || count_for(session) >= count)
+        reply_with_count(session);
+    else if (wait_set_timeout(session, timeout_ms, reply_with_count))
+        wait_begin(session, WAIT_FOR_REPLICAS);
+    else
+        call_out_of_memory(call);
+}
+
+void replica_waits_review(struct executor *executor) {
+    LIST_FOR_EACH (link, &executor->waiting[WAIT_FOR_REPLICAS]) {
+        struct session *session = CONTAINER_OF(link, struct session, wait.link);
+        if (count_for(session) < session->replica_wait.count) continue;
+        wait_end(session);
+        reply_with_count(session);
+    }
+}
+
+static void unblock(struct executor *executor, enum wait_reason reason) {
+    LIST_FOR_EACH (link, &executor->waiting[reason]) {
+        struct session *session = CONTAINER_OF(link, struct session, wait.link);
+        wait_end(session);
+        reply_line(session->reply, '-', SLICE(UNBLOCKED));
+        stats_count_error(executor->stats, SLICE(UNBLOCKED));
+        session_quit(session);
+    }
+}
+
+void replica_waits_unblock_all(struct executor *executor) {
+    unblock(executor, WAIT_FOR_ELEMENTS);
+    unblock(executor, WAIT_FOR_REPLICAS);
+}
+
+/* No reply would be true: the writes are applied here, and may or may not survive a failover. */
+void replica_waits_abandon_held(struct executor *executor) {
+    uint64_t count = 0;
+    LIST_FOR_EACH (link, &executor->holding) {
+        struct session *session = CONTAINER_OF(link, struct session, holds.link);
+        wait_cancel(session);
+        holds_clear(&session->holds);
+        connection_discard_held(session->connection);
+        session_quit(session);
+        count++;
+    }
+    if (count > 0)
+        report_warning(executor->settings, "Closing %s, whose writes too few replicas have confirmed",
+                       quantity(count, "client").text);
+}

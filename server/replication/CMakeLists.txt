@@ -1,0 +1,1 @@
+firn_library(firn_replication firn_net firn_persist)
