@@ -9,6 +9,7 @@ SERVER_FLAGS ?=
 BENCH_FLAGS ?=
 FUZZ_SECONDS ?= 600
 SOAK_SECONDS ?= 180
+SOAK_FAILOVERS ?= 20
 
 # $(call build_in,folder,CMake options,targets)
 build_in = cmake -S . -B $(1) $(2) >/dev/null && cmake --build $(1) -j $(JOBS) $(if $(3),--target $(3))
@@ -76,6 +77,7 @@ soak:
 	scripts/setup build test
 	$(call build_in,$(BUILD),,$(PROGRAMS))
 	FIRN_BUILD=$(BUILD) $(PYTHON) tests/system/soak.py $(SOAK_SECONDS)
+	FIRN_BUILD=$(BUILD) FIRN_FAILOVERS=$(SOAK_FAILOVERS) $(PYTHON) -m pytest -s tests/system/test_sentinel.py -k acknowledged
 
 bench:
 	scripts/setup build test bench
