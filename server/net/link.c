@@ -20,7 +20,7 @@ struct link {
 
     struct reply output;
     size_t sent;
-    bool write_is_crossed, output_is_broken;
+    bool is_full, write_is_crossed, output_is_broken;
 
     int polled;
     uv_poll_t poll;
@@ -30,6 +30,7 @@ static void on_socket_event(uv_poll_t *handle, int status, int events) {
     struct link *link = CONTAINER_OF(handle, struct link, poll);
     if (status < 0) link->polled = 0; /* libuv has stopped, and a read will find the error */
     if (status < 0 || (events & UV_READABLE) || link->read_is_crossed) link->is_readable = true;
+    if (status < 0 || (events & UV_WRITABLE) || link->write_is_crossed) link->is_full = false;
 }
 
 static void update_polling(struct link *link) {
@@ -155,9 +156,10 @@ void link_send(struct link *link) {
     struct buffer *output = &link->output.bytes;
     if (output->failed) fail_link(link, "out of memory");
     if (link_unsent_bytes(link) == 0) return;
-    if (!link->has_failed && !link->output_is_broken) {
+    if (!link->has_failed && !link->output_is_broken && !link->is_full) {
         ssize_t put = transport_write(&link->transport, slice_after(buffer_slice(output), link->sent));
-        link->write_is_crossed = put == TRANSPORT_WOULD_BLOCK && link->transport.is_crossed;
+        link->is_full = put == TRANSPORT_WOULD_BLOCK;
+        link->write_is_crossed = link->is_full && link->transport.is_crossed;
         if (put == TRANSPORT_FAILED) note_broken_output(link);
         if (put > 0) link->sent += (size_t)put;
         if (put > 0) link->network->stats->replication_output_bytes += (size_t)put;

@@ -273,6 +273,7 @@ void follower_flush(struct replication *replication) {
 
 bool follower_has_work(const struct replication *replication) {
     const struct follower *follower = &replication->follower;
+    if (follower->state == FOLLOWER_OFF) return false;
     if (follower->progress == PROGRESS_PAUSED) return history_is_ready_to_apply(replication->persistence);
     return follower->progress == PROGRESS_MADE;
 }

@@ -16,6 +16,7 @@ from typing import IO
 from contender import LOAD_CORE, SERVER_CORE, Contender
 from elements import collections
 from harness import BUILD, encode
+from replication import replication
 
 Samples = Iterator[tuple[str, str, str, float]]  # table, row, contender's name, value
 Plan = dict[str, int]  # bench-load's arguments
@@ -298,5 +299,5 @@ def importing(contenders: list[Contender]) -> Samples:
             yield "import", "load 2M keys, ns a key", redis.name, seconds * 1e9 / 2_000_000
 
 
-SCENARIOS = {f.__name__: f for f in (serving, sizes, collections, life_cycle, cold, hit_ratio, plain_benchmark,
-                                     system_calls, importing)}
+SCENARIOS = {f.__name__: f for f in (serving, sizes, collections, life_cycle, replication, cold, hit_ratio,
+                                     plain_benchmark, system_calls, importing)}
