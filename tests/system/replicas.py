@@ -36,6 +36,10 @@ def rescues(client):
     return [name.decode() for name in client("SNAPSHOT", "LIST") if name.startswith(b"before-sync-")]
 
 
+def has_reply(client, seconds=0.2):
+    return bool(select.select([client.socket], [], [], seconds)[0])
+
+
 class Relay:
     """A TCP proxy on loopback, which can cut its links, or let only so many more bytes come back from the server."""
 
