@@ -43,7 +43,8 @@ test-sanitizers:
 	FIRN_BUILD=$(BUILD)/address FIRN_SANITIZED=1 $(SYSTEM_TESTS)
 	$(call build_in,$(BUILD)/thread,-DCMAKE_C_COMPILER=clang -DFIRN_TESTS=ON -DFIRN_SANITIZE=thread $(CMAKE_FLAGS),$(PROGRAMS) firn-server-faulty)
 	FIRN_BUILD=$(BUILD)/thread FIRN_SANITIZED=1 $(SYSTEM_TESTS) \
-		$(patsubst %,tests/system/test_%.py,snapshots faults stopping delivery holds cold differential large_collections)
+		$(patsubst %,tests/system/test_%.py,snapshots faults stopping delivery holds cold differential large_collections \
+			replication replica_guards replication_model)
 
 test-clients:
 	scripts/setup build test clients
