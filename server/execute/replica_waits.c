@@ -23,12 +23,31 @@ void call_wait_for_replicas(struct call *call, int64_t count, int64_t timeout_ms
         call_out_of_memory(call);
 }
 
+void replica_waits_confirm_restore(struct session *session) {
+    struct executor *executor = session->executor;
+    session->replica_wait =
+        (struct replica_wait){.offset = replication_offset(executor->replication), .is_for_restore = true};
+    if (wait_set_timeout(session, executor->settings->repl_timeout * 1000, session_quit))
+        wait_begin(session, WAIT_FOR_REPLICAS);
+    else
+        session_quit(session);
+}
+
+static bool is_over(const struct session *session) {
+    const struct replica_wait *wait = &session->replica_wait;
+    if (wait->is_for_restore) return replication_has_confirmed(session->executor->replication, wait->offset);
+    return count_for(session) >= wait->count;
+}
+
 void replica_waits_review(struct executor *executor) {
     LIST_FOR_EACH (link, &executor->waiting[WAIT_FOR_REPLICAS]) {
         struct session *session = CONTAINER_OF(link, struct session, wait.link);
-        if (count_for(session) < session->replica_wait.count) continue;
+        if (!is_over(session)) continue;
         wait_end(session);
-        reply_with_count(session);
+        if (session->replica_wait.is_for_restore)
+            reply_ok(session->reply);
+        else
+            reply_with_count(session);
     }
 }
 

@@ -116,12 +116,19 @@ static void decide_flush(struct session *session, const struct error *failure) {
     holds_decide(session, COMMIT_AT_CHECKPOINT, failure ? &refusal : NULL);
 }
 
+static bool needs_replicas(const struct session *session, const struct outcome *outcome) {
+    return !outcome->failure && (session->last_command->spec->flags & COMMAND_REPLACES_DATA) &&
+           session->executor->settings->min_sync_replicas > 0;
+}
+
 static void on_job_end(struct waiter *waiter, const struct outcome *outcome) {
     struct session *session = CONTAINER_OF(waiter, struct session, wait.waiter);
     enum wait_reason reason = session->wait.reason;
     wait_end(session);
     if (reason == WAIT_FOR_CHECKPOINT)
         decide_flush(session, outcome->failure);
+    else if (needs_replicas(session, outcome))
+        replica_waits_confirm_restore(session);
     else
         reply_for_job(session, outcome);
 }

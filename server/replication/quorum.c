@@ -54,9 +54,14 @@ static bool confirm(struct replication *replication) {
     return true;
 }
 
+bool replication_has_confirmed(const struct replication *replication, uint64_t offset) {
+    if (replication->settings->min_sync_replicas == 0) return true;
+    return replication->quorum.state == QUORUM_HELD && replication->quorum.confirmed >= offset;
+}
+
 bool quorum_has_unconfirmed(struct replication *replication) {
     return replication->quorum.state == QUORUM_HELD &&
-           replication->quorum.confirmed < replication_offset(replication);
+           !replication_has_confirmed(replication, replication_offset(replication));
 }
 
 enum write_bar quorum_review(struct replication *replication) {

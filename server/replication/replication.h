@@ -95,6 +95,9 @@ void replication_relay(struct replication *replication, struct slice channel, st
 uint64_t replication_offset(struct replication *replication);
 size_t replication_count_at(const struct replication *replication, uint64_t offset);
 
+/* Whether as many replicas as min-sync-replicas asks have logged all up to this offset. */
+bool replication_has_confirmed(const struct replication *replication, uint64_t offset);
+
 enum { REPLICATION_VERSION = 1 }; /* of the protocol, with the file formats that it carries */
 
 struct sync_request {

@@ -137,6 +137,17 @@ def test_a_write_whose_fate_is_unknown_gets_no_reply(confirming, event):
         assert primary.process.wait() == 0
 
 
+def test_a_restore_is_confirmed_too(confirming):
+    primary, *replicas = confirming()
+    client = primary.client()
+    assert client("SET", "k", "old") == client("SNAPSHOT", "CREATE", "s") == client("SET", "k", "new") == "OK"
+    assert client("SNAPSHOT", "RESTORE", "s") == "OK"
+    assert [replica.client()("GET", "k") for replica in replicas] == [b"old", b"old"]
+    assert client("CONFIG", "SET", "repl-timeout", 1) == "OK"
+    with paused(replicas[0]), pytest.raises(ConnectionError):
+        client("SNAPSHOT", "RESTORE", "s")
+
+
 def test_a_replica_that_keeps_no_log_confirms_nothing(start):
     primary = start("--min-sync-replicas", 1)
     client, copy = primary.client(), start(*following(primary), "--appendonly", "no").client()

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from harness import MB, Client, flip_byte, free_port, paused, tool, wait_until
+from harness import MB, ROOT, Client, flip_byte, free_port, paused, tool, wait_until
 from replicas import Relay, catch_up, following, is_linked, position, rescues, syncs
 from test_access import make_certificate
 
@@ -310,3 +310,17 @@ def test_a_replica_of_itself_stays_down_and_keeps_its_data(make_server):
     assert client("REPLICAOF", "127.0.0.1", server.port) == "OK"
     assert "NOMASTERLINK" in last_error(client) and client("GET", "k") == b"v"
     assert [line for line in client("INFO").decode().splitlines() if "role" in line] == ["role:slave"]
+
+
+def test_a_replica_s_files_of_format_2_still_open(make_server):
+    """They are of a server that followed a Redis, saved, and followed it further."""
+    server = make_server()
+    shutil.copytree(ROOT / "tests/fixtures/format-2-replica", server.dir, dirs_exist_ok=True)
+    for path in server.dir.iterdir():
+        tool("verify", path)
+    server.flags = following(server)
+    client = server.start().client()
+    assert client.contents() == {(0, b"copied"): (b"1", -1), (2, b"saved"): (b"2", -1), (2, b"logged"): (b"3", -1)}
+    assert position(client) == ("4740e1b421f2861c8f36d8991bf7a10da1515c50", 86)
+    assert client.number("slave_priority") == 100
+    assert client("REPLICAOF", "NO", "ONE") == "OK" and client.number("repl_backlog_first_byte_offset") == 2
