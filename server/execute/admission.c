@@ -47,9 +47,13 @@ static NEVER_INLINE enum verdict check_memory(struct executor *executor, unsigne
     return disk == VERDICT_RUN_WRITE ? REFUSED_MAXMEMORY : disk;
 }
 
-static NEVER_INLINE enum verdict refusal_for(enum write_bar bar) {
-    if (bar == WRITES_BARRED_ON_REPLICA) return REFUSED_ON_REPLICA;
-    return bar == WRITES_LACK_REPLICAS ? REFUSED_TOO_FEW_REPLICAS : REFUSED_TOO_FEW_SYNC_REPLICAS;
+NEVER_INLINE enum verdict admit_past_write_bar(const struct executor *executor) {
+    switch (executor->standing->write_bar) {
+    case WRITES_BARRED_ON_REPLICA: return REFUSED_ON_REPLICA;
+    case WRITES_LACK_REPLICAS: return REFUSED_TOO_FEW_REPLICAS;
+    case WRITES_LACK_SYNC_REPLICAS: return REFUSED_TOO_FEW_SYNC_REPLICAS;
+    default: return VERDICT_RUN;
+    }
 }
 
 /* Every write comes through here. One that only may write is a script, whose own writes then do too. */
@@ -59,7 +63,7 @@ static ALWAYS_INLINE enum verdict admit_write(const struct call *call, struct wr
     if (!write.script && executor_pauses_writes(executor)) return VERDICT_WAIT_FOR_WRITES;
     if (UNLIKELY(call->keys != executor->keys)) return surely_writes ? REFUSED_VIEW : VERDICT_RUN_WRITE;
     if (UNLIKELY(executor->standing->write_bar != WRITES_ALLOWED) && surely_writes)
-        return refusal_for(executor->standing->write_bar);
+        return admit_past_write_bar(executor);
     if (UNLIKELY(executor->settings->maxmemory > 0)) {
         enum verdict memory = check_memory(executor, write.flags, write.bytes, write.script);
         if (memory != VERDICT_RUN_WRITE) return memory;
@@ -91,9 +95,9 @@ static NEVER_INLINE enum verdict check_admin(const struct call *call, unsigned f
     if ((flags & COMMAND_STARTS_JOB) && shutdown_has_begun(call->executor->persistence))
         return REFUSED_SHUTTING_DOWN;
     if (flags & COMMAND_REPLACES_DATA) {
-        enum write_bar bar = call->executor->standing->write_bar;
         if (executor_holds_data_still(call->executor)) return VERDICT_WAIT_FOR_WRITES;
-        if (bar != WRITES_ALLOWED) return refusal_for(bar);
+        if (call->executor->standing->write_bar != WRITES_ALLOWED)
+            return admit_past_write_bar(call->executor);
     }
     return must_wait_for_release(call->session, flags) ? VERDICT_WAIT_FOR_RELEASE : VERDICT_RUN;
 }

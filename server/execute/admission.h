@@ -53,5 +53,8 @@ enum verdict admit_request(const struct call *call, size_t request_bytes);
  */
 enum verdict admit_from_script(const struct call *call, const struct script_rights *rights, bool has_written);
 
+/* Only whether the role and the replicas allow a write. */
+enum verdict admit_past_write_bar(const struct executor *executor);
+
 /* Whether a key may expire or be evicted. */
 bool admit_removal(struct executor *executor, const struct effect *effect);

@@ -29,8 +29,7 @@ enum command_flag {
     COMMAND_NOT_WHILE_LOADING = 1 << 17, /* though it touches no key */
     COMMAND_RUNS_TRANSACTION = 1 << 18,
     COMMAND_REPLACES_DATA = 1 << 19, /* with a job, so it is barred or paused where a write would be */
-    COMMAND_WHILE_STALE =
-        1 << 20, /* on a replica that serves no data, though it does not run while loading */
+    COMMAND_WHILE_STALE = 1 << 20,   /* on a replica that serves no data, though not while loading */
 
     /* For cold pages: see cold.h. */
     COMMAND_IGNORES_VALUES = 1 << 21,   /* it needs only to find its keys */

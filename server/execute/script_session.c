@@ -33,6 +33,12 @@ bool script_session_finds_memory_full(const struct script_session *script) {
     return script->session.executor->memory.is_full;
 }
 
+bool script_session_refuses_writer(struct call *caller) {
+    enum verdict verdict = admit_past_write_bar(caller->executor);
+    if (verdict != VERDICT_RUN) refuse_in_script(caller, verdict);
+    return verdict != VERDICT_RUN;
+}
+
 void script_session_count_memory(struct script_session *script, size_t bytes) {
     memory_count_interpreter(&script->session.executor->memory, bytes);
 }

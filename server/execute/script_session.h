@@ -21,6 +21,9 @@ void script_session_destroy(struct script_session *script);
 /* Whether the last attempt to make room in memory failed. */
 bool script_session_finds_memory_full(const struct script_session *script);
 
+/* Gives the caller an error, and is true, if replication allows no write. */
+bool script_session_refuses_writer(struct call *caller);
+
 /* Counts the interpreter's memory towards `maxmemory`. */
 void script_session_count_memory(struct script_session *script, size_t bytes);
 

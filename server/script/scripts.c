@@ -228,7 +228,8 @@ static bool flags_allow(const struct scripts *scripts, struct call *call, struct
     if (!flags.declared || flags.no_writes) return true;
     if (!(call->command->spec->flags & COMMAND_MAY_WRITE))
         call_error(call, "ERR Can not execute a script with write flag using *_ro command.");
-    else if (script_session_finds_memory_full(scripts->session) && !flags.allow_oom)
+    else if (!script_session_refuses_writer(call) && script_session_finds_memory_full(scripts->session) &&
+             !flags.allow_oom)
         call_error(
             call,
             "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'");

@@ -41,6 +41,8 @@ def answers(server, script):
 def test_replies_are_redis_s(pairs_of_both):
     firn, redis = pairs_of_both
     for ours, theirs in zip(firn, redis):
+        for script in ("#!lua\nreturn 1", "#!lua flags=no-writes\nreturn 1"):
+            assert ours.client()("EVAL", script, 0) == theirs.client()("EVAL", script, 0)
         assert answers(ours, ON_EITHER) == answers(theirs, ON_EITHER)
     ours, theirs = (answers(replica, WHILE_STALE.format(port=replica.port)) for _, replica in pairs_of_both)
     for (line, reply), (_, expected) in zip(ours, theirs):
