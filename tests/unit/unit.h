@@ -30,6 +30,8 @@ int run_commit_tests(void);
 int run_checkpoint_tests(void);
 int run_admission_tests(void);
 int run_timeout_tests(void);
+int run_lineage_tests(void);
+int run_backlog_tests(void);
 
 /* Unlike cmocka's assertions, this one is known to the analyzer not to return. */
 #define REQUIRE(condition) \
