@@ -1,5 +1,8 @@
+add_library(fuzz_support STATIC checksums.c conversation.c keys.c memory_file.c ../support/scratch.c)
+target_link_libraries(fuzz_support PUBLIC firn_server firn_tools)
+
 foreach(target request dispatch script snapshot log rdb config pattern text)
-  add_executable(fuzz-${target} ${target}.c keys.c conversation.c memory_file.c ../support/scratch.c)
-  target_link_libraries(fuzz-${target} firn_server firn_tools)
+  add_executable(fuzz-${target} ${target}.c)
+  target_link_libraries(fuzz-${target} fuzz_support)
   target_link_options(fuzz-${target} PRIVATE -fsanitize=fuzzer)
 endforeach()

@@ -16,6 +16,9 @@ int memory_file(struct slice bytes);
 /* Reads every byte, for the sanitizer's sake. */
 void touch(struct slice bytes);
 
+/* Makes a snapshot's checksums right, as far as its structure can be followed. */
+void fix_snapshot_checksums(char *file, size_t size);
+
 struct entry;
 struct keyspace;
 

@@ -1,37 +1,6 @@
 /* The input is a snapshot file. Its checksums are first made right, or no mutation would get past them. */
-#include "storage/checksum.h"
 #include "storage/keyspace/keyspace.h"
 #include "tests/fuzz/fuzz.h"
-
-static void fix_table_checksums(char *file, size_t size, const struct frozen_header *header) {
-    for (size_t at = round_up(header->records_end, FROZEN_LINE_BYTES);
-         at + FROZEN_LINE_BYTES <= MIN(size, header->descriptors_offset); at += FROZEN_LINE_BYTES)
-        frozen_line_set_check(file + at, header->salt, at);
-    for (size_t at = header->descriptors_offset; at + FROZEN_DESCRIPTOR_BYTES <= size;
-         at += FROZEN_DESCRIPTOR_BYTES)
-        store_le(file + at + sizeof(struct frozen_table),
-                 checksum(file + at, sizeof(struct frozen_table), header->salt), 8);
-}
-
-static void fix_checksums(char *file, size_t size) {
-    struct frozen_header header;
-    struct error error;
-    if (size < FROZEN_HEADER_BYTES) return;
-    store_le(file + FROZEN_HEADER_BYTES - 8, checksum(file, FROZEN_HEADER_BYTES - 8, 0), 8);
-    if (!frozen_header_decode(file, &header, &error)) return;
-    fix_table_checksums(file, size, &header);
-    struct frozen_record record = {.offset = FROZEN_HEADER_BYTES};
-    for (; record.offset < MIN(size, header.records_end); record.offset = record.end) {
-        char *head = file + record.offset;
-        size_t length = frozen_head_size((struct slice){head, size - record.offset}, &header);
-        if (length == 0 || length > size - record.offset) break;
-        store_le(
-            head,
-            checksum_at(head + FROZEN_CHECK_BYTES, length - FROZEN_CHECK_BYTES, header.salt, record.offset),
-            FROZEN_CHECK_BYTES);
-        if (!frozen_head_decode((struct slice){head, length}, &header, &record)) break;
-    }
-}
 
 /* These find two frozen keys before they remove either, and a forged file can give both the same ordinal. */
 static void change_two_keys(struct keyspace *keys, unsigned db, size_t step, struct slice one,
@@ -70,7 +39,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     struct buffer bytes = {0};
     struct error error;
     buffer_append(&bytes, (struct slice){(const char *)data, size});
-    fix_checksums(bytes.data, size);
+    fix_snapshot_checksums(bytes.data, size);
     struct frozen *file = frozen_open(memory_file(buffer_slice(&bytes)), "fuzz", &error);
     struct keyspace *live = keyspace_create(16, random_from_seed(1));
     struct keyspace *keys = file ? keyspace_create_view(live, file, &error) : NULL;
