@@ -1,3 +1,9 @@
+# Sends the target's calls to each of these functions through __wrap_NAME.
+function(wrap_calls target)
+  list(TRANSFORM ARGN PREPEND LINKER:--wrap=)
+  target_link_options(${target} PRIVATE ${ARGN})
+endfunction()
+
 if(FIRN_FUZZ)
   add_subdirectory(fuzz)
 endif()
@@ -9,12 +15,6 @@ pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
 pkg_check_modules(HIREDIS REQUIRED IMPORTED_TARGET hiredis)
 
 add_compile_options(-Wno-unused-parameter) # cmocka gives every test a state
-
-# Sends the target's calls to each of these functions through __wrap_NAME.
-function(wrap_calls target)
-  list(TRANSFORM ARGN PREPEND LINKER:--wrap=)
-  target_link_options(${target} PRIVATE ${ARGN})
-endfunction()
 
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.c)
 add_executable(unit-tests ${unit_sources} support/scratch.c)

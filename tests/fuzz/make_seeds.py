@@ -8,6 +8,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "system"))
 
 from harness import ROOT, Server, encode, redis_program, tool  # noqa: E402
+from primary_seeds import primary_seeds  # noqa: E402
 from test_differential import generate  # noqa: E402
 from test_rdb_collections import ENCODINGS, FILE_ONLY, MALFORMED, file_of, listpack, string, ziplist  # noqa: E402
 
@@ -57,7 +58,7 @@ def main():
     streams = SESSIONS + [b"".join(encode(*command) for _ in range(6) for command in generate(rng))
                           for _ in range(150)]
     with tempfile.TemporaryDirectory() as folder:
-        seeds = saved_files(Path(folder))
+        seeds = saved_files(Path(folder)) | {"primary": primary_seeds(Path(folder))}
     seeds["rdb"] += encoded_collections()
     lines = (ROOT / "packaging/firn.conf").read_bytes().splitlines(keepends=True)
     seeds |= {"request": streams, "dispatch": streams, "text": TEXTS, "pattern": [b"a*[^b-d\\]]?\naxyz"],
