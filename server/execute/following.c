@@ -52,14 +52,18 @@ static void end(void *context) {
     buffer_reset(&following->reply.bytes, KEPT_REPLY_BYTES);
 }
 
+static bool is_write(const struct command_entry *command, size_t argc) {
+    return command && (command->spec->flags & COMMAND_WRITES) && command_accepts_count(command->spec, argc);
+}
+
 /* A primary may use a command's own name, though it has been renamed or hidden here. */
 static struct command_entry *find_command(const struct following *following, const struct slice *argv,
                                           size_t argc) {
     const struct registry *registry = &following->session.executor->registry;
     struct command_entry *command = registry_find(registry, argv, argc);
-    if (!command) command = registry_find_by_own_name(registry, argv[0]);
-    if (!command || !(command->spec->flags & COMMAND_WRITES)) return NULL;
-    return command_accepts_count(command->spec, argc) ? command : NULL;
+    if (is_write(command, argc)) return command;
+    command = registry_find_by_own_name(registry, argv[0]);
+    return is_write(command, argc) ? command : NULL;
 }
 
 static bool has_write_command(void *following, const struct slice *argv, size_t argc) {

@@ -4,10 +4,16 @@
 #include "server/replication/source.h"
 #include "server/replication/wire.h"
 
-/* Before anything of its transaction has been run. False if Firn lacks it, and may not skip it. */
-bool redis_command_check(struct replication *replication, const struct message *command, struct fault *fault);
+/* What one command leaves for the next. */
+struct redis_session {
+    struct replication *replication;
+    unsigned db;
+    char reported[512]; /* the names of commands that have been skipped, between spaces */
+};
 
-/* SELECT changes *db. A command that fails has changed nothing, unless it is one that Firn runs as several.
- */
-bool redis_command_run(struct replication *replication, const struct message *command, unsigned *db,
-                       struct fault *fault);
+/* Before anything of its transaction has been run. False if it is plain already that it cannot be applied. */
+bool redis_command_check(const struct redis_session *session, const struct message *command,
+                         struct fault *fault);
+
+/* A command that fails has changed nothing, unless it is one that Firn runs as several. */
+bool redis_command_run(struct redis_session *session, const struct message *command, struct fault *fault);

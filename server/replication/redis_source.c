@@ -27,7 +27,7 @@ struct redis_source {
     struct wire_reader reader;
 
     struct position position; /* in its stream */
-    unsigned db;
+    struct redis_session session;
     bool has_moved, is_asked_to_acknowledge;
 };
 
@@ -52,7 +52,7 @@ static bool resume(struct redis_source *redis, const struct history *renamed, st
     }
     redis->stage = GETS_COMMANDS;
     redis->position = upstream->position;
-    redis->db = upstream->db;
+    redis->session.db = upstream->db;
     if (history_exists(renamed)) redis->position.history = *renamed;
     redis->has_moved = true;
     replication_become_author(replication);
@@ -61,6 +61,7 @@ static bool resume(struct redis_source *redis, const struct history *renamed, st
 
 static bool begin(struct source *source, const struct consent *consent, struct fault *fault) {
     struct redis_source *redis = redis_of(source);
+    redis->session.replication = source->replication;
     if (!consent->is_full_sync) return resume(redis, &consent->position.history, fault);
     const struct lineage *lineage = replication_lineage(source->replication);
     const struct upstream *last = &lineage->upstream;
@@ -128,21 +129,23 @@ static enum progress take_rdb_piece(struct redis_source *redis, struct fault *fa
 static enum progress fill_spool(struct redis_source *redis, struct fault *fault) {
     struct slice input = link_input(redis->source.link);
     uint64_t rdb_bytes = redis->source.replication->full_sync.received_bytes;
+    bool has_room = spool_has_room(redis->spool);
+    if (has_room) {
+        spool_append(redis->spool, input);
+        link_consume(redis->source.link, input.length);
+    }
     if (!spool_check(redis->spool, &fault->cause))
         return fail_with(fault, FAULT_COSTLY, "its commands cannot be stored here: %s", fault->cause.text);
     if (spool_size(redis->spool) > MAX(LEAST_SPOOL_LIMIT, SPOOL_LIMIT_PER_RDB_BYTE * rdb_bytes))
         return fail_with(fault, FAULT_COSTLY, "it writes faster than this server can follow");
-    if (!spool_has_room(redis->spool)) return PROGRESS_WAITS;
-    spool_append(redis->spool, input);
-    link_consume(redis->source.link, input.length);
-    return PROGRESS_LISTENS;
+    return has_room ? PROGRESS_LISTENS : PROGRESS_WAITS;
 }
 
 static enum progress install(struct redis_source *redis, struct fault *fault) {
     struct replication *replication = redis->source.replication;
     enum progress progress = full_sync_continue(replication, fault);
     if (progress != PROGRESS_MADE) return progress == PROGRESS_FAILED ? progress : fill_spool(redis, fault);
-    redis->db = replication_lineage(replication)->upstream.db;
+    redis->session.db = replication_lineage(replication)->upstream.db;
     redis->stage = GETS_COMMANDS;
     redis->is_asked_to_acknowledge = true;
     return PROGRESS_MADE;
@@ -188,7 +191,7 @@ static enum request_result read_command(struct redis_source *redis, size_t at, s
 static bool run_command(struct redis_source *redis, const struct message *command, struct fault *fault) {
     if (command->argc > 1 && slice_is(command->argv[0], "replconf") && slice_is(command->argv[1], "getack"))
         redis->is_asked_to_acknowledge = true;
-    return redis_command_run(redis->source.replication, command, &redis->db, fault);
+    return redis_command_run(&redis->session, command, fault);
 }
 
 /* They have all been read once, so only memory can be lacking. */
@@ -212,13 +215,15 @@ static enum progress run_unit(struct redis_source *redis, const struct message *
     enum progress progress = prepare_to_apply(replication, size);
     if (progress != PROGRESS_MADE) return progress;
     uint64_t offset_before = replication_offset(replication);
-    unsigned db_before = redis->db;
+    unsigned db_before = redis->session.db;
     if (!(redis->checked > 0 ? run_transaction(redis, fault) : run_command(redis, command, fault))) {
-        redis->db = db_before;
-        if (replication_offset(replication) == offset_before) return PROGRESS_FAILED;
-        redis->has_moved = false; /* the data is now at no place in the stream */
-        follower_note_unsound_data(replication);
-        history_spoil(replication->persistence);
+        redis->session.db = db_before;
+        bool is_half_applied = replication_offset(replication) != offset_before;
+        if (is_half_applied) {
+            redis->has_moved = false; /* the data is now at no place in the stream */
+            follower_note_unsound_data(replication);
+        }
+        if (is_half_applied || fault->kind == FAULT_DAMAGE) history_spoil(replication->persistence);
         return PROGRESS_FAILED;
     }
     redis->used += size;
@@ -237,7 +242,7 @@ static enum progress take_command(struct redis_source *redis, struct fault *faul
     case REQUEST_NO_MEMORY: return fail_with(fault, FAULT_COSTLY, "out of memory");
     case REQUEST_COMPLETE: break;
     }
-    if (!redis_command_check(redis->source.replication, &command, fault)) return PROGRESS_FAILED;
+    if (!redis_command_check(&redis->session, &command, fault)) return PROGRESS_FAILED;
     bool goes_on = redis->checked > 0 ? !message_is(&command, "exec", 0) : message_is(&command, "multi", 0);
     if (!goes_on) return run_unit(redis, &command, fault);
     redis->checked += command.size;
@@ -254,7 +259,8 @@ static enum progress step(struct source *source, struct fault *fault) {
 
 static void rest(struct source *source) {
     struct redis_source *redis = redis_of(source);
-    if (redis->has_moved) history_note_upstream(source->replication->persistence, redis->position, redis->db);
+    if (redis->has_moved)
+        history_note_upstream(source->replication->persistence, redis->position, redis->session.db);
     redis->has_moved = false;
 }
 
