@@ -20,7 +20,7 @@ bool save_take_instant(struct save *save) {
 /* The header has no room to say that a copy is incomplete, so such a one's position is left to the log. */
 bool save_take_position(struct save *save) {
     const struct lineage *lineage = history_lineage(save->job.persistence);
-    if (lineage_is_whole(lineage)) save->position = lineage->position;
+    if (lineage_is_whole(lineage)) save->position = lineage_shared_position(lineage);
     return take_instant(save, lineage_exists(lineage) ? EXPIRED_KEYS_KEPT : EXPIRED_KEYS_LEFT_OUT);
 }
 

@@ -27,14 +27,15 @@ static struct firn_source *firn_of(struct source *source) {
 
 static void ask(struct replication *replication, struct reply *out) {
     const struct lineage *lineage = replication_lineage(replication);
+    struct position position = lineage_shared_position(lineage);
     const char *flags[3];
     size_t count = 0;
     if (keyspace_count_all_keys(replication->keys) == 0) flags[count++] = "EMPTY";
     if (replication->follower.needs_fresh_copy || lineage_is_spoiled(lineage)) flags[count++] = "FRESH";
     if (failover_state(replication) == FAILOVER_HANDS_OVER) flags[count++] = "FAILOVER";
     wire_begin(out, "PSYNC", 6 + count);
-    reply_text(out, lineage_exists(lineage) ? history_text(&lineage->position.history).text : "?");
-    reply_integer_as_text(out, lineage_exists(lineage) ? (int64_t)lineage->position.offset : -1);
+    reply_text(out, lineage_exists(lineage) ? history_text(&position.history).text : "?");
+    reply_integer_as_text(out, lineage_exists(lineage) ? (int64_t)position.offset : -1);
     reply_text(out, "VERSION");
     wire_number(out, REPLICATION_VERSION);
     reply_text(out, "DATABASES");
@@ -57,7 +58,7 @@ static enum progress fail_for_protocol(struct fault *fault) {
 
 static enum progress join(struct firn_source *firn, struct fault *fault) {
     struct replication *replication = firn->source.replication;
-    if (!lineage_includes(&firn->told, &replication_lineage(replication)->position))
+    if (!lineage_continues(&firn->told, replication_lineage(replication)))
         return fail_with(fault, FAULT_DAMAGE, "its history does not include this server's");
     history_join(replication->persistence, &firn->told);
     replication_note_author(replication, false);
@@ -73,7 +74,7 @@ static enum progress take_lineage(struct firn_source *firn, struct slice bytes, 
     if (firn->stage == GETS_LOG || !firn->consent.is_full_sync) return join(firn, fault);
     if (firn->stage != AWAITS_LINEAGE) return PROGRESS_MADE;
     firn->stage = AWAITS_SNAPSHOT;
-    bool loses_writes = !lineage_includes(&firn->told, &replication_lineage(replication)->position);
+    bool loses_writes = !lineage_continues(&firn->told, replication_lineage(replication));
     return full_sync_begin(replication, loses_writes, fault) ? PROGRESS_MADE : PROGRESS_FAILED;
 }
 

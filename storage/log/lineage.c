@@ -7,8 +7,22 @@ enum {
     LAST_BYTE = 0xff, /* no frame may end in a zero */
 };
 
-bool lineage_includes(const struct lineage *lineage, const struct position *position) {
-    if (!history_exists(&position->history) || position->offset > lineage->position.offset) return false;
+/* After a join, an ancestor may have ended at an offset that this data has yet to reach. */
+static size_t count_other_names(const struct lineage *lineage) {
+    size_t count = 0;
+    while (count < lineage->ancestor_count && lineage->ancestors[count].offset >= lineage->position.offset)
+        count++;
+    return count;
+}
+
+struct position lineage_shared_position(const struct lineage *lineage) {
+    size_t others = count_other_names(lineage);
+    if (others == 0) return lineage->position;
+    return (struct position){lineage->ancestors[others - 1].history, lineage->position.offset};
+}
+
+bool lineage_leads_to(const struct lineage *lineage, const struct position *position) {
+    if (!history_exists(&position->history)) return false;
     if (history_equals(&position->history, &lineage->position.history)) return true;
     for (size_t i = 0; i < lineage->ancestor_count; i++)
         if (history_equals(&position->history, &lineage->ancestors[i].history))
@@ -16,14 +30,22 @@ bool lineage_includes(const struct lineage *lineage, const struct position *posi
     return false;
 }
 
+bool lineage_includes(const struct lineage *lineage, const struct position *position) {
+    return position->offset <= lineage->position.offset && lineage_leads_to(lineage, position);
+}
+
+bool lineage_continues(const struct lineage *lineage, const struct lineage *earlier) {
+    struct position shared = lineage_shared_position(earlier);
+    return lineage_includes(lineage, &shared) || lineage_includes(lineage, &earlier->position);
+}
+
 static void add_ancestor(struct lineage *lineage) {
-    struct position *ancestors = lineage->ancestors;
-    lineage->ancestor_count = MIN(lineage->ancestor_count + 1, MOST_ANCESTORS);
-    memmove(ancestors + 1, ancestors, (lineage->ancestor_count - 1) * sizeof *ancestors);
-    ancestors[0] = lineage->position;
-    /* After a join, an ancestor may have ended at an offset that this data never reached. */
-    for (size_t i = 1; i < lineage->ancestor_count; i++)
-        ancestors[i].offset = MIN(ancestors[i].offset, lineage->position.offset);
+    struct position shared = lineage_shared_position(lineage), *ancestors = lineage->ancestors;
+    size_t dropped = count_other_names(lineage);
+    size_t kept = MIN(lineage->ancestor_count - dropped, MOST_ANCESTORS - 1);
+    memmove(ancestors + 1, ancestors + dropped, kept * sizeof *ancestors);
+    ancestors[0] = shared;
+    lineage->ancestor_count = kept + 1;
 }
 
 void lineage_fork(struct lineage *lineage, struct random *random) {
@@ -42,7 +64,9 @@ void lineage_jump(struct lineage *lineage, struct random *random) {
 }
 
 void lineage_join(struct lineage *lineage, const struct lineage *later) {
-    assert(lineage_includes(later, &lineage->position));
+    assert(lineage_continues(later, lineage));
+    /* A primary that was promoted may never have got as far as the one that began this copy. */
+    if (!lineage_is_spoiled(lineage)) lineage->whole_from = MIN(lineage->whole_from, later->position.offset);
     lineage->position.history = later->position.history;
     lineage->ancestor_count = later->ancestor_count;
     memcpy(lineage->ancestors, later->ancestors, sizeof lineage->ancestors);

@@ -43,17 +43,25 @@ static inline bool lineage_is_whole(const struct lineage *lineage) {
     return lineage_exists(lineage) && lineage->position.offset >= lineage->whole_from;
 }
 
-/* Whether the data passed through this position. */
-bool lineage_includes(const struct lineage *lineage, const struct position *position);
+/* A history that has added nothing so far is only another name for its ancestor. This is the position under
+ * the oldest of its names, which is the one that other servers are surest to know. */
+struct position lineage_shared_position(const struct lineage *lineage);
 
-/* Data that is spoiled keeps no ancestors. */
+/* Whether the data passed through this position; and whether it has or will, as it follows its history. */
+bool lineage_includes(const struct lineage *lineage, const struct position *position);
+bool lineage_leads_to(const struct lineage *lineage, const struct position *position);
+
+/* Whether the data passed through the state that `earlier` describes. */
+bool lineage_continues(const struct lineage *lineage, const struct lineage *earlier);
+
+/* Only the shared position becomes an ancestor. Data that is spoiled keeps none. */
 void lineage_fork(struct lineage *lineage, struct random *random);
 
 /* A fork for data that is replaced. No effects lead to the new data, so the offset skips one. No replica can
  * then resume, though each can tell that what it has was replaced on purpose. */
 void lineage_jump(struct lineage *lineage, struct random *random);
 
-/* Takes the history and the ancestors of a lineage that includes its position, and stays at that offset. */
+/* Takes the history and the ancestors of a lineage that continues it, and stays at that offset. */
 void lineage_join(struct lineage *lineage, const struct lineage *later);
 
 /* NULL unless a Redis's stream can be taken up from where the data is. */

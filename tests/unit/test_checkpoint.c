@@ -87,6 +87,7 @@ static void retries_share_a_segment_until_something_changes(void **state) {
 
     struct error cause = {"for the test"};
     commit_fail(s->commit, &cause);
+    simulation_finish_jobs(s); /* which closes the backlog's segments */
     fail_checkpoint(s, CHECKPOINT_PLAIN, NULL);
     assert_int_equal(simulation_count_segments(s), 4);
     queue(s, CHECKPOINT_PLAIN, NULL);

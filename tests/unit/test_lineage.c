@@ -6,22 +6,21 @@
 enum { SEEDS = 20, SERVERS = 4, STEPS = 400, LONGEST_WRITE = 3, OFFSETS = STEPS * LONGEST_WRITE + 1 };
 
 struct sighting {
-    struct position position;
+    struct position position, shared; /* two of its names */
     unsigned state;
-    unsigned forks; /* that led to its history */
 };
 
 struct copy {
     struct lineage lineage;
-    unsigned states[OFFSETS]; /* at each offset up to its own */
-    unsigned forks;
+    unsigned states[OFFSETS];  /* at each offset up to its own */
+    unsigned authors[OFFSETS]; /* how many histories had added something by each */
     size_t trail_length;
     struct sighting trail[STEPS]; /* where it has been itself */
 };
 
 struct peer {
     struct copy data, saved;
-    bool is_author;
+    unsigned author; /* its history's place in that count, or 0 if it may not write */
 };
 
 struct world {
@@ -44,28 +43,33 @@ static bool is_usable(const struct copy *copy) {
 
 static void fork_history(struct world *world, struct peer *peer) {
     lineage_fork(&peer->data.lineage, &world->random);
-    peer->data.forks++;
-    peer->is_author = true;
+    peer->author = peer->data.authors[peer->data.lineage.position.offset] + 1;
+}
+
+static void note_new_state(struct world *world, struct peer *peer) {
+    peer->data.states[peer->data.lineage.position.offset] = ++world->last_state;
+    peer->data.authors[peer->data.lineage.position.offset] = peer->author;
 }
 
 static void write_effects(struct world *world, struct peer *peer) {
-    if (!peer->is_author) fork_history(world, peer);
-    for (uint64_t left = between(world, 1, LONGEST_WRITE); left > 0; left--)
-        peer->data.states[++peer->data.lineage.position.offset] = ++world->last_state;
+    if (!peer->author) fork_history(world, peer);
+    for (uint64_t left = between(world, 1, LONGEST_WRITE); left > 0; left--) {
+        peer->data.lineage.position.offset++;
+        note_new_state(world, peer);
+    }
 }
 
 static void replace_data(struct world *world, struct peer *peer) {
     lineage_jump(&peer->data.lineage, &world->random);
-    peer->data.states[peer->data.lineage.position.offset] = ++world->last_state;
-    peer->data.forks++;
-    peer->is_author = true;
+    peer->author = peer->data.authors[peer->data.lineage.position.offset - 1] + 1;
+    note_new_state(world, peer);
 }
 
 static void spoil(struct world *world, struct peer *peer) {
     peer->data.lineage.whole_from = NEVER_WHOLE;
     for (size_t i = 0; i < OFFSETS; i++) peer->data.states[i] = ++world->last_state;
     peer->data.trail_length = 0;
-    peer->is_author = false;
+    peer->author = 0;
 }
 
 /* It stops anywhere, perhaps short of a fork that it has been told of. */
@@ -73,7 +77,7 @@ static void follow(struct world *world, struct peer *peer, const struct copy *pr
     struct copy *copy = &peer->data;
     uint64_t *offset = &copy->lineage.position.offset, end = primary->lineage.position.offset;
     if (!is_usable(primary) || primary == copy) return;
-    if (is_usable(copy) && lineage_includes(&primary->lineage, &copy->lineage.position)) {
+    if (is_usable(copy) && lineage_continues(&primary->lineage, &copy->lineage)) {
         uint64_t before = *offset;
         lineage_join(&copy->lineage, &primary->lineage);
         assert_int_equal(*offset, before);
@@ -81,14 +85,14 @@ static void follow(struct world *world, struct peer *peer, const struct copy *pr
         for (end = between(world, *offset, end); *offset < end;) {
             ++*offset;
             copy->states[*offset] = primary->states[*offset];
+            copy->authors[*offset] = primary->authors[*offset];
         }
-        copy->forks = primary->forks;
     } else {
         *copy = *primary;
         *offset = between(world, end - MIN(end, 20), end);
         copy->trail_length = 0;
     }
-    peer->is_author = false;
+    peer->author = 0;
 }
 
 static void lose_tail(struct peer *peer) {
@@ -98,7 +102,7 @@ static void lose_tail(struct peer *peer) {
     memset(&peer->data.lineage, 0xee, sizeof peer->data.lineage);
     assert_true(lineage_decode(buffer_slice(&bytes), &peer->data.lineage));
     buffer_release(&bytes);
-    peer->is_author = false;
+    peer->author = 0;
 }
 
 static void take_step(struct world *world, struct peer *peer) {
@@ -124,19 +128,21 @@ static void take_step(struct world *world, struct peer *peer) {
 static void check_claims(const struct world *world, const struct copy *copy) {
     for (const struct sighting *seen = world->sightings; seen < world->sightings + world->sighting_count;
          seen++)
-        if (lineage_includes(&copy->lineage, &seen->position))
+        if (lineage_includes(&copy->lineage, &seen->position) ||
+            lineage_includes(&copy->lineage, &seen->shared))
             REQUIRE(seen->position.offset <= copy->lineage.position.offset &&
                     copy->states[seen->position.offset] == seen->state);
 }
 
+/* However many forks there were, only those that added something use up an ancestor. */
 static void check_memory(const struct copy *copy) {
     for (const struct sighting *own = copy->trail; own < copy->trail + copy->trail_length; own++)
-        REQUIRE(lineage_includes(&copy->lineage, &own->position) ==
-                (copy->forks - own->forks <= MOST_ANCESTORS));
+        if (copy->authors[copy->lineage.position.offset] - copy->authors[own->position.offset] <
+            MOST_ANCESTORS)
+            REQUIRE(lineage_includes(&copy->lineage, &own->shared));
 }
 
 static void a_lineage_includes_only_what_the_data_passed_through(void **state) {
-    size_t most_ancestors = 0;
     for (uint64_t seed = 1; seed <= SEEDS; seed++) {
         struct world *world = calloc(1, sizeof *world);
         REQUIRE(world);
@@ -146,17 +152,27 @@ static void a_lineage_includes_only_what_the_data_passed_through(void **state) {
             struct copy *copy = &peer->data;
             take_step(world, peer);
             if (!is_usable(copy)) continue;
-            struct sighting now = {copy->lineage.position, copy->states[copy->lineage.position.offset],
-                                   copy->forks};
+            struct sighting now = {copy->lineage.position, lineage_shared_position(&copy->lineage),
+                                   copy->states[copy->lineage.position.offset]};
             world->sightings[world->sighting_count++] = copy->trail[copy->trail_length++] = now;
             for (const struct peer *any = world->peers; any < world->peers + SERVERS; any++)
                 if (is_usable(&any->data)) check_claims(world, &any->data);
             check_memory(copy);
-            most_ancestors = MAX(most_ancestors, copy->lineage.ancestor_count);
         }
         free(world);
     }
-    assert_int_equal(most_ancestors, MOST_ANCESTORS);
+}
+
+static void only_a_history_that_added_something_uses_up_an_ancestor(void **state) {
+    struct random random = random_from_seed(1);
+    struct lineage lineage = {0};
+    lineage_fork(&lineage, &random);
+    struct position first = lineage.position;
+    for (int writers = 1; writers <= MOST_ANCESTORS + 1; writers++) {
+        lineage.position.offset++;
+        for (int i = 0; i < 3; i++) lineage_fork(&lineage, &random);
+        assert_int_equal(lineage_includes(&lineage, &first), writers <= MOST_ANCESTORS);
+    }
 }
 
 static bool positions_equal(const struct position *one, const struct position *other) {
@@ -192,6 +208,7 @@ static void an_encoding_keeps_every_field(void **state) {
 int run_lineage_tests(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_lineage_includes_only_what_the_data_passed_through),
+        cmocka_unit_test(only_a_history_that_added_something_uses_up_an_ancestor),
         cmocka_unit_test(an_encoding_keeps_every_field),
     };
     return cmocka_run_group_tests_name("lineage", tests, NULL, NULL);
