@@ -98,6 +98,7 @@ static struct executor *executor_of(void *following) {
 
 static void publish(void *following, struct slice channel, struct slice message) {
     pubsub_publish(executor_of(following), channel, message);
+    replication_relay(executor_of(following)->replication, channel, message);
 }
 
 static void on_role_changed(void *following) {

@@ -215,6 +215,10 @@ static bool make_room_for_nested_thaw(struct memory *memory, struct claim claim)
 bool memory_grant_claim(struct memory *memory, bool is_nested, bool writes) {
     struct claim claim = memory->keys->refused;
     if (claim.kind == CLAIM_FOR_COPY) return make_room_for_copy(memory, claim.added);
+    if (memory->keys->is_passive) { /* it can evict nothing, and must still be able to read what it has */
+        keyspace_set_allowance(memory->keys, claim.added);
+        return true;
+    }
     if (!is_nested) return make_room(memory, claim);
     if (claim.kind == CLAIM_FOR_THAW && !writes) return make_room_for_nested_thaw(memory, claim);
     return make_room_nested(memory, claim);

@@ -9,6 +9,8 @@ void pause_begin(struct executor *executor, enum pause_scope scope, int64_t ms) 
 
 void pause_end(struct executor *executor) {
     executor->pause = (struct pause){PAUSE_NOTHING};
+    wait_end_all(executor,
+                 WAIT_FOR_WRITES); /* reads may go on, even if something else still holds up writes */
 }
 
 void pause_end_if_over(struct executor *executor) {

@@ -59,7 +59,7 @@ static size_t deliver(const struct topic *topic, enum subscription_kind kind, st
 
 size_t pubsub_publish(struct executor *executor, struct slice channel, struct slice message) {
     const struct topic *named = interests_topic(&executor->subscriptions[BY_CHANNEL], channel);
-    replication_relay(executor->replication, channel, message);
+    if (!standing_is_replica(executor->standing)) replication_relay(executor->replication, channel, message);
     size_t reached = named ? deliver(named, BY_CHANNEL, channel, message) : 0;
     LIST_FOR_EACH (link, &executor->subscriptions[BY_PATTERN].topics) {
         const struct topic *pattern = CONTAINER_OF(link, struct topic, link);

@@ -19,7 +19,7 @@ size_t pubsub_count(const struct session *session);
 /* The name of its oldest subscription, borrowed until it leaves that. False if it has none. */
 bool pubsub_oldest(const struct session *session, enum subscription_kind kind, struct slice *name);
 
-/* Returns how many subscriptions it reached here. Replicas get it too. */
+/* Returns how many subscriptions it reached here. A primary's replicas get it too. */
 size_t pubsub_publish(struct executor *executor, struct slice channel, struct slice message);
 
 /* The names that have subscribers. */

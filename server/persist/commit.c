@@ -14,6 +14,7 @@ enum {
 struct commit {
     uint64_t offset, written, safe, decided; /* each is at least the next */
     enum intake { EFFECTS_IGNORED, EFFECTS_WRITTEN, EFFECTS_COUNTED } intake;
+    bool is_replaying; /* effects that are logged already */
     uint64_t unit_start;
     bool unit_needs_checkpoint, unit_is_suspended;
 
@@ -33,8 +34,8 @@ struct commit {
     } syncing;
 
     struct lineage lineage;
-    uint64_t origin;    /* the position at offset 0, modulo 2^64 */
-    uint64_t confirmed; /* a position */
+    uint64_t first_position; /* at offset 0, modulo 2^64; a restore moves it */
+    uint64_t confirmed_position;
     struct backlog *backlog;
     bool scratch_has_failed;
 
@@ -51,7 +52,7 @@ struct commit *commit_create(const struct settings *settings, struct stats *stat
     if (!commit) return NULL;
     *commit = (struct commit){.state = LOG_OFF,
                               .segment = LOG_WRITER_CLOSED,
-                              .confirmed = ALL_CONFIRMED,
+                              .confirmed_position = ALL_CONFIRMED,
                               .settings = settings,
                               .stats = stats,
                               .listener = listener};
@@ -96,7 +97,7 @@ struct commit_status commit_status(const struct commit *commit) {
 /* Writing. */
 
 static uint64_t present_position(const struct commit *commit) {
-    return commit->origin + commit->offset;
+    return commit->first_position + commit->offset;
 }
 
 static bool has_file(const struct commit *commit) {
@@ -112,7 +113,7 @@ static void choose_intake(struct commit *commit) {
 }
 
 static NEVER_INLINE void count_unwritten(struct commit *commit, size_t bytes) {
-    commit->origin += bytes;
+    commit->offset += bytes;
     backlog_clear(commit->backlog);
 }
 
@@ -170,7 +171,8 @@ void commit_end_unit(struct commit *commit) {
 }
 
 bool commit_unit_has_effects(const struct commit *commit) {
-    return commit->offset != commit->unit_start && commit->offset != commit->written;
+    return (commit->offset != commit->unit_start && commit->offset != commit->written) ||
+           commit->is_replaying;
 }
 
 void commit_require_checkpoint(struct commit *commit) {
@@ -213,7 +215,7 @@ static void log_lineage(struct commit *commit) {
 void commit_set_lineage(struct commit *commit, const struct lineage *lineage) {
     if (lineage->position.offset != present_position(commit)) commit_drop_backlog(commit);
     commit->lineage = *lineage;
-    commit->origin = lineage->position.offset - commit->offset;
+    commit->first_position = lineage->position.offset - commit->offset;
     choose_intake(commit);
     log_lineage(commit);
 }
@@ -222,15 +224,17 @@ void commit_begin_replay(struct commit *commit, struct slice effects) {
     if (has_file(commit)) {
         log_append_encoded(&commit->segment, effects);
         commit->offset += effects.length;
-        commit_end_unit(commit);
     } else {
         count_unwritten(commit, effects.length);
     }
+    commit_end_unit(commit);
     commit->intake = EFFECTS_IGNORED;
+    commit->is_replaying = true;
 }
 
 void commit_end_replay(struct commit *commit, const struct upstream *upstream) {
     commit->lineage.upstream = *upstream;
+    commit->is_replaying = false;
     choose_intake(commit);
 }
 
@@ -242,11 +246,12 @@ void commit_append_upstream(struct commit *commit, struct upstream upstream) {
 }
 
 void commit_confirm(struct commit *commit, uint64_t position) {
-    commit->confirmed = position;
+    commit->confirmed_position = position;
 }
 
 static uint64_t confirmed_offset(const struct commit *commit) {
-    uint64_t unconfirmed = present_position(commit) - MIN(commit->confirmed, present_position(commit));
+    uint64_t unconfirmed =
+        present_position(commit) - MIN(commit->confirmed_position, present_position(commit));
     return commit->offset - MIN(unconfirmed, commit->offset);
 }
 
@@ -300,6 +305,7 @@ static void note_write(struct commit *commit) {
 static void write_pending(struct commit *commit) {
     struct error cause;
     assert(!commit->unit_is_suspended);
+    if (!has_file(commit)) commit->written = commit->offset; /* they were only counted */
     if (!commit_has_unwritten(commit) && commit->segment.pending.length == 0 &&
         !commit->segment.pending.failed)
         return;

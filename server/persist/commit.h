@@ -54,7 +54,7 @@ void commit_append(struct commit *commit, const struct effect *effect);
 
 /* The effects since the last call are logged all or nothing. */
 void commit_end_unit(struct commit *commit);
-bool commit_unit_has_effects(const struct commit *commit);
+bool commit_unit_has_effects(const struct commit *commit); /* so it can no longer be refused */
 
 /* The present unit has a change that the log does not hold, and that only a checkpoint can make durable. */
 void commit_require_checkpoint(struct commit *commit);

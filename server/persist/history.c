@@ -13,6 +13,10 @@ const struct lineage *history_lineage(struct persistence *persistence) {
 
 void history_fork(struct persistence *persistence) {
     struct lineage lineage = *history_lineage(persistence);
+    if (lineage_is_spoiled(&lineage)) {
+        persistence->last_spoiled_sequence = persistence->manifest.last_sequence;
+        schedule_make_urgent(&persistence->schedule);
+    }
     lineage_fork(&lineage, &persistence->random);
     commit_set_lineage(persistence->commit, &lineage);
 }
@@ -60,6 +64,7 @@ bool history_open_base(struct persistence *persistence, struct base_snapshot *ba
         &persistence->backlog, backlog_find_sequence(&persistence->backlog, manifest->first_sequence));
     if (commit_log_state(persistence->commit) != LOG_ON || !first || !manifest_base_id(manifest))
         return false;
+    if (manifest->first_sequence <= persistence->last_spoiled_sequence) return false;
 
     /* A checkpoint or an operator may have just put another file in its place. */
     struct file_name name = manifest_base_name(manifest);

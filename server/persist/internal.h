@@ -31,6 +31,9 @@ struct persistence {
     struct backlog backlog;     /* backlog.c */
     struct retention retention; /* retention.c */
 
+    /* history.c. A replay of the segments up to this one may not lead to the data as it is. */
+    uint64_t last_spoiled_sequence;
+
     /* shutdown.c. NONE <-> UNDER_WAY, and from either to DONE. */
     struct shutdown {
         enum shutdown_state { SHUTDOWN_NONE, SHUTDOWN_UNDER_WAY, SHUTDOWN_DONE } state;

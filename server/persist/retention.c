@@ -48,8 +48,10 @@ void retention_recover(struct persistence *persistence, const struct recovery *r
 
 /* Limits. */
 
+/* A server that stores no data never tries a failed save again, so that says nothing of the disk now. */
 static bool disk_is_in_trouble(const struct persistence *persistence) {
-    return commit_status(persistence->commit).refuses_writes || persistence_checkpoint_failure(persistence);
+    return commit_status(persistence->commit).refuses_writes ||
+           (persistence_checkpoint_failure(persistence) && settings_store_data(persistence->settings));
 }
 
 /* A replica that is further behind than twice the data's size is better served by a new snapshot. Any less,
@@ -63,12 +65,15 @@ static uint64_t longest_lag(struct persistence *persistence) {
 
 static void trim(struct persistence *persistence) {
     const struct backlog_demand *demand = &persistence->retention.demand;
-    struct backlog_limits limits = {.first_read_serial = NO_SERIAL};
+    struct backlog_limits limits = {.first_read_serial = demand->first_read_serial};
+    uint64_t asked = (uint64_t)persistence->settings->repl_backlog_size;
     if (persistence->backlog.count < 2) return;
-    if (demand->is_wanted && !disk_is_in_trouble(persistence))
-        limits = (struct backlog_limits){.bytes = (uint64_t)persistence->settings->repl_backlog_size,
-                                         .first_read_serial = demand->first_read_serial,
-                                         .bytes_if_read = longest_lag(persistence)};
+    if (disk_is_in_trouble(persistence)) {
+        limits.bytes_if_read = MAX(asked, SMALLEST_SCRATCH_BYTES); /* so that one which is in step stays so */
+    } else if (demand->is_wanted) {
+        limits.bytes = asked;
+        limits.bytes_if_read = longest_lag(persistence);
+    }
     if (commit_log_state(persistence->commit) == LOG_ON)
         limits.first_needed_sequence = persistence->manifest.first_sequence;
     backlog_trim(&persistence->backlog, &limits);

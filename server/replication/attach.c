@@ -29,7 +29,7 @@ static bool take_over(struct replication *replication, const struct sync_request
     const struct lineage *lineage = replication_lineage(replication);
     if (!replication_is_replica(replication))
         return fail(refusal, "ERR PSYNC FAILOVER can't be sent to a master.");
-    if (!lineage_is_whole(lineage) || !history_equals(&request->position.history, &lineage->position.history))
+    if (!lineage_is_whole(lineage) || !lineage_leads_to(lineage, &request->position))
         return fail(refusal, "ERR PSYNC FAILOVER replid must match my replid.");
     replication_set_primary(replication, &(struct endpoint){0});
     return true;
@@ -40,8 +40,7 @@ static bool can_lead(struct replication *replication, const struct position *ask
     const struct lineage *lineage = replication_lineage(replication);
     if (!replication_is_replica(replication)) return true;
     if (!follower_is_in_step(replication)) return false;
-    return !history_equals(&asker->history, &lineage->position.history) ||
-           asker->offset <= lineage->position.offset;
+    return !lineage_leads_to(lineage, asker) || lineage_includes(lineage, asker);
 }
 
 bool replication_admit(struct replication *replication, const struct sync_request *request,
@@ -50,10 +49,7 @@ bool replication_admit(struct replication *replication, const struct sync_reques
     if (request->is_failover && !take_over(replication, request, refusal)) return false;
     if (!can_lead(replication, &request->position) || replication->failover.state == FAILOVER_HANDS_OVER)
         return fail(refusal, NO_PRIMARY_LINK);
-    if (!lineage_exists(replication_lineage(replication))) {
-        replication_note_author(replication, false);
-        replication_become_author(replication);
-    }
+    if (!lineage_exists(replication_lineage(replication))) replication_fork(replication);
     replicas_expect_one(replication);
     return history_backlog(replication->persistence)->count > 0 ||
            fail(refusal, "ERR the primary cannot keep a backlog in its data directory; see its log");

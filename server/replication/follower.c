@@ -109,15 +109,26 @@ void follower_stop(struct replication *replication) {
 
 /* Setting out. */
 
+#define CANNOT_LOG "this server's own log takes no writes"
+
+static bool has_room_to_go_on(struct replication *replication) {
+    struct follower *follower = &replication->follower;
+    if (follower->refused_bytes > 0 &&
+        commit_reserve(replication->commit, follower->refused_bytes) != LOG_HAS_ROOM)
+        return fail(&follower->dial_failure, CANNOT_LOG);
+    follower->refused_bytes = 0;
+    return true;
+}
+
+/* A failure is acted on in the next turn, since this may be inside the very change of role that it would
+ * undo. */
 static void dial(struct replication *replication) {
     struct follower *follower = &replication->follower;
-    struct fault fault = {FAULT_PASSING};
     change_state(follower, FOLLOWER_DIALING);
     follower->skipped_unsupported = replication->settings->replica_skip_unsupported;
-    follower->dial = dial_start(replication->network, &replication->settings->replicaof, follower->attempts++,
-                                &fault.cause);
-    /* At the next tick, since this may be inside the very change of role that a fault would undo. */
-    if (!follower->dial) follower->last_fault = fault.cause;
+    if (has_room_to_go_on(replication))
+        follower->dial = dial_start(replication->network, &replication->settings->replicaof,
+                                    follower->attempts++, &follower->dial_failure);
 }
 
 void follower_start(struct replication *replication) {
@@ -125,6 +136,7 @@ void follower_start(struct replication *replication) {
     follower->dialect = NULL;
     follower->attempts = follower->passing_faults = follower->costly_faults = 0;
     follower->last_in_step_us = 0;
+    follower->refused_bytes = 0;
     follower->last_fault.text[0] = '\0';
     dial(replication);
 }
@@ -151,7 +163,7 @@ void follower_follow_settings(struct replication *replication) {
 
 static enum progress check_dial(struct replication *replication, struct fault *fault) {
     struct follower *follower = &replication->follower;
-    if (!follower->dial) return fail_with(fault, FAULT_PASSING, "%s", follower->last_fault.text);
+    if (!follower->dial) return fail_with(fault, FAULT_PASSING, "%s", follower->dial_failure.text);
     fault->kind = FAULT_PASSING;
     enum dial_result result = dial_check(follower->dial, &follower->link, &fault->cause);
     if (result != DIAL_CONNECTED) return result == DIAL_FAILED ? PROGRESS_FAILED : PROGRESS_NEEDS_INPUT;
@@ -249,6 +261,7 @@ void follower_serve(struct replication *replication) {
     }
     if (progress == PROGRESS_NEEDS_INPUT && follower->link && link_failure(follower->link))
         progress = fail_with(&fault, FAULT_PASSING, "%s", link_failure(follower->link));
+    if (progress == PROGRESS_REFUSED) progress = fail_with(&fault, FAULT_PASSING, CANNOT_LOG);
     if (progress == PROGRESS_FAILED) {
         give_up(replication, &fault);
         return;
@@ -309,6 +322,10 @@ void follower_note_install(struct replication *replication) {
 
 void follower_note_unsound_data(struct replication *replication) {
     replication->follower.data_is_unsound = true;
+}
+
+void follower_note_refused_unit(struct replication *replication, size_t bytes) {
+    replication->follower.refused_bytes = bytes;
 }
 
 void follower_note_skipped_keys(struct replication *replication, uint64_t count) {

@@ -15,6 +15,8 @@ struct follower {
         FOLLOWER_HALTED,
     } state;
     struct dial *dial;
+    struct error dial_failure; /* if it is dialing without one */
+    size_t refused_bytes;      /* it does not dial until the log has room for these */
     struct link *link;
     struct handshake handshake;
     const struct dialect *dialect; /* of the primary, as it last was; NULL before that is known */
@@ -28,9 +30,11 @@ struct follower {
     int64_t last_in_step_us;                          /* 0 for never */
     bool skipped_unsupported;                         /* the setting, when it last set out */
 
-    bool needs_fresh_copy;
-    bool lacks_copy; /* the primary has said that only a full sync will do, and none has been installed yet */
-    bool data_is_unsound; /* a unit was applied in part */
+    /* The lineage says whether the data is a whole copy of some state, and that is stored. These add what
+     * only this process knows. An install clears all three. */
+    bool needs_fresh_copy; /* there was damage, so none of the primary's existing files will do */
+    bool lacks_copy;       /* the primary has said that only a full sync will do */
+    bool data_is_unsound;  /* a unit was applied in part, so not even a stale read is right */
     uint64_t skipped_keys;
 };
 
@@ -59,6 +63,7 @@ size_t follower_memory(const struct replication *replication);
 /* What sources and a full sync tell it. */
 void follower_note_install(struct replication *replication);
 void follower_note_unsound_data(struct replication *replication);
+void follower_note_refused_unit(struct replication *replication, size_t bytes);
 void follower_note_skipped_keys(struct replication *replication, uint64_t count);
 
 /* The data has a damaged snapshot under it, so it asks for a fresh one. */

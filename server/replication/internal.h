@@ -64,6 +64,9 @@ static inline bool ticks_exceed(uint64_t ticks, int64_t seconds) {
 /* After a change to anything that the standing depends on. */
 void replication_review(struct replication *replication);
 
+/* Begins a history that this server is the author of. */
+void replication_fork(struct replication *replication);
+
 /* Before this server adds effects of its own; and when it takes another's instead. */
 void replication_become_author(struct replication *replication);
 void replication_note_author(struct replication *replication, bool is_author);

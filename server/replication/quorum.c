@@ -14,13 +14,20 @@ static bool is_superseded(const struct replication *replication, const struct re
     return false;
 }
 
+/* One whose disk is stuck still answers, and would hold up every write for ever. */
+static bool keeps_logging(const struct replica *replica, const struct settings *settings) {
+    int64_t patience =
+        settings->min_replicas_max_lag > 0 ? settings->min_replicas_max_lag : settings->repl_timeout;
+    return replica->is_logging && replica_is_good(replica, settings) &&
+           !ticks_exceed(replica->stalled_ticks, patience);
+}
+
 /* Gives what each replica that counts has logged, highest first. */
 static size_t list_logged(const struct replication *replication, uint64_t logged[MOST_REPLICAS]) {
     size_t count = 0;
     LIST_FOR_EACH (link, &replication->replicas.all) {
         const struct replica *replica = replica_at(link);
-        if (!replica->is_logging || !replica_is_good(replica, replication->settings)) continue;
-        if (is_superseded(replication, replica)) continue;
+        if (!keeps_logging(replica, replication->settings) || is_superseded(replication, replica)) continue;
         size_t at = count++;
         for (; at > 0 && logged[at - 1] < replica->logged; at--) logged[at] = logged[at - 1];
         logged[at] = replica->logged;
@@ -45,9 +52,14 @@ static bool confirm(struct replication *replication) {
         return true;
     }
     if (replication_is_replica(replication) || list_logged(replication, logged) < needed) {
-        if (quorum->state == QUORUM_HELD) quorum->state = QUORUM_LOST;
+        quorum->state = quorum->state == QUORUM_HELD ? QUORUM_LOST : QUORUM_NONE;
         return false;
     }
+    if (quorum->state == QUORUM_NONE && replication->standing->write_bar != WRITES_ALLOWED) {
+        quorum->state = QUORUM_AWAITED;
+        quorum->awaited = replication_offset(replication);
+    }
+    if (quorum->state == QUORUM_AWAITED && logged[needed - 1] < quorum->awaited) return false;
     quorum->state = QUORUM_HELD;
     quorum->confirmed = logged[needed - 1];
     commit_confirm(replication->commit, quorum->confirmed);

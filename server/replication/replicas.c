@@ -21,6 +21,8 @@ struct replica *replicas_add(struct replication *replication, struct link *link,
         return NULL;
     }
     *replica = (struct replica){.link = link, .announced = announced, .feed = feed};
+    if (replication->replicas.count == 0)
+        replication->replicas.fed_offset = history_backlog(replication->persistence)->end;
     list_append(&replication->replicas.all, &replica->entry);
     replication->replicas.count++;
     return replica;
@@ -76,6 +78,7 @@ static bool take_acknowledgement(struct replication *replication, struct replica
     if (!replica->is_online)
         report_notice(replication->settings, "The replica at %s:%" PRId64 " is online",
                       replica->announced.host, replica->announced.port);
+    if (offsets[1] != replica->logged || !replica->is_online) replica->stalled_ticks = 0;
     replica->is_online = true;
     replica->is_logging = is_logging;
     replica->applied = offsets[0];
@@ -184,9 +187,13 @@ void replicas_expect_one(struct replication *replication) {
 }
 
 void replicas_tick(struct replication *replication) {
-    LIST_FOR_EACH (link, &replication->replicas.all)
-        if (ticks_exceed(++replica_at(link)->silent_ticks, replication->settings->repl_timeout))
-            replica_drop(replication, replica_at(link), "nothing was heard from it within repl-timeout");
+    uint64_t written = history_backlog(replication->persistence)->end;
+    LIST_FOR_EACH (link, &replication->replicas.all) {
+        struct replica *replica = replica_at(link);
+        replica->stalled_ticks += replica->logged < written;
+        if (ticks_exceed(++replica->silent_ticks, replication->settings->repl_timeout))
+            replica_drop(replication, replica, "nothing was heard from it within repl-timeout");
+    }
     replicas_demand_backlog(replication);
 }
 

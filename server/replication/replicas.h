@@ -21,6 +21,7 @@ struct replica {
     bool is_logging;
     uint64_t applied, logged;
     uint64_t silent_ticks;
+    uint64_t stalled_ticks; /* for which it has had more to log, and has logged none */
     bool has_lost_messages;
 };
 

@@ -58,18 +58,20 @@ void replication_note_author(struct replication *replication, bool is_author) {
     replication->is_author = is_author;
 }
 
-void replication_become_author(struct replication *replication) {
-    if (!replication->is_author) history_fork(replication->persistence);
+void replication_fork(struct replication *replication) {
+    history_fork(replication->persistence);
     replication->is_author = true;
+}
+
+void replication_become_author(struct replication *replication) {
+    if (!replication->is_author) replication_fork(replication);
 }
 
 /* Data with no history needs none until a replica comes. A transaction that has written was the author's, and
  * its unit must not be cut. */
 static void take_up_writing(struct replication *replication) {
-    if (!lineage_exists(replication_lineage(replication)) || commit_unit_has_effects(replication->commit))
-        return;
-    replication->is_author = false;
-    replication_become_author(replication);
+    if (lineage_exists(replication_lineage(replication)) && !commit_unit_has_effects(replication->commit))
+        replication_fork(replication);
 }
 
 static void take_role(struct replication *replication) {

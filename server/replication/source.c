@@ -18,7 +18,9 @@ enum progress fail_with(struct fault *fault, enum fault_kind kind, const char *f
 
 enum progress prepare_to_apply(struct replication *replication, size_t bytes) {
     if (!history_is_ready_to_apply(replication->persistence)) return PROGRESS_PAUSED;
-    return commit_reserve(replication->commit, bytes) == LOG_HAS_ROOM ? PROGRESS_MADE : PROGRESS_WAITS;
+    if (commit_reserve(replication->commit, bytes) == LOG_HAS_ROOM) return PROGRESS_MADE;
+    follower_note_refused_unit(replication, bytes);
+    return PROGRESS_REFUSED;
 }
 
 /* A Redis sends bare line ends while it makes its snapshot. */

@@ -95,7 +95,7 @@ static bool find_start(int directory, const uint64_t *sequences, size_t count, s
  * missing, no frame can make up for it. */
 static void follow_lineage(struct lineage *lineage, const struct lineage *given) {
     bool fits = !lineage_exists(lineage) || given->position.offset == lineage->position.offset;
-    bool was_lost = lineage_is_spoiled(lineage) && !lineage_exists(lineage);
+    bool was_lost = lineage_is_spoiled(lineage) && !(lineage_exists(lineage) && lineage_is_spoiled(given));
     if (was_lost || !fits || given->position.offset == OFFSET_LOST)
         *lineage = (struct lineage){.position.offset = lineage->position.offset, .whole_from = NEVER_WHOLE};
     else

@@ -36,7 +36,9 @@ static bool apply(struct keyspace *keys, const struct effect *effect, struct err
     if (status == STATUS_DAMAGED)
         return fail(error, "%s is damaged; save what is intact with 'firn-snapshot repair'",
                     keyspace_backing_file(keys)->name);
-    return status != STATUS_NO_MEMORY || fail_memory(error);
+    /* A repair may have lost the key, or the effect that changed its type. */
+    if (status == STATUS_OK || status == STATUS_MISSING || status == STATUS_WRONG_TYPE) return true;
+    return status == STATUS_NO_MEMORY ? fail_memory(error) : fail(error, "a change was refused");
 }
 
 static bool apply_all(struct keyspace *keys, struct slice payload, struct lineage *lineage, uint64_t *applied,

@@ -191,7 +191,8 @@ static bool copy_frames(const struct repair *repair, struct log_reader *reader, 
                quantity(resume - reader->offset, "byte").text, reader->offset, *effects);
         reader->offset = resume;
         /* What follows a gap is no state that a replica could have. Version 1 had no replicas. */
-        if (resume < repair->size && reader->header.version > 1)
+        bool is_gap = resume < repair->size || has_next_segment(repair, reader->header.sequence);
+        if (is_gap && reader->header.version > 1)
             copy_lineage(out, &(struct lineage){.position.offset = OFFSET_LOST}, reader->header.salt);
     }
     if (kind != LOG_FRAME_END && has_next_segment(repair, reader->header.sequence))
