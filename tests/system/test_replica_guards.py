@@ -1,6 +1,7 @@
 """What keeps data safe around replicas: rescues, confirmed writes, and bounds on what a replica can cost."""
 
 import shutil
+import time
 from contextlib import suppress
 
 import pytest
@@ -137,6 +138,36 @@ def test_a_write_whose_fate_is_unknown_gets_no_reply(confirming, event):
         assert primary.process.wait() == 0
 
 
+def test_a_retry_that_would_change_nothing_is_not_answered_before_the_first_try_is_safe(start):
+    primary = start("--min-sync-replicas", 1)
+    client, writer = primary.client(), primary.client()
+    with Relay(primary) as relay:
+        start(*following(relay))
+        wait_until(lambda: client("SET", "k", "v") == "OK")
+        relay.allow(0)
+        writer.send("SADD", "set", "m" * 100_000)
+        wait_until(lambda: client("EXISTS", "set"))
+        relay.cut()
+        assert writer.is_closed()
+        relay.allow(10_000)
+        wait_until(lambda: client.number("min_sync_good_replicas") == 1)
+        assert client("SADD", "set", "m" * 100_000).startswith("NOREPLICAS")
+        relay.allow(None)
+        wait_until(lambda: client("SADD", "set", "m" * 100_000) == 0)
+
+
+def test_a_write_that_no_file_takes_is_not_confirmed(start, faulty):
+    primary = faulty("--save", "", "--appendonly", "yes", "--min-sync-replicas", 1).start()
+    start(*following(primary))
+    client = primary.client()
+    wait_until(lambda: client("SET", "k", "v") == "OK")
+    primary.switch.write_text("full")
+    assert client("CONFIG", "SET", "appendonly", "no") == "OK"
+    wait_until(lambda: "No backlog can be kept" in primary.log)
+    with pytest.raises(ConnectionError):
+        client("SET", "k", "w")
+
+
 def test_a_restore_is_confirmed_too(confirming):
     primary, *replicas = confirming()
     client = primary.client()
@@ -157,16 +188,19 @@ def test_a_replica_that_keeps_no_log_confirms_nothing(start):
 
 
 def test_a_replica_confirms_only_what_its_fsync_policy_has_made_safe(start, faulty):
-    primary = start("--min-sync-replicas", 1)
+    primary = start("--min-sync-replicas", 1, "--min-replicas-max-lag", 1)
     replica = faulty(*following(primary), "--appendfsync", "always").start()
     client = primary.client()
     wait_until(lambda: client("SET", "k", 1) == "OK")
     replica.switch.write_text("stuck")
     client.send("SET", "k", 2)
     wait_until(lambda: replica.client()("GET", "k") == b"2")
-    assert not has_reply(client)
+    with pytest.raises(ConnectionError):
+        client.read()
+    client = primary.client()
+    assert client("SET", "k", 3).startswith("NOREPLICAS")
     replica.switch.unlink()
-    assert client.read() == "OK"
+    wait_until(lambda: client("SET", "k", 3) == "OK")
 
 
 def disk_bytes(server):
@@ -235,17 +269,38 @@ def test_a_replica_that_talks_nonsense_is_dropped(start):
     assert primary.log.count("what no replica should") == 3
 
 
-def test_a_replica_with_a_full_disk_waits_and_then_goes_on(start, faulty):
+def test_a_replica_with_a_full_disk_says_so_and_misses_nothing(start, faulty):
     primary = start()
     replica = faulty(*following(primary)).start()
     client, copy = primary.client(), replica.client()
-    catch_up(client, copy)
-    replica.switch.write_text("full")
-    client.fill(30, "v" * 500_000)
-    wait_until(lambda: copy.info("persistence")["aof_last_write_status"] == "err")
+    assert client("SET", "k", "v") == "OK" and client("WAIT", 1, 0) == 1
+    replica.switch.write_text("fallocate")
+
+    def push_until_it_lets_go():
+        assert client("RPUSH", "list", "v" * 5000) > 0
+        return client("WAIT", 1, 50) == 0 and not is_linked(copy)
+
+    wait_until(push_until_it_lets_go)
+    assert "own log takes no writes" in copy.info("replication")["replica_last_error"]
     replica.switch.unlink()
     catch_up(client, copy)
-    assert replica.crash_and_restart().contents() == client.contents()
+    assert syncs(client) == (1, 1)
+    assert copy.contents() == replica.crash_and_restart().contents() == client.contents()
+
+
+def test_one_failed_save_does_not_cost_the_backlog(start, faulty):
+    primary = faulty("--save", "", "--repl-backlog-size", "4mb").start()
+    replica = start(*following(primary))
+    client = primary.client()
+    catch_up(client, replica.client())
+    primary.switch.write_text("renameat")
+    assert client("SAVE").startswith("ERR")
+    primary.switch.unlink()
+    replica.kill()
+    client.fill(15, "v" * 100_000)
+    time.sleep(0.3)  # for a tick to begin the next file
+    catch_up(client, replica.start().client())
+    assert syncs(client) == (1, 1)
 
 
 def test_a_shutdown_waits_for_replicas_but_not_for_ever(start):

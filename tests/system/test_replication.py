@@ -1,5 +1,6 @@
 """A Firn follows a Firn: what is copied, and when a full sync is needed."""
 
+import os
 import shutil
 import signal
 import time
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from harness import MB, ROOT, Client, flip_byte, free_port, paused, tool, wait_until
-from replicas import Relay, catch_up, following, is_linked, position, rescues, syncs
+from replicas import Relay, catch_up, following, has_reply, is_linked, position, rescues, syncs
 from test_access import make_certificate
 
 STORAGE = {"log": (), "snapshots": ("--appendonly", "no"), "nothing": ("--save", "")}
@@ -140,6 +141,90 @@ def test_a_promotion_needs_no_full_sync(start):
     assert syncs(client) == (0, 2)
 
 
+def test_a_start_that_has_written_nothing_is_still_in_the_old_history(start):
+    old = start("--appendonly", "no")
+    new = start(*following(old))
+    catch_up(old.client(), new.client())
+    write_every_type(old.client())
+    for _ in range(3):
+        catch_up(old.client(), new.client())
+        old.stop()
+        old.start()
+    catch_up(old.client(), new.client())
+    assert syncs(old.client()) == (0, 1)
+
+    old.kill()
+    assert new.client().pipeline([("REPLICAOF", "NO", "ONE"), ("SET", "k", "v")]) == ["OK", "OK"]
+    assert old.start().client()("REPLICAOF", "127.0.0.1", new.port) == "OK"
+    assert_in_step(new.client(), old.client())
+    assert syncs(new.client()) == (0, 1)
+
+
+def test_a_copy_is_complete_once_it_has_all_that_a_promoted_primary_has(start):
+    old = start()
+    client = old.client()
+    assert client("SET", "saved", 1) == client("SAVE") == "OK"
+    client.fill(2000, "v" * 1000)
+    with Relay(old) as relay:
+        new = start(*following(old))
+        catch_up(client, new.client())
+        new.kill()
+        client.fill(100, prefix="lost")
+        relay.allow(MB)
+        copy = start(*following(relay)).client()
+        wait_until(lambda: copy("EXISTS", "saved"))
+        old.kill()
+        assert new.start().client()("REPLICAOF", "NO", "ONE") == copy("REPLICAOF", "127.0.0.1", new.port) == "OK"
+        assert_in_step(new.client(), copy)
+
+
+def test_a_repair_before_the_first_lineage_is_not_hidden_by_the_next_segment(start, faulty, tmp_path):
+    primary = faulty().start()
+    client = primary.client()
+    assert client("SET", "lost", 1) == "OK"
+    (log,) = primary.dir.glob("*.log")
+    replica = start(*following(primary))
+    catch_up(client, replica.client())
+    primary.switch.write_text("renameat")  # so that the first segment stays
+    assert client("SAVE").startswith("ERR")
+    for server in (replica, primary):
+        server.kill()
+    primary.switch.unlink()
+    os.truncate(log, log.read_bytes().index(b"lost"))
+    tool("repair", log, "-o", tmp_path / "repaired.log")
+    (tmp_path / "repaired.log").replace(log)
+    client = primary.start().client()
+    assert client("SET", "k", "v") == "OK"
+    assert_in_step(client, replica.start().client())
+
+
+def test_a_repaired_snapshot_is_not_what_a_replica_is_sent(start, tmp_path):
+    primary = start()
+    write_every_type(primary.client())
+    primary.stop()
+    tool("repair", primary.dir / "dump.fks", "-o", tmp_path / "repaired.fks")
+    (tmp_path / "repaired.fks").replace(primary.dir / "dump.fks")
+    client, replica = primary.start().client(), start(*following(primary))
+    catch_up(client, replica.client())
+    assert_in_step(client, replica.crash_and_restart())
+    assert syncs(client) == (1, 1)
+    wait_until(lambda: client.number("rdb_saves") == 1)
+    client = primary.crash_and_restart()
+    assert_in_step(client, replica.client())
+    assert syncs(client) == (0, 1)
+
+
+def test_a_message_does_not_go_round_two_servers_that_follow_each_other(start):
+    one = start()
+    other = start(*following(one))
+    client, listener = one.client(), one.client()
+    catch_up(client, other.client())
+    assert client("REPLICAOF", "127.0.0.1", other.port) == "OK"
+    wait_until(lambda: is_linked(client))
+    assert listener("SUBSCRIBE", "c")[2] == 1 and client("PUBLISH", "c", "once") == 1
+    assert listener.read()[2] == b"once" and not has_reply(listener)
+
+
 def test_a_chain_passes_on_writes_messages_and_restores(start):
     first = start()
     second = start(*following(first))
@@ -208,8 +293,11 @@ def test_a_replica_leaves_expiry_and_eviction_to_its_primary(start, faulty):
     catch_up(client, copy)
     replica.set_clock(2000)
     assert wait_until(lambda: copy("GET", "k") is None) and copy("LLEN", "l") == 0
+    assert client("SADD", "large", *range(5000)) == 5000 and client("WAIT", 1, 0) == 1
     assert copy("SAVE") == "OK"
     copy = replica.crash_and_restart()
+    client.fill(6000, "w" * 1000)
+    assert client("WAIT", 1, 0) == 1 and copy("SISMEMBER", "large", 7) == 1
     client.pipeline([("INCR", "k"), ("PERSIST", "k"), ("RPUSH", "l", "b"), ("PERSIST", "l")])
     assert_in_step(client, copy)
     assert copy("GET", "k") == b"2" and copy.number("expired_keys") == copy.number("evicted_keys") == 0

@@ -145,6 +145,7 @@ def test_failover_changes_places_and_loses_nothing(start):
         assert client("FAILOVER", "TO", "127.0.0.1", new.port) == "OK"
         writer.send("SET", "after the abort", 1)
         assert client.info()["master_failover_state"] == "waiting-for-sync" and not has_reply(writer)
+        assert client.pipeline([("CLIENT", "PAUSE", 20), ("DBSIZE",)]) == ["OK", 1001]
         assert client("REPLICAOF", "NO", "ONE") == "ERR REPLICAOF not allowed while failing over."
         assert client("FAILOVER", "ABORT") == writer.read() == "OK"
         assert client("FAILOVER", "TO", "127.0.0.1", new.port) == "OK"
