@@ -1,10 +1,12 @@
 """Seeds for primary.c, which describes their form. The files and the effects in them come from real servers."""
 
 import itertools
+import random
 import re
 import struct
 
 from harness import Server, encode, redis_program
+from test_differential_collections import BLOCKING, FAMILIES, expand
 
 LOG, THAW, SKIPPING, RESCUE, PASSWORD, UPSTREAM, RESTART = (1 << bit for bit in range(7))
 OPTIONS = [LOG | RESTART, THAW, LOG | THAW | RESCUE | RESTART, 0]
@@ -113,6 +115,17 @@ def from_firn(folder):
     ]
 
 
+def other_writes(client):
+    """Every form of write that the differential tests have for collections, a few to a script, on known keys."""
+    rng = random.Random(1)
+    keys = {"H": "hH", "S": "sSi", "Z": "zZ", "X": "zZ", "U": "zZsS", "L": "lLm"}
+    writes = [form for form in FAMILIES + BLOCKING if "write" in client("COMMAND", "INFO", form.split()[0])[0][2]]
+    filled = [[word for slot in form.split() for word in ([rng.choice(keys[slot])] if slot in keys else
+                                                          expand(rng, slot)[:8])] for form in writes]
+    steps = [b"b" + encode(*command) for command in filled]
+    return [steps[at:at + 8] for at in range(0, len(steps), 8)]
+
+
 def from_redis(folder):
     redis = Server(folder / "upstream", "--rdbchecksum", "no", program=redis_program(folder)).start()
     client, files = redis.client(), []
@@ -120,6 +133,7 @@ def from_redis(folder):
         client.pipeline(commands(f"{text}|SAVE"))
         files.append((redis.dir / "dump.rdb").read_bytes())
     restore = encode("RESTORE", "r", 0, client("DUMP", "z")[:-8] + bytes(8), "REPLACE")
+    others = other_writes(client)
     redis.kill()
 
     def inline(text):
@@ -130,6 +144,7 @@ def from_redis(folder):
     full = [b"b+OK\r\n+OK\r\n\n+FULLRESYNC %s 700\r\n\n" % REDIS.hex().encode()]
     stream = b"b" + b"".join(encode(*command) for command in commands(ONLY_FROM_REDIS[0])) + restore
     return [resume + inline(text) for text in WRITES + ONLY_FROM_REDIS] + [
+        *([b"o\2"] + resume + steps for steps in others),
         full + [b"r" + files[0], stream, b"w", b"c", b"n"] + resume + inline(STRINGS[0]),
         full + [b"b$EOF:" + END_MARK + b"\r\n" + files[0], b"u", b"b" + END_MARK, b"u", stream],
         resume + inline(FAILING_TRANSACTION) + [b"n", b"b+OK\r\n+FIRN\r\n+CONTINUE\r\n"],
