@@ -125,7 +125,6 @@ static bool has_room_to_go_on(struct replication *replication) {
 static void dial(struct replication *replication) {
     struct follower *follower = &replication->follower;
     change_state(follower, FOLLOWER_DIALING);
-    follower->skipped_unsupported = replication->settings->replica_skip_unsupported;
     if (has_room_to_go_on(replication))
         follower->dial = dial_start(replication->network, &replication->settings->replicaof,
                                     follower->attempts++, &follower->dial_failure);
@@ -137,6 +136,7 @@ void follower_start(struct replication *replication) {
     follower->attempts = follower->passing_faults = follower->costly_faults = 0;
     follower->last_in_step_us = 0;
     follower->refused_bytes = 0;
+    follower->skipped_unsupported = replication->settings->replica_skip_unsupported;
     follower->last_fault.text[0] = '\0';
     dial(replication);
 }
@@ -157,8 +157,9 @@ void follower_retry_now(struct replication *replication) {
 }
 
 void follower_follow_settings(struct replication *replication) {
-    if (replication->settings->replica_skip_unsupported && !replication->follower.skipped_unsupported)
-        follower_retry_now(replication);
+    bool skips = replication->settings->replica_skip_unsupported;
+    if (skips && !replication->follower.skipped_unsupported) follower_retry_now(replication);
+    replication->follower.skipped_unsupported = skips;
 }
 
 static enum progress check_dial(struct replication *replication, struct fault *fault) {

@@ -28,7 +28,7 @@ struct follower {
     unsigned attempts, passing_faults, costly_faults; /* the last two in a row */
     struct error last_fault;                          /* empty once it is in step */
     int64_t last_in_step_us;                          /* 0 for never */
-    bool skipped_unsupported;                         /* the setting, when it last set out */
+    bool skipped_unsupported;                         /* the setting, as it last was */
 
     /* The lineage says whether the data is a whole copy of some state, and that is stored. These add what
      * only this process knows. An install clears all three. */

@@ -385,6 +385,12 @@ def test_a_command_halts_it_before_its_transaction(start, primary):
     assert (ours("MGET", "n", "bits"), standing(ours)["replica_skipped_keys"]) == ([b"3", None], "1")
     assert (syncs(theirs), standing(ours)["slave_priority"]) == ((1, 2), "100")
 
+    ours("CONFIG", "SET", "replica-skip-unsupported", "no")
+    theirs("PFADD", "visitors", "a")
+    assert "PFADD" in halt_of(firn)
+    ours("CONFIG", "SET", "replica-skip-unsupported", "yes")
+    catch_up(theirs, ours)
+
 
 def test_too_few_databases_halt_it_and_leave_the_data_sound(start, primary):
     firn, ours, theirs = follow(start, primary, "--databases", 2, "--replica-skip-unsupported", "yes")
@@ -402,6 +408,9 @@ def test_half_a_transaction_is_never_served(start, primary):
     theirs.pipeline([("MULTI",), ("INCR", "n"), ("SETRANGE", "long", 2 * MB, "x"), ("EXEC",)])
     assert halt_of(firn).startswith('its "SETRANGE" fails here: ERR string exceeds')
     assert ours("GET", "n").startswith("MASTERDOWN")
+    flags, firn.flags = firn.flags, following(firn)
+    assert firn.crash_and_restart()("GET", "n").startswith("MASTERDOWN")
+    ours, firn.flags = firn.client(), flags
     ours.pipeline([("CONFIG", "SET", "proto-max-bulk-len", "4mb"), ("REPLICAOF", "127.0.0.1", primary.port)])
     assert_same(theirs, ours)
     assert syncs(theirs) == (2, 0)

@@ -90,6 +90,14 @@ def test_move_from_redis(follow, start, start_redis):
         assert found == expected
 
 
+def test_replication(follow, server):
+    port = free_port()
+    try:
+        follow("replication.md", PRIMARY=server.port, REPLICA=port)
+    finally:
+        subprocess.run(["redis-cli", "-p", str(port), "SHUTDOWN", "NOSAVE"])
+
+
 def test_swap_in_a_nightly_data_set(follow, server):
     follow("nightly-data-set.md", FIRN=server.port)
     assert server.crash_and_restart()("GET", "price:apple") == b"0.40"
