@@ -79,6 +79,8 @@ soak:
 	$(call build_in,$(BUILD),,$(PROGRAMS))
 	FIRN_BUILD=$(BUILD) $(PYTHON) tests/system/soak.py $(SOAK_SECONDS)
 	FIRN_BUILD=$(BUILD) FIRN_FAILOVERS=$(SOAK_FAILOVERS) $(PYTHON) -m pytest -s tests/system/test_sentinel.py -k acknowledged
+	$(call build_in,$(BUILD),-DFIRN_TESTS=ON,firn-server-faulty)
+	FIRN_BUILD=$(BUILD) FIRN_SEEDS=40 $(SYSTEM_TESTS) tests/system/test_replication_model.py tests/system/test_replication_faults.py
 
 bench:
 	scripts/setup build test bench
