@@ -91,10 +91,8 @@ static void take_role(struct replication *replication) {
 void replication_start(struct replication *replication, struct replication_events events) {
     replication->events = events;
     replication->is_running = true;
-    /* A restart replays the whole of a Firn's unit, but of a Redis's only what was applied. */
     const struct lineage *lineage = replication_lineage(replication);
-    if (lineage_is_spoiled(lineage) && history_exists(&lineage->upstream.position.history))
-        follower_note_unsound_data(replication);
+    if (lineage_exists(lineage) && lineage_is_spoiled(lineage)) follower_note_unsound_data(replication);
     take_role(replication);
     replicas_demand_backlog(replication);
 }

@@ -130,6 +130,22 @@ static bool install_restored(int directory, struct keyspace *keys, struct recove
                              error->text);
 }
 
+/* A replica logs a unit before it applies it. If that failed, the next frame says that the data is spoiled,
+ * and it must still be able to start and get a new copy. */
+static bool was_given_up_before(struct log_reader *reader, struct recovery *recovery) {
+    enum log_frame_kind kind;
+    struct slice payload;
+    while (log_reader_next(reader, &kind, &payload) == LOG_READ_FRAME) {
+        if (kind == LOG_FRAME_LINEAGE && lineage_is_spoiled(&reader->lineage)) {
+            recovery->lineage = reader->lineage;
+            return true;
+        }
+        if (kind != LOG_FRAME_MIDDLE_PART && kind != LOG_FRAME_LAST_PART) break;
+        recovery->effect_bytes += payload.length;
+    }
+    return false;
+}
+
 static bool replay_segment(struct segment_file *segment, struct keyspace *keys, struct recovery *recovery,
                            bool *carries_on, struct error *error) {
     const char *name = segment->name.text;
@@ -141,9 +157,10 @@ static bool replay_segment(struct segment_file *segment, struct keyspace *keys, 
            (result = log_reader_next(&segment->reader, &kind, &payload)) == LOG_READ_FRAME) {
         if (status->cancelled) return fail(error, "cancelled");
         if (kind == LOG_FRAME_LINEAGE) follow_lineage(&recovery->lineage, &segment->reader.lineage);
-        if (!replay_payload(keys, payload, &recovery->lineage, &recovery->replayed_effects, error))
-            return fail(error, "cannot replay %s: %s", name, error->text);
         recovery->effect_bytes += payload.length;
+        if (!replay_payload(keys, payload, &recovery->lineage, &recovery->replayed_effects, error) &&
+            !was_given_up_before(&segment->reader, recovery))
+            return fail(error, "cannot replay %s: %s", name, error->text);
         atomic_store_explicit(&status->loaded_bytes, recovery->log_bytes + segment->reader.offset,
                               memory_order_relaxed);
     }

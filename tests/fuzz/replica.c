@@ -309,12 +309,16 @@ static bool positions_equal(const struct position *one, const struct position *o
 static void check_that_a_restart_loses_nothing(void) {
     struct settings settings = *server_settings(self.server);
     struct lineage before = *replication_lineage(self.replication);
-    uint64_t digest_before, digest_after;
-    if (commit_log_state(self.replication->commit) != LOG_ON || lineage_is_spoiled(&before) ||
-        !digest_data(&digest_before))
+    uint64_t digest_before = 0, digest_after;
+    bool is_spoiled = lineage_is_spoiled(&before);
+    if (commit_log_state(self.replication->commit) != LOG_ON || (!is_spoiled && !digest_data(&digest_before)))
         return;
     server_destroy(self.server);
     create_server(&settings);
+    if (is_spoiled) {
+        REQUIRE(lineage_is_spoiled(replication_lineage(self.replication)));
+        return;
+    }
 
     const struct lineage *after = replication_lineage(self.replication);
     const struct upstream *upstream = lineage_upstream(&before), *found = lineage_upstream(after);
