@@ -31,7 +31,7 @@ add_test(NAME integration COMMAND integration-tests $<TARGET_FILE:firn-server>)
 file(GLOB fault_sources CONFIGURE_DEPENDS faults/*.c)
 add_executable(firn-server-faulty ../server/main.c ${fault_sources})
 target_link_libraries(firn-server-faulty firn_server)
-wrap_calls(firn-server-faulty openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate
+wrap_calls(firn-server-faulty fstatvfs openat pwrite fsync fdatasync renameat unlinkat linkat ftruncate fallocate
   sync_file_range pread preadv2 sendfile mmap munmap mincore getrusage clock_gettime)
 link_without_lto(firn-server-faulty)
 

@@ -4,6 +4,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#define ALL_BUT_IN_STEP_BYTES (16 * MIB)
+
 static struct kept_segment as_kept(const struct backlog_segment *segment) {
     return (struct kept_segment){segment->sequence, segment->start};
 }
@@ -70,17 +72,29 @@ uint64_t backlog_length(const struct backlog *backlog) {
     return backlog->count > 0 ? backlog->end - backlog->segments[0].start : 0;
 }
 
-static bool can_spare_oldest(const struct backlog *backlog, const struct backlog_limits *limits) {
-    if (backlog->count < 2) return false;
-    if (limits->first_needed_sequence && backlog->segments[0].sequence >= limits->first_needed_sequence)
-        return false;
-    bool is_being_read = backlog->first_serial >= limits->first_read_serial;
-    return backlog->end - backlog->segments[1].start >=
-           (is_being_read ? limits->bytes_if_read : limits->bytes);
+static bool is_spare(const struct backlog *backlog, size_t index, uint64_t first_needed_sequence) {
+    return index + 1 < backlog->count &&
+           (first_needed_sequence == 0 || backlog->segments[index].sequence < first_needed_sequence);
 }
 
-void backlog_trim(struct backlog *backlog, const struct backlog_limits *limits) {
-    while (can_spare_oldest(backlog, limits)) drop_oldest(backlog);
+uint64_t backlog_spare_bytes(const struct backlog *backlog, uint64_t first_needed_sequence) {
+    uint64_t bytes = 0;
+    for (size_t i = 0; is_spare(backlog, i, first_needed_sequence); i++) bytes += backlog->segments[i].size;
+    return bytes;
+}
+
+static uint64_t bytes_to_keep(const struct backlog *backlog, const struct backlog_limits *limits) {
+    bool is_being_read = backlog->first_serial >= limits->first_read_serial;
+    if (limits->wanted_back > 0) return is_being_read ? ALL_BUT_IN_STEP_BYTES : 0;
+    return is_being_read ? limits->bytes_if_read : limits->bytes;
+}
+
+void backlog_trim(struct backlog *backlog, struct backlog_limits limits) {
+    while (is_spare(backlog, 0, limits.first_needed_sequence) &&
+           backlog->end - backlog->segments[1].start >= bytes_to_keep(backlog, &limits)) {
+        limits.wanted_back -= MIN(limits.wanted_back, backlog->segments[0].size);
+        drop_oldest(backlog);
+    }
 }
 
 struct kept_segments backlog_keep_before(struct backlog *backlog, uint64_t sequence) {

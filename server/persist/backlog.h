@@ -60,8 +60,12 @@ struct backlog_limits {
     uint64_t bytes;
     uint64_t first_read_serial, bytes_if_read; /* from this one on, a replica has yet to read them */
     uint64_t first_needed_sequence;            /* recovery needs those from this one on; 0 for none */
+    uint64_t wanted_back; /* bytes of the disk, for which segments go unless a replica is all but in step */
 };
-void backlog_trim(struct backlog *backlog, const struct backlog_limits *limits);
+void backlog_trim(struct backlog *backlog, struct backlog_limits limits);
+
+/* The size of the files that a trim could remove. */
+uint64_t backlog_spare_bytes(const struct backlog *backlog, uint64_t first_needed_sequence);
 
 /* For a checkpoint: the segments before this one, which it is about to rename. */
 struct kept_segments backlog_keep_before(struct backlog *backlog, uint64_t sequence);

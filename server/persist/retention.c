@@ -1,8 +1,11 @@
 #include "server/persist/retention.h"
 
+#include <sys/statvfs.h>
+
 #include "server/persist/internal.h"
 
 #define SMALLEST_SCRATCH_BYTES (1 * MIB)
+#define LEAST_FREE_BYTES (32 * MIB)
 
 enum { SCRATCH_RETRY_US = 1000000 };
 
@@ -63,20 +66,35 @@ static uint64_t longest_lag(struct persistence *persistence) {
     return MAX((uint64_t)allowed, 2 * data_bytes);
 }
 
+/* The backlog must never be why a write or a save fails. So it leaves room for a snapshot, and takes no more
+ * than half of the rest. */
+static uint64_t space_wanted_back(const struct persistence *persistence, uint64_t spare_bytes) {
+    struct statvfs disk;
+    if (disk_is_in_trouble(persistence)) return spare_bytes;
+    if (fstatvfs(persistence->location.directory, &disk) != 0 || disk.f_blocks == 0) return 0;
+    uint64_t free_bytes = (uint64_t)disk.f_bavail * disk.f_frsize;
+    uint64_t needed = spare_bytes + persistence->manifest.base_bytes + LEAST_FREE_BYTES;
+    return (needed - MIN(free_bytes, needed)) / 2;
+}
+
 static void trim(struct persistence *persistence) {
-    const struct backlog_demand *demand = &persistence->retention.demand;
-    struct backlog_limits limits = {.first_read_serial = demand->first_read_serial};
-    uint64_t asked = (uint64_t)persistence->settings->repl_backlog_size;
-    if (persistence->backlog.count < 2) return;
-    if (disk_is_in_trouble(persistence)) {
-        limits.bytes_if_read = MAX(asked, SMALLEST_SCRATCH_BYTES); /* so that one which is in step stays so */
-    } else if (demand->is_wanted) {
-        limits.bytes = asked;
-        limits.bytes_if_read = longest_lag(persistence);
-    }
+    struct retention *retention = &persistence->retention;
+    struct backlog_limits limits = {.first_read_serial = retention->demand.first_read_serial};
     if (commit_log_state(persistence->commit) == LOG_ON)
         limits.first_needed_sequence = persistence->manifest.first_sequence;
-    backlog_trim(&persistence->backlog, &limits);
+    uint64_t spare_bytes = backlog_spare_bytes(&persistence->backlog, limits.first_needed_sequence);
+    if (spare_bytes == 0) return;
+    if (retention->demand.is_wanted) {
+        limits.bytes = (uint64_t)persistence->settings->repl_backlog_size;
+        limits.bytes_if_read = longest_lag(persistence);
+        limits.wanted_back = space_wanted_back(persistence, spare_bytes);
+    }
+    if (limits.wanted_back > 0 && !retention->reported_no_space) {
+        report_warning(persistence->settings,
+                       "The disk is short of space, so less backlog is kept for replicas");
+        retention->reported_no_space = true;
+    }
+    backlog_trim(&persistence->backlog, limits);
 }
 
 struct kept_segments retention_keep_before(struct persistence *persistence, uint64_t sequence) {

@@ -8,7 +8,7 @@ struct recovery;
 struct retention {
     struct backlog_demand demand;
     int64_t scratch_retry_us;
-    bool reported_no_scratch;
+    bool reported_no_scratch, reported_no_space;
 };
 
 /* At a start: puts into the backlog the segments before the one that the log carries on in. */

@@ -1,9 +1,10 @@
 /* Stands between the server and every call that changes a file. The environment says what goes wrong:
  *
  *   FAULT_AT=N, FAULT=fail|kill   the Nth call fails, or the process is killed in it
- *   FAULT_SWITCH=path             while that file exists, the disk is as its text says: "full", "slow", the
- *                                 name of a call that fails, or "stuck". That holds up the log's syncs, and
- *                                 reads past a file's first megabyte; "stuck ones fail" then fails the syncs
+ *   FAULT_SWITCH=path             while that file exists, the disk is as its text says: "full", "tight",
+ *                                 "slow", the name of a call that fails, or "stuck". That holds up the log's
+ *                                 syncs, and reads past a file's first megabyte; "stuck ones fail" then fails
+ *                                 the syncs
  *   FAULT_DIRECTORY_SYNC=N        a directory's sync fails with this errno value
  *   FAULT_SHADOW=directory        keeps there what a power cut would leave: each file's bytes as of its last
  *                                 sync, under its inode's number, and the names as of the directory's */
@@ -19,6 +20,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "tests/faults/faulty_cache.h"
@@ -154,6 +156,12 @@ WRAP(int, ftruncate, (int fd, off_t size)) {
 
 WRAP(int, fallocate, (int fd, int mode, off_t offset, off_t length)) {
     return fails("fallocate", true) ? -1 : __real_fallocate(fd, mode, offset, length);
+}
+
+WRAP(int, fstatvfs, (int fd, struct statvfs *disk)) {
+    int result = __real_fstatvfs(fd, disk);
+    if (switch_says("tight")) disk->f_bavail = 1;
+    return result;
 }
 
 /* Only a call that waits can learn of a failed write. */

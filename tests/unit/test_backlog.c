@@ -283,7 +283,7 @@ static void trim_at_random(const struct scratch *scratch, struct random *random)
     if (random_below(random, 2)) limits.first_needed_sequence = 1 + random_below(random, count);
     for (uint64_t serial = count; serial-- > 0;)
         if (is_promised(&limits, serial, backlog.end - files[serial].end)) first_kept = serial;
-    backlog_trim(&backlog, &limits);
+    backlog_trim(&backlog, limits);
 
     for (uint64_t serial = 0; serial < count; serial++) {
         const struct backlog_segment *segment = backlog_segment(&backlog, serial);
