@@ -8,7 +8,7 @@
 #include "server/execute/wait.h"
 #include "server/persist/persistence.h"
 
-#define ONLY_FIRN "ERR only a Firn can be a Firn's replica. To copy its data to a Redis, use redis-cli --rdb"
+#define ONLY_FIRN "only a Firn can be a Firn's replica. To copy its data to a Redis, use redis-cli --rdb"
 
 static void run_replicaof(struct call *call) {
     struct endpoint primary;
@@ -136,7 +136,8 @@ static bool parse_sync_request(struct call *call, struct sync_request *request) 
         if (slice_is(word, "fresh")) request->needs_fresh_copy = true;
         if (slice_is(word, "failover")) request->is_failover = true;
     }
-    if (!call->failed && request->version == 0) call_error(call, ONLY_FIRN);
+    /* After any other code, a Redis would try again at once, for ever. */
+    if (!call->failed && request->version == 0) call_error(call, "NOMASTERLINK " ONLY_FIRN);
     request->announced.port = session_greeting(call->session)->port;
     snprintf(request->announced.host, sizeof request->announced.host, "%s",
              session_label(call->session, LABEL_ANNOUNCED_HOST));
@@ -159,7 +160,7 @@ static void run_psync(struct call *call) {
 static void run_sync(struct call *call) {
     struct error error;
     if (!session_greeting(call->session)->wants_rdb_only)
-        call_error(call, ONLY_FIRN);
+        call_error(call, "ERR " ONLY_FIRN);
     else if (persistence_export(call_persistence(call), call_waiter(call), &error))
         call_wait_for_job(call, NULL);
     else

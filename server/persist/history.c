@@ -34,6 +34,13 @@ void history_spoil(struct persistence *persistence) {
     commit_set_lineage(persistence->commit, &lineage);
 }
 
+void history_note_halt(struct persistence *persistence) {
+    struct lineage lineage = *history_lineage(persistence);
+    if (!lineage_is_whole(&lineage)) return;
+    lineage.whole_from = lineage.position.offset + 1;
+    commit_set_lineage(persistence->commit, &lineage);
+}
+
 bool history_is_ready_to_apply(const struct persistence *persistence) {
     return !persistence_pauses_writes(persistence) && keyspace_can_redo(persistence->keys);
 }

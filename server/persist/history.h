@@ -18,6 +18,9 @@ void history_spoil(struct persistence *persistence);
 
 /* Following. */
 
+/* The primary has writes that cannot be applied, so the copy is incomplete until it next moves on. */
+void history_note_halt(struct persistence *persistence);
+
 /* False while the next unit has to wait: for a snapshot, or for a shutdown. */
 bool history_is_ready_to_apply(const struct persistence *persistence);
 

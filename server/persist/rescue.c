@@ -1,5 +1,7 @@
 /* The job that keeps what a full sync is about to replace. */
+#include <fcntl.h>
 #include <stdio.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "common/clock.h"
@@ -13,6 +15,7 @@
 struct rescue {
     struct save save;
     size_t most_kept;
+    struct file_name last_removed;
 };
 
 static struct rescue *rescue_of(struct job *job) {
@@ -37,26 +40,49 @@ static bool is_rescue(const char *name) {
            strspn(name + strlen(PREFIX), "0123456789-") == strlen(DIGITS_OF_NAME);
 }
 
+/* The newest is not among them, whatever the clock has done. */
 struct others {
-    const char *newest; /* which is not among them, whatever the clock has done */
+    const struct rescue *rescue;
     size_t count;
-    struct file_name oldest;
+    struct file_name oldest, largest;
+    off_t largest_bytes;
 };
 
-static void count_other(void *context, const char *name) {
+static bool is_other(const struct others *others, const char *name) {
+    return is_rescue(name) && strcmp(name, others->rescue->save.file.text) != 0;
+}
+
+static void find_largest(void *context, const char *name) {
     struct others *others = context;
-    if (!is_rescue(name) || strcmp(name, others->newest) == 0) return;
-    if (others->count++ == 0 || strcmp(name, others->oldest.text) < 0)
+    struct stat status;
+    if (!is_other(others, name)) return;
+    others->count++;
+    if (fstatat(others->rescue->save.job.directory, name, &status, AT_SYMLINK_NOFOLLOW) != 0) return;
+    if (status.st_size <= others->largest_bytes) return;
+    others->largest_bytes = status.st_size;
+    memcpy(others->largest.text, name, strlen(name) + 1);
+}
+
+static void find_oldest(void *context, const char *name) {
+    struct others *others = context;
+    if (!is_other(others, name) || strcmp(name, others->largest.text) == 0) return;
+    if (!others->oldest.text[0] || strcmp(name, others->oldest.text) < 0)
         memcpy(others->oldest.text, name, strlen(name) + 1);
 }
 
-static bool remove_one_too_many(const struct rescue *rescue) {
-    struct others others = {.newest = rescue->save.file.text};
+/* The largest goes last. A primary that keeps coming back empty would otherwise push out the one that
+ * matters. */
+static bool remove_one_too_many(struct rescue *rescue) {
+    struct others others = {rescue, .largest_bytes = (off_t)rescue->save.bytes};
     struct error ignored; /* the next rescue tries again */
     int directory = rescue->save.job.directory;
-    if (!file_list(directory, count_other, &others, &ignored) || others.count < rescue->most_kept)
+    if (!file_list(directory, find_largest, &others, &ignored) || others.count < rescue->most_kept ||
+        !file_list(directory, find_oldest, &others, &ignored))
         return false;
-    return unlinkat(directory, others.oldest.text, 0) == 0;
+    struct file_name doomed = others.oldest.text[0] ? others.oldest : others.largest;
+    if (unlinkat(directory, doomed.text, 0) != 0) return false;
+    rescue->last_removed = doomed;
+    return true;
 }
 
 static bool write_and_prune(struct job *job) {
@@ -67,15 +93,21 @@ static bool write_and_prune(struct job *job) {
 }
 
 static void finish(struct job *job, bool succeeded) {
-    struct save *save = &rescue_of(job)->save;
-    int length = (int)(strlen(save->file.text) - strlen(SNAPSHOT_SUFFIX));
-    save_report(save, succeeded);
+    const struct settings *settings = job->persistence->settings;
+    struct rescue *rescue = rescue_of(job);
+    const char *file = rescue->save.file.text;
+    int length = (int)(strlen(file) - strlen(SNAPSHOT_SUFFIX));
+    save_report(&rescue->save, succeeded);
     if (succeeded)
         report_warning(
-            job->persistence->settings,
+            settings,
             "The primary lacks writes that this server has, so its data is kept as %s. To read it, "
-            "SNAPSHOT USE %.*s. To go back to it, REPLICAOF NO ONE and then SNAPSHOT RESTORE %.*s",
-            save->file.text, length, save->file.text, length, save->file.text);
+            "SNAPSHOT USE %.*s. To bring it back, put that file in the primary's data directory, and "
+            "there run SNAPSHOT RESTORE %.*s",
+            file, length, file, length, file);
+    if (rescue->last_removed.text[0])
+        report_warning(settings, "Removed %s, to keep within replica-rescue-snapshots",
+                       rescue->last_removed.text);
     job_finish(job, succeeded);
 }
 

@@ -36,9 +36,10 @@ static int64_t seconds_down(const struct replication *replication) {
     return since_us ? (replication_now_us(replication) - since_us) / 1000000 : -1;
 }
 
-/* Sentinel promotes any replica whose priority is not 0, and never asks whether it has the data. */
+/* Sentinel promotes any replica whose priority is not 0, and never asks whether it has the data or can store
+ * it. */
 static int64_t priority(const struct replication *replication) {
-    bool is_fit = follower_has_copy(replication) && replication->follower.state != FOLLOWER_HALTED;
+    bool is_fit = follower_has_copy(replication) && !commit_status(replication->commit).refuses_writes;
     return is_fit ? replication->settings->replica_priority : 0;
 }
 

@@ -89,6 +89,10 @@ static void give_up(struct replication *replication, struct fault *fault) {
     if (fault->kind == FAULT_PASSING && redis_has_forked) fault->kind = FAULT_COSTLY;
     if (fault->kind == FAULT_DAMAGE) follower->needs_fresh_copy = true;
     hang_up(replication);
+    if (fault->kind == FAULT_FINAL) history_note_halt(replication->persistence);
+    /* Before they are fed again, since the log may end with part of a transaction. */
+    if (fault->kind == FAULT_FINAL || follower->data_is_unsound)
+        replicas_drop_all(replication, "this server cannot follow its own primary");
     change_state(follower, fault->kind == FAULT_FINAL ? FOLLOWER_HALTED : FOLLOWER_RESTING);
     follower->ticks_to_rest = rest_after(follower, fault->kind);
     record_fault(replication, fault);
@@ -143,8 +147,7 @@ void follower_start(struct replication *replication) {
 
 void follower_forget_faults(struct replication *replication) {
     struct follower *follower = &replication->follower;
-    if (follower->data_is_unsound ||
-        (follower->lacks_copy && lineage_exists(replication_lineage(replication))))
+    if (lineage_exists(replication_lineage(replication)) && !follower_has_copy(replication))
         report_warning(replication->settings,
                        "This server's copy of its former primary's data is incomplete");
     follower->needs_fresh_copy = follower->lacks_copy = follower->data_is_unsound = false;
@@ -245,7 +248,7 @@ static void note_standing(struct replication *replication) {
     follower->ticks_in_step = 1;
     follower->passing_faults = 0;
     follower->last_fault.text[0] = '\0';
-    report_notice(replication->settings, "In step with the primary");
+    report_notice(replication->settings, "The link to the primary is up");
     replicas_demand_backlog(replication);
     replication_review(replication);
 }
@@ -261,7 +264,8 @@ void follower_serve(struct replication *replication) {
     default: return;
     }
     if (progress == PROGRESS_NEEDS_INPUT && follower->link && link_failure(follower->link))
-        progress = fail_with(&fault, FAULT_PASSING, "%s", link_failure(follower->link));
+        progress = fail_with(&fault, FAULT_PASSING, "%s%s", link_failure(follower->link),
+                             follower->state == FOLLOWER_GREETING ? "; is tls-replication right?" : "");
     if (progress == PROGRESS_REFUSED) progress = fail_with(&fault, FAULT_PASSING, CANNOT_LOG);
     if (progress == PROGRESS_FAILED) {
         give_up(replication, &fault);

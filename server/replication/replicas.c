@@ -60,6 +60,10 @@ void replica_dismiss(struct replication *replication, struct replica *replica, c
     replica_drop(replication, replica, reason);
 }
 
+void replicas_drop_all(struct replication *replication, const char *reason) {
+    LIST_FOR_EACH (link, &replication->replicas.all) replica_drop(replication, replica_at(link), reason);
+}
+
 void replicas_stop(struct replication *replication) {
     LIST_FOR_EACH (link, &replication->replicas.all) remove_replica(replication, replica_at(link));
     waiter_detach(&replication->replicas.snapshot);
@@ -78,6 +82,12 @@ static bool take_acknowledgement(struct replication *replication, struct replica
     if (!replica->is_online)
         report_notice(replication->settings, "The replica at %s:%" PRId64 " is online",
                       replica->announced.host, replica->announced.port);
+    if (!is_logging && (replica->is_logging || !replica->is_online) &&
+        replication->settings->min_sync_replicas > 0)
+        report_warning(replication->settings,
+                       "The replica at %s:%" PRId64
+                       " keeps no log, so it does not count for min-sync-replicas",
+                       replica->announced.host, replica->announced.port);
     if (offsets[1] != replica->logged || !replica->is_online) replica->stalled_ticks = 0;
     replica->is_online = true;
     replica->is_logging = is_logging;
@@ -143,7 +153,10 @@ void replicas_feed(struct replication *replication) {
         if (replica->feed.state == FEED_SENDS_LOG) close_snapshot(replication, replica);
         if (result == FEED_HAS_MORE) replication->replicas.have_more = true;
         if (result == FEED_IS_LOST)
-            replica_drop(replication, replica, "the backlog no longer has what it needs");
+            replica_drop(replication, replica,
+                         history_equals(&replica->feed.told, &inputs.lineage->position.history)
+                             ? "the backlog no longer has what it needs"
+                             : "the data has been replaced");
         if (result == FEED_MET_DAMAGE)
             replica_dismiss(replication, replica, WIRE_DAMAGED, "the primary cannot read back its own files");
     }

@@ -46,8 +46,9 @@ void replicas_stop(struct replication *replication);
 struct replica *replicas_add(struct replication *replication, struct link *link, struct endpoint announced,
                              struct feed feed);
 void replica_drop(struct replication *replication, struct replica *replica, const char *reason);
+void replicas_drop_all(struct replication *replication, const char *reason);
 
-/* The same, but it first tries to tell the replica why, in a message of this name. */
+/* As replica_drop, but it first tries to tell the replica why, in a message of this name. */
 void replica_dismiss(struct replication *replication, struct replica *replica, const char *name,
                      const char *reason);
 

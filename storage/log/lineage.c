@@ -74,7 +74,7 @@ void lineage_join(struct lineage *lineage, const struct lineage *later) {
 
 const struct upstream *lineage_upstream(const struct lineage *lineage) {
     const struct upstream *upstream = &lineage->upstream;
-    if (!history_exists(&upstream->position.history) || !lineage_is_whole(lineage)) return NULL;
+    if (!history_exists(&upstream->position.history) || lineage_is_spoiled(lineage)) return NULL;
     return upstream->noted_at == lineage->position.offset ? upstream : NULL;
 }
 

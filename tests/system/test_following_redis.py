@@ -339,6 +339,7 @@ def test_a_redis_that_asks_to_be_a_replica_is_told_why_not(server, start_redis):
     theirs = redis.client()
     theirs.pipeline([("SET", "its own", 1), ("REPLICAOF", "127.0.0.1", server.port)])
     wait_until(lambda: "only a Firn can be a Firn's replica. To copy its data to a Redis, use" in redis.log)
+    assert "should be in the future" in redis.log  # so it waits a second between attempts
     assert not is_linked(theirs) and theirs("GET", "its own") == b"1"
     assert standing(server.client())["connected_slaves"] == "0"
 
@@ -392,6 +393,18 @@ def test_a_command_halts_it_before_its_transaction(start, primary):
     catch_up(theirs, ours)
 
 
+def test_a_halt_outlasts_a_restart_and_takes_its_replicas_down(start, primary):
+    firn, ours, theirs = follow(start, primary)
+    second = start(*following(firn)).client()
+    wait_until(lambda: is_linked(second))
+    theirs("SETBIT", "bits", 0, 1)
+    assert halt_of(firn) and wait_until(lambda: not is_linked(second))
+    primary.kill()
+    ours = firn.crash_and_restart()
+    assert standing(ours)["slave_priority"] == "0"
+    assert ours("REPLICAOF", "NO", "ONE") == "OK" and "is incomplete" in firn.log
+
+
 def test_too_few_databases_halt_it_and_leave_the_data_sound(start, primary):
     firn, ours, theirs = follow(start, primary, "--databases", 2, "--replica-skip-unsupported", "yes")
     theirs.pipeline([("SET", "n", 1), ("MULTI",), ("INCR", "n"), ("SELECT", 3), ("INCR", "n"), ("EXEC",)])
@@ -405,9 +418,12 @@ def test_too_few_databases_halt_it_and_leave_the_data_sound(start, primary):
 
 def test_half_a_transaction_is_never_served(start, primary):
     firn, ours, theirs = follow(start, primary, "--proto-max-bulk-len", "1mb")
+    second = start(*following(firn)).client()
+    wait_until(lambda: is_linked(second))
     theirs.pipeline([("MULTI",), ("INCR", "n"), ("SETRANGE", "long", 2 * MB, "x"), ("EXEC",)])
     assert halt_of(firn).startswith('its "SETRANGE" fails here: ERR string exceeds')
     assert ours("GET", "n").startswith("MASTERDOWN")
+    assert wait_until(lambda: not is_linked(second)) and second("GET", "n") is None
     flags, firn.flags = firn.flags, following(firn)
     assert firn.crash_and_restart()("GET", "n").startswith("MASTERDOWN")
     ours, firn.flags = firn.client(), flags

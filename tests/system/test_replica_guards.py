@@ -18,19 +18,23 @@ def come_back_empty(primary):
 
 def test_a_primary_that_comes_back_empty_does_not_destroy_the_last_copy(start):
     primary = start()
-    replica = start(*following(primary), "--replica-rescue-snapshots", 2)
+    replica = start(*following(primary))
     client, copy = primary.client(), replica.client()
     assert copy("SNAPSHOT", "CREATE", "before-sync-mine") == "OK"
-    for life in range(3):
+    client.fill(100)
+    for life in range(5):
         client("SET", "life", life)
         catch_up(client, copy)
         client = come_back_empty(primary)
         catch_up(client, copy)
         assert copy("DBSIZE") == 0
-    older, newer, mine = rescues(copy)
-    assert [copy("SNAPSHOT", "GET", name, "life") for name in (older, newer, mine)] == [b"1", b"2", None]
-    assert f"REPLICAOF NO ONE and then SNAPSHOT RESTORE {newer}" in replica.log
-    assert copy.pipeline([("REPLICAOF", "NO", "ONE"), ("SNAPSHOT", "RESTORE", newer), ("GET", "life")])[2] == b"2"
+    largest = rescues(copy)[0]
+    assert [copy("SNAPSHOT", "GET", name, "life") for name in rescues(copy)] == [b"0", b"3", b"4", None]
+    assert f"SNAPSHOT RESTORE {largest}" in replica.log and replica.log.count("Removed before-sync-") == 2
+    shutil.copy(replica.dir / f"{largest}.fks", primary.dir)
+    assert client("SNAPSHOT", "RESTORE", largest) == "OK"
+    catch_up(client, copy)
+    assert copy("DBSIZE") == 101
 
 
 def test_data_is_not_replaced_until_it_has_been_rescued(start, faulty):
@@ -183,6 +187,7 @@ def test_a_replica_that_keeps_no_log_confirms_nothing(start):
     primary = start("--min-sync-replicas", 1)
     client, copy = primary.client(), start(*following(primary), "--appendonly", "no").client()
     assert client("WAIT", 1, 0) == 1 and client("SET", "k", "v").startswith("NOREPLICAS")
+    assert "keeps no log" in primary.log
     assert copy("CONFIG", "SET", "appendonly", "yes") == "OK"
     wait_until(lambda: client("SET", "k", "v") == "OK")
 
@@ -282,10 +287,26 @@ def test_a_replica_with_a_full_disk_says_so_and_misses_nothing(start, faulty):
 
     wait_until(push_until_it_lets_go)
     assert "own log takes no writes" in copy.info("replication")["replica_last_error"]
+    assert copy.number("slave_priority") == 0
     replica.switch.unlink()
     catch_up(client, copy)
     assert syncs(client) == (1, 1)
     assert copy.contents() == replica.crash_and_restart().contents() == client.contents()
+
+
+def test_the_backlog_gives_way_before_the_disk_is_full(start, faulty):
+    primary = faulty().start()
+    stopped, healthy = start(*following(primary)), start(*following(primary))
+    client = primary.client()
+    catch_up(client, stopped.client(), healthy.client())
+    with paused(stopped):
+        for _ in range(5):
+            client.pipeline([("SET", "k", "v" * MB)] * 10 + [("SAVE",)])
+        assert client("WAIT", 1, 0) == 1 and client.number("connected_slaves") == 2
+        primary.switch.write_text("tight")
+        wait_until(lambda: client.number("connected_slaves") == 1 and not list(primary.dir.glob("*.backlog")))
+        assert client("SET", "k", "v") == client("SAVE") == "OK" and client("WAIT", 1, 0) == 1
+        assert syncs(client) == (2, 0) and "short of space" in primary.log
 
 
 def test_one_failed_save_does_not_cost_the_backlog(start, faulty):

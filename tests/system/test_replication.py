@@ -325,12 +325,15 @@ def test_a_replica_that_could_not_apply_a_write_starts_again_and_gets_a_fresh_co
     assert client("SET", "k", "needle") == client("SAVE") == "OK" and client("APPEND", "k", "!") == 7
     dump = primary.dir / "dump.fks"
     flip_byte(dump, dump.read_bytes().index(b"needle"))
-    replica = start(*following(primary))
-    wait_until(lambda: "cannot be applied" in replica.log and replica.client()("PING") == "PONG")
-    with paused(primary):
+    with Relay(primary) as relay:
+        replica = start(*following(relay))
+        wait_until(lambda: "cannot be applied" in replica.log)
+        relay.allow(0)
+        assert replica.client()("GET", "other").startswith("MASTERDOWN")
         copy = replica.crash_and_restart()
-        assert copy("GET", "other").startswith("MASTERDOWN") or copy("GET", "k") == b"needle!"
-    assert_in_step(client, copy)
+        assert copy("GET", "other").startswith("MASTERDOWN")
+        relay.allow(None)
+        assert_in_step(client, copy)
 
 
 def test_a_busy_script_sends_no_part_of_its_writes_and_keeps_the_link(start):
