@@ -83,15 +83,19 @@ uint64_t backlog_spare_bytes(const struct backlog *backlog, uint64_t first_neede
     return bytes;
 }
 
-static uint64_t bytes_to_keep(const struct backlog *backlog, const struct backlog_limits *limits) {
-    bool is_being_read = backlog->first_serial >= limits->first_read_serial;
-    if (limits->wanted_back > 0) return is_being_read ? ALL_BUT_IN_STEP_BYTES : 0;
-    return is_being_read ? limits->bytes_if_read : limits->bytes;
+static bool can_drop_oldest(const struct backlog *backlog, const struct backlog_limits *limits) {
+    if (!is_spare(backlog, 0, limits->first_needed_sequence)) return false;
+    uint64_t size = backlog->segments[0].size, bytes_after = backlog->end - backlog->segments[1].start;
+    if (backlog->first_serial < limits->first_read_serial)
+        return limits->wanted_back > 0 || bytes_after >= limits->bytes;
+    if (limits->wanted_back == 0) return bytes_after >= limits->bytes_if_read;
+    uint64_t unread =
+        backlog->first_serial == limits->first_read_serial ? size - limits->first_read_file_offset : size;
+    return unread + bytes_after >= ALL_BUT_IN_STEP_BYTES;
 }
 
 void backlog_trim(struct backlog *backlog, struct backlog_limits limits) {
-    while (is_spare(backlog, 0, limits.first_needed_sequence) &&
-           backlog->end - backlog->segments[1].start >= bytes_to_keep(backlog, &limits)) {
+    while (can_drop_oldest(backlog, &limits)) {
         limits.wanted_back -= MIN(limits.wanted_back, backlog->segments[0].size);
         drop_oldest(backlog);
     }

@@ -59,6 +59,7 @@ uint64_t backlog_length(const struct backlog *backlog);
 struct backlog_limits {
     uint64_t bytes;
     uint64_t first_read_serial, bytes_if_read; /* from this one on, a replica has yet to read them */
+    uint64_t first_read_file_offset;           /* the slowest one's place there */
     uint64_t first_needed_sequence;            /* recovery needs those from this one on; 0 for none */
     uint64_t wanted_back; /* bytes of the disk, for which segments go unless a replica is all but in step */
 };

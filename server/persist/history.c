@@ -17,13 +17,15 @@ void history_fork(struct persistence *persistence) {
         persistence->last_spoiled_sequence = persistence->manifest.last_sequence;
         schedule_make_urgent(&persistence->schedule);
     }
+    if (!lineage_exists(&lineage)) schedule_count_first_history(&persistence->schedule);
     lineage_fork(&lineage, &persistence->random);
     commit_set_lineage(persistence->commit, &lineage);
 }
 
 void history_join(struct persistence *persistence, const struct lineage *later) {
     struct lineage lineage = *history_lineage(persistence);
-    if (history_equals(&lineage.position.history, &later->position.history)) return;
+    if (history_equals(&lineage.position.history, &later->position.history) && lineage_is_whole(&lineage))
+        return;
     lineage_join(&lineage, later);
     commit_set_lineage(persistence->commit, &lineage);
 }
@@ -34,7 +36,7 @@ void history_spoil(struct persistence *persistence) {
     commit_set_lineage(persistence->commit, &lineage);
 }
 
-void history_note_halt(struct persistence *persistence) {
+void history_mark_incomplete(struct persistence *persistence) {
     struct lineage lineage = *history_lineage(persistence);
     if (!lineage_is_whole(&lineage)) return;
     lineage.whole_from = lineage.position.offset + 1;

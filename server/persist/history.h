@@ -18,8 +18,8 @@ void history_spoil(struct persistence *persistence);
 
 /* Following. */
 
-/* The primary has writes that cannot be applied, so the copy is incomplete until it next moves on. */
-void history_note_halt(struct persistence *persistence);
+/* For a copy that effects cannot bring up to date. It is incomplete until it moves on, or is joined again. */
+void history_mark_incomplete(struct persistence *persistence);
 
 /* False while the next unit has to wait: for a snapshot, or for a shutdown. */
 bool history_is_ready_to_apply(const struct persistence *persistence);
@@ -52,7 +52,7 @@ const struct backlog *history_backlog(const struct persistence *persistence);
 
 struct backlog_demand {
     bool is_wanted;
-    uint64_t first_read_serial; /* the oldest segment that a replica has yet to read, or NO_SERIAL */
+    uint64_t first_read_serial, first_read_file_offset; /* the slowest replica's place; NO_SERIAL for none */
 };
 
 /* Keeps as much backlog as this and the settings call for, from now on. */

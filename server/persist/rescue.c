@@ -40,48 +40,49 @@ static bool is_rescue(const char *name) {
            strspn(name + strlen(PREFIX), "0123456789-") == strlen(DIGITS_OF_NAME);
 }
 
+struct found {
+    struct file_name name;
+    off_t size;
+};
+
 /* The newest is not among them, whatever the clock has done. */
 struct others {
     const struct rescue *rescue;
     size_t count;
-    struct file_name oldest, largest;
-    off_t largest_bytes;
+    struct found oldest, smallest;
 };
 
-static bool is_other(const struct others *others, const char *name) {
-    return is_rescue(name) && strcmp(name, others->rescue->save.file.text) != 0;
+static bool is_older(const struct found *one, const struct found *other) {
+    return strcmp(one->name.text, other->name.text) < 0;
 }
 
-static void find_largest(void *context, const char *name) {
+static void note_other(void *context, const char *name) {
     struct others *others = context;
+    const struct save *save = &others->rescue->save;
     struct stat status;
-    if (!is_other(others, name)) return;
-    others->count++;
-    if (fstatat(others->rescue->save.job.directory, name, &status, AT_SYMLINK_NOFOLLOW) != 0) return;
-    if (status.st_size <= others->largest_bytes) return;
-    others->largest_bytes = status.st_size;
-    memcpy(others->largest.text, name, strlen(name) + 1);
+    if (!is_rescue(name) || strcmp(name, save->file.text) == 0) return;
+    if (fstatat(save->job.directory, name, &status, AT_SYMLINK_NOFOLLOW) != 0) return;
+    struct found found = {.size = status.st_size};
+    memcpy(found.name.text, name, strlen(name) + 1);
+    if (others->count++ == 0) others->oldest = others->smallest = found;
+    if (is_older(&found, &others->oldest)) others->oldest = found;
+    if (found.size < others->smallest.size ||
+        (found.size == others->smallest.size && is_older(&found, &others->smallest)))
+        others->smallest = found;
 }
 
-static void find_oldest(void *context, const char *name) {
-    struct others *others = context;
-    if (!is_other(others, name) || strcmp(name, others->largest.text) == 0) return;
-    if (!others->oldest.text[0] || strcmp(name, others->oldest.text) < 0)
-        memcpy(others->oldest.text, name, strlen(name) + 1);
-}
-
-/* The largest goes last. A primary that keeps coming back empty would otherwise push out the one that
- * matters. */
+/* One that is far smaller goes before the oldest. A primary that keeps coming back empty would otherwise push
+ * out the one that matters. */
 static bool remove_one_too_many(struct rescue *rescue) {
-    struct others others = {rescue, .largest_bytes = (off_t)rescue->save.bytes};
+    struct others others = {rescue};
     struct error ignored; /* the next rescue tries again */
     int directory = rescue->save.job.directory;
-    if (!file_list(directory, find_largest, &others, &ignored) || others.count < rescue->most_kept ||
-        !file_list(directory, find_oldest, &others, &ignored))
+    if (!file_list(directory, note_other, &others, &ignored) || others.count < rescue->most_kept)
         return false;
-    struct file_name doomed = others.oldest.text[0] ? others.oldest : others.largest;
-    if (unlinkat(directory, doomed.text, 0) != 0) return false;
-    rescue->last_removed = doomed;
+    const struct found *doomed =
+        others.smallest.size < others.oldest.size / 4 ? &others.smallest : &others.oldest;
+    if (unlinkat(directory, doomed->name.text, 0) != 0) return false;
+    rescue->last_removed = doomed->name;
     return true;
 }
 

@@ -57,13 +57,16 @@ static bool disk_is_in_trouble(const struct persistence *persistence) {
            (persistence_checkpoint_failure(persistence) && settings_store_data(persistence->settings));
 }
 
+static uint64_t data_bytes(const struct persistence *persistence) {
+    return MAX(persistence->manifest.base_bytes, keyspace_memory(persistence->keys));
+}
+
 /* A replica that is further behind than twice the data's size is better served by a new snapshot. Any less,
  * and a full sync under heavy writes might never end. */
 static uint64_t longest_lag(struct persistence *persistence) {
     const struct settings *settings = persistence->settings;
-    uint64_t data_bytes = MAX(persistence->manifest.base_bytes, keyspace_memory(persistence->keys));
     int64_t allowed = MAX(settings->repl_backlog_size, settings->output_limits[CLASS_REPLICA].hard_bytes);
-    return MAX((uint64_t)allowed, 2 * data_bytes);
+    return MAX((uint64_t)allowed, 2 * data_bytes(persistence));
 }
 
 /* The backlog must never be why a write or a save fails. So it leaves room for a snapshot, and takes no more
@@ -73,13 +76,16 @@ static uint64_t space_wanted_back(const struct persistence *persistence, uint64_
     if (disk_is_in_trouble(persistence)) return spare_bytes;
     if (fstatvfs(persistence->location.directory, &disk) != 0 || disk.f_blocks == 0) return 0;
     uint64_t free_bytes = (uint64_t)disk.f_bavail * disk.f_frsize;
-    uint64_t needed = spare_bytes + persistence->manifest.base_bytes + LEAST_FREE_BYTES;
+    uint64_t needed = spare_bytes + LEAST_FREE_BYTES;
+    if (settings_store_data(persistence->settings)) needed += data_bytes(persistence);
     return (needed - MIN(free_bytes, needed)) / 2;
 }
 
 static void trim(struct persistence *persistence) {
     struct retention *retention = &persistence->retention;
-    struct backlog_limits limits = {.first_read_serial = retention->demand.first_read_serial};
+    struct backlog_limits limits = {.first_read_serial = retention->demand.first_read_serial,
+                                    .first_read_file_offset = retention->demand.first_read_file_offset};
+    if (commit_status(persistence->commit).refuses_writes) limits.first_read_serial = NO_SERIAL;
     if (commit_log_state(persistence->commit) == LOG_ON)
         limits.first_needed_sequence = persistence->manifest.first_sequence;
     uint64_t spare_bytes = backlog_spare_bytes(&persistence->backlog, limits.first_needed_sequence);
@@ -104,12 +110,16 @@ struct kept_segments retention_keep_before(struct persistence *persistence, uint
 
 /* Scratch files. */
 
-/* They grow with the backlog, so that the few which it can hold are enough for any length. */
+/* They grow with the backlog, so that the few which it can hold are enough for any length. Only one
+ * that has been left can be given back. */
 static bool needs_new_scratch(const struct persistence *persistence) {
     const struct log_writer *scratch = commit_segment(persistence->commit);
     uint64_t share = MAX((uint64_t)persistence->settings->repl_backlog_size / 4,
                          backlog_length(&persistence->backlog) / 3);
-    return scratch->fd < 0 || scratch->size >= MAX(share, SMALLEST_SCRATCH_BYTES);
+    if (scratch->fd < 0) return true;
+    if (scratch->size < SMALLEST_SCRATCH_BYTES) return false;
+    return scratch->size >= share ||
+           space_wanted_back(persistence, backlog_length(&persistence->backlog)) > 0;
 }
 
 static void begin_scratch(struct persistence *persistence) {
@@ -131,6 +141,8 @@ static void begin_scratch(struct persistence *persistence) {
 
 void retention_review(struct persistence *persistence) {
     struct retention *retention = &persistence->retention;
+    trim(
+        persistence); /* first, so that a replica which is in step has left a scratch file before it can go */
     if (commit_take_scratch_failure(persistence->commit))
         retention->scratch_retry_us = persistence_now_us(persistence) + SCRATCH_RETRY_US;
     if (commit_log_state(persistence->commit) == LOG_OFF) {
@@ -139,7 +151,6 @@ void retention_review(struct persistence *persistence) {
         else if (needs_new_scratch(persistence))
             begin_scratch(persistence);
     }
-    trim(persistence);
 }
 
 void history_demand_backlog(struct persistence *persistence, struct backlog_demand demand) {

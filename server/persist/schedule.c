@@ -12,7 +12,7 @@ void schedule_count(struct schedule *schedule, const struct keyspace *keys, cons
     if (UNLIKELY(effect->kind == EFFECT_FLUSH))
         schedule->counts.changes += MAX(keyspace_count_keys(keys, effect->db), 1);
     else if (UNLIKELY(effect->kind == EFFECT_EXPIRED))
-        schedule->counts.expiries++;
+        schedule->counts.lesser_changes++;
     else
         schedule->counts.changes++;
 }
@@ -26,13 +26,17 @@ void schedule_count_restore(struct schedule *schedule, const struct keyspace *ke
     schedule->saved.implied_bytes = keys->implied_bytes; /* the log that recovery would replay begins here */
 }
 
+void schedule_count_first_history(struct schedule *schedule) {
+    schedule->counts.lesser_changes++;
+}
+
 uint64_t schedule_unsaved_changes(const struct schedule *schedule) {
     return schedule->counts.changes - schedule->saved.counts.changes;
 }
 
 bool schedule_dump_is_current(const struct schedule *schedule) {
     return schedule_unsaved_changes(schedule) == 0 &&
-           schedule->counts.expiries == schedule->saved.counts.expiries;
+           schedule->counts.lesser_changes == schedule->saved.counts.lesser_changes;
 }
 
 void schedule_make_urgent(struct schedule *schedule) {

@@ -9,7 +9,8 @@
 /* Totals since the process started. */
 struct change_counts {
     uint64_t changes;
-    uint64_t expiries; /* as in Redis, these bring no save point nearer */
+    /* Expiries, and the data getting a history. These outdate the dump, but bring no save point nearer. */
+    uint64_t lesser_changes;
 };
 
 /* What a checkpoint's snapshot includes. */
@@ -41,6 +42,7 @@ void schedule_count(struct schedule *schedule, const struct keyspace *keys, cons
 /* Changes that recovery made. */
 void schedule_count_replayed(struct schedule *schedule, uint64_t effects);
 void schedule_count_restore(struct schedule *schedule, const struct keyspace *keys);
+void schedule_count_first_history(struct schedule *schedule);
 
 uint64_t schedule_unsaved_changes(const struct schedule *schedule);
 

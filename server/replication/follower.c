@@ -89,7 +89,7 @@ static void give_up(struct replication *replication, struct fault *fault) {
     if (fault->kind == FAULT_PASSING && redis_has_forked) fault->kind = FAULT_COSTLY;
     if (fault->kind == FAULT_DAMAGE) follower->needs_fresh_copy = true;
     hang_up(replication);
-    if (fault->kind == FAULT_FINAL) history_note_halt(replication->persistence);
+    if (fault->kind == FAULT_FINAL) history_mark_incomplete(replication->persistence);
     /* Before they are fed again, since the log may end with part of a transaction. */
     if (fault->kind == FAULT_FINAL || follower->data_is_unsound)
         replicas_drop_all(replication, "this server cannot follow its own primary");
@@ -186,6 +186,7 @@ static enum progress begin_following(struct replication *replication, const stru
     if (!follower->source) return fail_with(fault, FAULT_COSTLY, "out of memory");
     *follower->source = (struct source){replication, follower->link};
     follower->lacks_copy = consent->is_full_sync;
+    if (consent->is_full_sync) history_mark_incomplete(replication->persistence);
     follower->acknowledged_us = 0;
     change_state(follower, FOLLOWER_FOLLOWING);
     failover_complete(replication);
@@ -299,6 +300,10 @@ bool follower_has_work(const struct replication *replication) {
 void follower_tick(struct replication *replication) {
     struct follower *follower = &replication->follower;
     if (follower->state == FOLLOWER_OFF || follower->state == FOLLOWER_HALTED) return;
+    /* Only an attempt finds that there is room again, and a primary that needs this log sends nothing to try.
+     */
+    if (commit_status(replication->commit).refuses_writes)
+        commit_reserve(replication->commit, follower->refused_bytes);
     if (follower->state == FOLLOWER_RESTING) {
         if (--follower->ticks_to_rest == 0) dial(replication);
         return;

@@ -189,8 +189,14 @@ void replicas_demand_backlog(struct replication *replication) {
     if (replicas->count > 0 || replication_is_replica(replication))
         replicas->last_seen_us = replication_now_us(replication);
     struct backlog_demand demand = {backlog_is_wanted(replication), NO_SERIAL};
-    LIST_FOR_EACH (link, &replicas->all)
-        demand.first_read_serial = MIN(demand.first_read_serial, replica_at(link)->feed.cursor.place.serial);
+    LIST_FOR_EACH (link, &replicas->all) {
+        const struct cursor *cursor = &replica_at(link)->feed.cursor;
+        if (cursor_has_passed(cursor,
+                              (struct log_place){demand.first_read_serial, demand.first_read_file_offset}))
+            continue;
+        demand.first_read_serial = cursor->place.serial;
+        demand.first_read_file_offset = cursor->place.file_offset;
+    }
     history_demand_backlog(replication->persistence, demand);
 }
 

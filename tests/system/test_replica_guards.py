@@ -21,7 +21,7 @@ def test_a_primary_that_comes_back_empty_does_not_destroy_the_last_copy(start):
     replica = start(*following(primary))
     client, copy = primary.client(), replica.client()
     assert copy("SNAPSHOT", "CREATE", "before-sync-mine") == "OK"
-    client.fill(100)
+    client.fill(1000)
     for life in range(5):
         client("SET", "life", life)
         catch_up(client, copy)
@@ -34,7 +34,7 @@ def test_a_primary_that_comes_back_empty_does_not_destroy_the_last_copy(start):
     shutil.copy(replica.dir / f"{largest}.fks", primary.dir)
     assert client("SNAPSHOT", "RESTORE", largest) == "OK"
     catch_up(client, copy)
-    assert copy("DBSIZE") == 101
+    assert copy("DBSIZE") == 1001
 
 
 def test_data_is_not_replaced_until_it_has_been_rescued(start, faulty):
@@ -294,19 +294,49 @@ def test_a_replica_with_a_full_disk_says_so_and_misses_nothing(start, faulty):
     assert copy.contents() == replica.crash_and_restart().contents() == client.contents()
 
 
-def test_the_backlog_gives_way_before_the_disk_is_full(start, faulty):
-    primary = faulty().start()
+@pytest.mark.parametrize("log", ["yes", "no"])
+def test_the_backlog_gives_way_before_the_disk_is_full(start, faulty, log):
+    primary = faulty("--appendonly", log, "--repl-backlog-size", "1gb").start()
     stopped, healthy = start(*following(primary)), start(*following(primary))
     client = primary.client()
     catch_up(client, stopped.client(), healthy.client())
     with paused(stopped):
-        for _ in range(5):
-            client.pipeline([("SET", "k", "v" * MB)] * 10 + [("SAVE",)])
+        client.pipeline([("SET", "k", "v" * MB)] * 50 + [("SAVE",)])
         assert client("WAIT", 1, 0) == 1 and client.number("connected_slaves") == 2
         primary.switch.write_text("tight")
-        wait_until(lambda: client.number("connected_slaves") == 1 and not list(primary.dir.glob("*.backlog")))
+        wait_until(lambda: client.number("connected_slaves") == 1 and disk_bytes(primary) < 20 * MB)
         assert client("SET", "k", "v") == client("SAVE") == "OK" and client("WAIT", 1, 0) == 1
         assert syncs(client) == (2, 0) and "short of space" in primary.log
+
+
+def test_a_primary_that_stepped_down_with_a_full_disk_counts_once_it_has_room(start, faulty):
+    old = faulty().start()
+    new = start(*following(old), "--min-sync-replicas", 1)
+    client = old.client()
+    catch_up(client, new.client())
+    old.switch.write_text("full")
+    assert client("SET", "k", "v" * 8 * MB).startswith("MISCONF") and client("FAILOVER") == "OK"
+    wait_until(lambda: is_linked(client))
+    old.switch.unlink()
+    wait_until(lambda: new.client()("SET", "k", "v") == "OK")
+
+
+def test_a_copy_that_a_full_sync_is_to_replace_is_incomplete_until_it_resumes(start):
+    first, other = start(), start()
+    other.client().fill(1000, "v" * 1000)
+    replica = start(*following(first))
+    first.client()("SET", "k", "v")
+    catch_up(first.client(), replica.client())
+    with Relay(other) as relay:
+        relay.allow(10_000)
+        replica.client()("REPLICAOF", "127.0.0.1", relay.port)
+        wait_until(lambda: replica.client().number("master_sync_in_progress"))
+        replica.flags = following(relay)
+        copy = replica.crash_and_restart()
+        assert copy.number("slave_priority") == 0
+        copy("REPLICAOF", "127.0.0.1", first.port)
+        catch_up(first.client(), copy)
+    assert copy.number("slave_priority") == 100 and syncs(first.client()) == (1, 1)
 
 
 def test_one_failed_save_does_not_cost_the_backlog(start, faulty):

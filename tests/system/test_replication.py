@@ -143,9 +143,9 @@ def test_a_promotion_needs_no_full_sync(start):
 
 def test_a_start_that_has_written_nothing_is_still_in_the_old_history(start):
     old = start("--appendonly", "no")
-    new = start(*following(old))
-    catch_up(old.client(), new.client())
     write_every_type(old.client())
+    assert old.client()("SAVE") == "OK"
+    new = start(*following(old))
     for _ in range(3):
         catch_up(old.client(), new.client())
         old.stop()
