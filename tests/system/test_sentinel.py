@@ -306,17 +306,22 @@ def test_a_replica_with_an_incomplete_copy_is_not_promoted(make_server, tmp_path
         group.copy_everywhere(*(("SET", f"k{i}", i) for i in range(100)))
         old = group.settle()
         empty, whole = group.replicas_of(old)
-        for server in (empty, whole, old):
-            server.kill()
+        empty.kill()
         config = (empty.dir / "firn.conf").read_text()
         shutil.rmtree(empty.dir)
         empty.dir.mkdir()
         (empty.dir / "firn.conf").write_text(config + "replica-priority 1\n")  # the first choice, but for its copy
+        empty.flags = (*empty.flags, "--masterauth", "wrong")  # so that it stays empty
         empty.start()
-        assert group.replication(empty)["slave_priority"] == "0"
+        wait_until(lambda: all(group.seen_by(sentinel, "REPLICAS")[empty.port]["slave-priority"] == "0"
+                               for sentinel in group.sentinels))
+        for server in (whole, old):
+            server.kill()
+        assert group.call(empty, "CONFIG", "SET", "masterauth", "secret") == "OK"
 
         def has_passed_it_over(sentinel):
-            return (group.seen_by(sentinel, "REPLICAS")[empty.port]["flags"] == "slave"
+            replicas = group.seen_by(sentinel, "REPLICAS")
+            return (replicas[empty.port]["flags"] == "slave" and "s_down" in replicas[whole.port]["flags"]
                     and group.call(sentinel, "SENTINEL", "FAILOVER", "firn").startswith("NOGOODSLAVE"))
 
         wait_until(lambda: any(map(has_passed_it_over, group.sentinels)))
