@@ -1,5 +1,6 @@
 """A small RESP client, and servers as child processes on loopback."""
 
+import itertools
 import os
 import resource
 import shutil
@@ -164,11 +165,16 @@ class Client:
         return True
 
 
+# A port may be bound long after it was chosen, and again after a restart. So they are handed out in turn, and none
+# comes round again within a test. The first is random, since another run may be using the same range.
+port_numbers = itertools.count(int.from_bytes(os.urandom(2), "big"))
+
+
 def free_port():
     """Below the range that the kernel hands out, and apart for each worker, so nothing can take it first."""
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
     while True:
-        port = 12000 + worker % 16 * 1000 + int.from_bytes(os.urandom(2), "big") % 1000
+        port = 12000 + worker % 16 * 1000 + next(port_numbers) % 1000
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))

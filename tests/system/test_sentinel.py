@@ -47,7 +47,7 @@ class Group:
         self.variables = {"FIRN_PASSWORD": "secret", **variables}
         self.ports = {}
         for service in SERVICES.values():
-            self.ports[port_of(service)] = wait_until(lambda: {free_port()} - set(self.ports.values())).pop()
+            self.ports[port_of(service)] = free_port()
         program = redis_program(folder)
         if b" v=6." in subprocess.check_output([program, "--version"]):  # as in Ubuntu 22.04
             pytest.skip("this needs Sentinel 7.0 or later")
