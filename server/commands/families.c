@@ -3,6 +3,9 @@
 const struct command_family command_families[] = {
     {"string", string_commands},
     {"string", counter_commands},
+    {"bitmap", bitmap_commands},
+    {"bitmap", bitfield_commands},
+    {"bitmap", bitmap_algebra_commands},
     {"hash", hash_commands},
     {"set", set_commands},
     {"sorted-set", sorted_set_commands},

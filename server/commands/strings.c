@@ -1,6 +1,7 @@
 /* Setting and getting values, whole or in part. */
 #include "server/commands/expiry.h"
 #include "server/commands/families.h"
+#include "server/commands/parts.h"
 #include "server/execute/cold.h"
 
 enum set_flag {
@@ -200,14 +201,9 @@ static void run_msetnx(struct call *call) {
     if (entry_exists(&entry) || put_pairs(call)) reply_integer(call->reply, !entry_exists(&entry));
 }
 
-/* For the entry of a peek, which may be that of a missing key. */
-static bool check_is_string(struct call *call, const struct entry *entry) {
-    return entry->type == TYPE_STRING || call_check(call, STATUS_WRONG_TYPE);
-}
-
 static void run_strlen(struct call *call) {
     struct entry entry;
-    if (call_read_peek(call, call->argv[1], &entry) && check_is_string(call, &entry))
+    if (call_read_peek(call, call->argv[1], &entry) && call_check_is_string(call, &entry))
         reply_integer(call->reply, (int64_t)entry.value.length);
 }
 
@@ -227,39 +223,17 @@ static void probe_getrange(struct call *call) {
         keyspace_probe_part(call->keys, call->db, call->argv[1], range);
 }
 
-/* Padding is not logged: the key is made empty, and then patched. */
-static enum status create_at(struct call *call, struct slice key, uint64_t offset, struct slice bytes) {
-    if (offset == 0) return keyspace_put(call->keys, call->db, &(struct entry){.key = key, .value = bytes});
-    enum status status = keyspace_put(call->keys, call->db, &(struct entry){.key = key, .value = SLICE("")});
-    if (status != STATUS_OK) return status;
-    status = keyspace_patch(call->keys, call->db, key, offset, bytes);
-    if (status != STATUS_OK) keyspace_delete(call->keys, call->db, key);
-    return status;
-}
-
 /* Makes the key if need be, and replies with the new length. */
 static void write_at(struct call *call, const struct entry *old, uint64_t offset, struct slice bytes) {
-    struct slice key = call->argv[1];
-    if (offset + bytes.length > (uint64_t)call_settings(call)->proto_max_bulk_len) {
-        call_error(call, STRING_TOO_LONG);
-        return;
-    }
-    int64_t length = (int64_t)MAX(old->value.length, offset + bytes.length);
-    bool is_new = !entry_exists(old);
-    size_t whole = key.length + (size_t)length;
-    /* Claimed first, since a new key takes two steps. */
-    if (is_new && !keyspace_claim(call->keys, (struct claim){whole, whole})) {
-        call_check(call, STATUS_NO_ROOM);
-        return;
-    }
-    enum status status = is_new ? create_at(call, key, offset, bytes)
-                                : keyspace_patch(call->keys, call->db, key, offset, bytes);
-    if (call_check(call, status)) reply_integer(call->reply, length);
+    uint64_t end = offset + bytes.length;
+    if (call_check_write_end(call, end) &&
+        call_check(call, patch_or_create(call, call->argv[1], offset, bytes)))
+        reply_integer(call->reply, (int64_t)MAX(old->value.length, end));
 }
 
 static void run_append(struct call *call) {
     struct entry old;
-    if (call_peek(call, call->argv[1], &old) && check_is_string(call, &old))
+    if (call_peek(call, call->argv[1], &old) && call_check_is_string(call, &old))
         write_at(call, &old, old.value.length, call->argv[2]);
 }
 
@@ -269,7 +243,7 @@ static void run_setrange(struct call *call) {
     if (!call_parse_integer(call, call->argv[2], &offset)) return;
     if (offset < 0) {
         call_error(call, "ERR offset is out of range");
-    } else if (call_peek(call, call->argv[1], &old) && check_is_string(call, &old)) {
+    } else if (call_peek(call, call->argv[1], &old) && call_check_is_string(call, &old)) {
         if (call->argv[3].length == 0)
             reply_integer(call->reply, (int64_t)old.value.length);
         else

@@ -206,8 +206,8 @@ struct value_range {
 enum status keyspace_get_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range,
                               struct entry *entry);
 
-/* Does not count as a use of the key, and gives the value's type and length but perhaps not its bytes.
- * `access`, unless NULL, gets what eviction knows of the key. */
+/* Does not count as a use of the key, and gives the value's type and length. Its bytes are NULL if they would
+ * have to be read from a file. `access`, unless NULL, gets what eviction knows of the key. */
 enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry,
                           uint16_t *access);
 
@@ -276,6 +276,9 @@ enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct 
 /* These five report a key that does not exist as missing. */
 enum status keyspace_delete(struct keyspace *keys, unsigned db, struct slice key);
 enum status keyspace_set_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline);
+
+/* Zeros fill any gap before the bytes. It leaves the string live and in a block that no snapshot shares. So
+ * until the next upkeep or step of a freeze, reading it and patching it within its length cannot fail. */
 enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key, size_t offset,
                            struct slice bytes);
 

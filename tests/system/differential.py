@@ -48,6 +48,8 @@ def has_changed_since_7_0(command):
     name, *rest = command
     return {
         "AUTH": len(rest) == 2,  # a refusal is left out of EXEC's reply, which then never ends
+        "BITCOUNT": len(rest) > 1,  # a range is checked even if the key is missing
+        "BITPOS": len(rest) > 2,  # the same
         "CLIENT": rest == ["SETNAME", b"\x00\xff\r\n"],  # the name is checked only up to a zero byte
         "COMMAND": rest == ["GETKEYS", "PING"],  # GETKEYS needs one argument fewer
     }.get(name.upper(), False)

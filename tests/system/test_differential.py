@@ -57,9 +57,46 @@ SLOTS["L"] = [
     " return t",
 ]
 
+BIT_SLOTS = {
+    "K": KEYS[:4],
+    "V": [b"\xff" * 3, b"\xff" * 300, bytes(200) + b"\x10", "", 12345, random.Random(0).randbytes(4500)],
+    "B": [0, 1] * 8 + [2, -1, "x"],
+    "O": [0, 1, 7, 8, 9, 23, 24, 61, 64, 100, 1603, 2399, 35999] * 2 + [-1, "x", "#1", 2**32, 2**63 - 1],
+    "I": [0, 1, 2, 7, 8, 13, 150, 1603, 2400, -1, -2, -8, -9, -70, -3000, -10**6, 2**63 - 1, -2**63, "x"],
+    "U": ["BIT", "bit", "BIT", "BYTE", "x"],
+    "P": ["AND", "or", "XOR"] * 3 + ["NOT", "x"],
+    "T": ["i1", "u1", "i5", "u4", "i8", "u8", "u31", "i32", "i63", "u63", "i64"] * 5 + ["u64", "i0", "I8", "u", ""],
+    "F": [0, 0, 3, 8, 61, 2390, 35990, "#0", "#1", "#3"] * 5 + [-1, "#", "#-1", 2**32, f"#{2**32}"],
+    "N": [0, 1, -1, 7, 8, -16, -17, 127, 128, -128, -129, 255, 256, 2**31, 2**62, -2**62, -2**62 - 1, 2**63 - 1,
+          -2**63, -2**63 + 127, -2**63 + 128] * 2 + ["x"],
+    "W": ["WRAP", "sat", "SAT", "FAIL"] * 4 + ["x"],
+}
+BIT_TEMPLATES = """
+SET K V|DEL K|SETBIT K O B|SETBIT K O B|GETBIT K O|BITCOUNT K|BITCOUNT K I I|BITCOUNT K I I U|BITCOUNT K I I U
+BITPOS K B|BITPOS K B I|BITPOS K B I I|BITPOS K B I I U|BITPOS K B I I U|BITOP NOT K K|BITOP P K K|BITOP P K K K
+BITOP P K K K K K|BITFIELD K|BITFIELD K|BITFIELD K|BITFIELD K|BITFIELD_RO K GET T F
+""".strip().replace("\n", "|").split("|")
+FIELD_STEPS = ["GET T F", "SET T F N", "INCRBY T F N", "OVERFLOW W SET T F N", "OVERFLOW W INCRBY T F N"]
+
+
+def generate_for_bits(rng):
+    def filled(template):
+        return [rng.choice(BIT_SLOTS[word]) if word in BIT_SLOTS else word for word in template.split()]
+
+    command = filled(rng.choice(BIT_TEMPLATES))
+    if command[0].startswith("BITFIELD"):
+        command += filled(" ".join(rng.choices(FIELD_STEPS, k=rng.randrange(5 if command[0] == "BITFIELD" else 2))))
+    if "FAIL" in command:  # if every write fails, Redis grows the value without telling watchers or replicas
+        command[2:2] = ["INCRBY", "u1", 5, 1]
+    if rng.random() < 0.05:
+        command[-1:] = rng.choice([[], [command[-1], "extra"], [command[-1], "OVERFLOW"]])
+    return [command]
+
 
 def generate(rng):
     """A list of commands. Those that give a relative deadline come with one that replaces it."""
+    if rng.random() < 0.1:
+        return generate_for_bits(rng)
     if rng.random() < 0.004:
         return [[rng.choice(["FLUSHDB", "FLUSHALL"]), *rng.choice([[], ["async"], ["x"]])]]
     parts = rng.choice(TEMPLATES).split(";")
@@ -77,6 +114,11 @@ def generate(rng):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_streams_across_a_snapshot_and_a_crash(start, start_redis, protocol, seed):
     compare_across_lives(generate, random.Random(seed * 10 + protocol), start(), start_redis(), protocol, 1200)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_random_streams_of_bit_commands(start, start_redis, seed):
+    compare_across_lives(generate_for_bits, random.Random(seed), start(), start_redis(), 2 + seed % 2, 600)
 
 
 @pytest.mark.parametrize("protocol", [2, 3])

@@ -373,17 +373,17 @@ def test_a_type_in_the_copy_halts_it_until_it_may_skip(start, primary):
 
 def test_a_command_halts_it_before_its_transaction(start, primary):
     firn, ours, theirs = follow(start, primary)
-    theirs.pipeline([("MSET", "n", 1, "bits", "a"), ("MULTI",), ("INCR", "n"), ("SETBIT", "bits", 0, 1), ("EXEC",),
-                     ("INCR", "n")])
-    assert '"SETBIT", a command that Firn lacks; replica-skip-unsupported' in halt_of(firn)
+    theirs.pipeline([("MSET", "n", 1, "sorted", "a"), ("MULTI",), ("INCR", "n"), ("SORT", "none", "STORE", "sorted"),
+                     ("EXEC",), ("INCR", "n")])
+    assert '"SORT", a command that Firn lacks; replica-skip-unsupported' in halt_of(firn)
     assert_left_alone(theirs)
-    assert ours("MGET", "n", "bits") == [b"1", b"a"]
+    assert ours("MGET", "n", "sorted") == [b"1", b"a"]
 
     ours = firn.crash_and_restart()
-    assert "SETBIT" in halt_of(firn)
+    assert "SORT" in halt_of(firn)
     ours("CONFIG", "SET", "replica-skip-unsupported", "yes")
     catch_up(theirs, ours)
-    assert (ours("MGET", "n", "bits"), standing(ours)["replica_skipped_keys"]) == ([b"3", None], "1")
+    assert (ours("MGET", "n", "sorted"), standing(ours)["replica_skipped_keys"]) == ([b"3", None], "1")
     assert (syncs(theirs), standing(ours)["slave_priority"]) == ((1, 2), "100")
 
     ours("CONFIG", "SET", "replica-skip-unsupported", "no")
@@ -397,7 +397,7 @@ def test_a_halt_outlasts_a_restart_and_takes_its_replicas_down(start, primary):
     firn, ours, theirs = follow(start, primary)
     second = start(*following(firn)).client()
     wait_until(lambda: is_linked(second))
-    theirs("SETBIT", "bits", 0, 1)
+    theirs("PFADD", "visitors", "a")
     assert halt_of(firn) and wait_until(lambda: not is_linked(second))
     primary.kill()
     ours = firn.crash_and_restart()
@@ -434,12 +434,13 @@ def test_half_a_transaction_is_never_served(start, primary):
 
 def test_skipping_drops_just_the_keys_that_would_be_wrong(start, primary):
     firn, ours, theirs = follow(start, primary, "--replica-skip-unsupported", "yes")
-    doomed = ["bits", "combined", "store", "near", "copied", "renamed", "restored"]
+    doomed = ["store", "near", "copied", "renamed", "restored"]
     theirs.pipeline([("MSET", *(word for key in [*doomed, "ALPHA", "AND", "LOAD"] for word in (key, "old"))),
+                     ("SET", "visitors", b"HYLL\1" + bytes(11) + b"\x7f\xff"),  # an empty HyperLogLog
                      ("RPUSH", "list", "b", "a"), ("RPUSH", "moved", "x"), ("GEOADD", "places", 1, 1, "store"),
                      ("COPY", "AND", "AND", "DB", 1), ("XADD", "stream", "*", "f", "v")])
     replies = theirs.pipeline([
-        ("SETBIT", "bits", 0, 1), ("SETBIT", "bits", 1, 0), ("BITOP", "AND", "combined", "ALPHA", "LOAD"),
+        ("PFADD", "visitors", "a"), ("PFADD", "visitors", "b"),
         ("SORT", "list", "STORE", "store", "ALPHA"), ("LMOVE", "store", "moved", "LEFT", "LEFT"),
         ("GEORADIUSBYMEMBER", "places", "store", 1, "km", "STORE", "near"),
         ("COPY", "stream", "copied", "REPLACE"), ("COPY", "stream", "AND", "DB", 1, "REPLACE"),
@@ -449,11 +450,20 @@ def test_skipping_drops_just_the_keys_that_would_be_wrong(start, primary):
     catch_up(theirs, ours)
     assert sorted(ours.contents()) == [(0, key) for key in (b"ALPHA", b"AND", b"LOAD", b"list", b"places")]
     assert standing(ours)["replica_skipped_keys"] == str(1 + len(replies))
-    assert firn.log.count('Skipping "SETBIT"') == firn.log.count('Skipping "SORT"') == 1
+    assert firn.log.count('Skipping "PFADD"') == firn.log.count('Skipping "SORT"') == 1
 
-    theirs("APPEND", "bits", "more")  # which makes part of it again
+    theirs("APPEND", "visitors", "more")  # which makes part of it again
+    theirs("BITOP", "OR", "LOAD", "visitors")  # and what is computed from that is as wrong
     catch_up(theirs, ours)
-    assert ours("GET", "bits") == b"more"
+    assert ours("MGET", "visitors", "LOAD") == [b"more", b"more"]
+
+
+def test_bit_commands_are_applied(start, primary):
+    _, ours, theirs = follow(start, primary)
+    rng = random.Random(0)
+    for _ in range(10):
+        theirs.pipeline(command for _ in range(100) for command in test_differential.generate_for_bits(rng))
+        assert_same(theirs, ours)
 
 
 # What only other versions send.
@@ -507,6 +517,12 @@ def test_commands_of_newer_servers(start):
         "hsetex h fnx fields 2 fields 2 also 3", "HGETDEL h FIELDS 2 gone also", "FUNCTION FLUSH",
     ) == {"a": (b"1", FUTURE), "b": (b"3", FUTURE), "nx": (b"4", -1), "plain": (b"5", -1), "c": (b"2", FUTURE),
           "d": (b"1", -1), "e": (b"1", FUTURE), "h": ({b"kept": b"1", b"float": b"1.5", b"fields": b"2"}, FUTURE)}
+
+
+def test_skipping_a_newer_bit_operation_drops_its_destination(start):
+    mock = Mock(start, "--replica-skip-unsupported", "yes").send_copy()
+    assert list(mock.contents_after("MSET DIFF 1 result 2 source 3", "BITOP DIFF result source DIFF",
+                                    "DEL source")) == ["DIFF"]
 
 
 def test_redis_6_sends_relative_deadlines_and_scripts_for_the_cache(start):
