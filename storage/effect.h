@@ -35,10 +35,20 @@ static inline bool effect_is_edit(enum effect_kind kind) {
     return kind >= EFFECT_PUT_MEMBERS && kind <= EFFECT_KEEP_RANGE;
 }
 
-/* Fields that its kind does not use are zero or empty. */
+/* What a keyspace's owner is told about the key that an effect changes or makes. The log leaves it out. */
+enum circumstance {
+    KEY_IS_CHANGED,
+    KEY_IS_NEW,           /* as the destination of a rename or a copy always is */
+    KEY_REPLACES_EXPIRED, /* it is new, and one that had expired was still in its place */
+    KEY_IS_EVICTED,
+    KEY_IS_RESTATED, /* nothing about it has changed */
+};
+
+/* Fields that its kind does not use are zero or empty. An edit also tells the owner its entry's type. */
 struct effect {
     enum effect_kind kind;
     unsigned db, other_db;
+    enum circumstance circumstance;
     struct entry entry;
     uint64_t number;
 };

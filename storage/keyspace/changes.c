@@ -58,7 +58,10 @@ static NEVER_INLINE enum status restate(struct keyspace *keys, unsigned db, stru
                                         const struct found *found) {
     if (!keys->owner.observe) return STATUS_OK;
     if (found->record.entry.type != TYPE_STRING) return restate_collection(keys, db, key, found);
-    keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .entry = found->record.entry});
+    keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT,
+                                           .db = db,
+                                           .circumstance = KEY_IS_RESTATED,
+                                           .entry = found->record.entry});
     return STATUS_OK;
 }
 
@@ -117,6 +120,7 @@ enum status keyspace_patch(struct keyspace *keys, unsigned db, struct slice key,
 struct target {
     struct table *table;
     struct found old;
+    bool has_expired;
 };
 
 static enum status prepare_target(struct keyspace *keys, const struct transfer *transfer,
@@ -125,7 +129,9 @@ static enum status prepare_target(struct keyspace *keys, const struct transfer *
     if (!target->table || !table_reserve(target->table, 1, source->record.entry.deadline != NO_DEADLINE))
         return STATUS_NO_MEMORY;
     enum status status = find(keys, transfer->to_db, transfer->to_key, &keys->write_head, &target->old);
-    return is_failure(status) ? status : STATUS_OK;
+    if (is_failure(status)) return status;
+    target->has_expired = circumstance_of_storing(keys, status, &target->old) == KEY_REPLACES_EXPIRED;
+    return STATUS_OK;
 }
 
 static struct node *commit_target(struct keyspace *keys, const struct transfer *transfer,
@@ -136,11 +142,15 @@ static struct node *commit_target(struct keyspace *keys, const struct transfer *
     return table_node(target->table, node);
 }
 
-static void notify_transfer(struct keyspace *keys, const struct transfer *transfer, enum effect_kind kind) {
-    keyspace_notify(keys, &(struct effect){.kind = kind,
-                                           .db = transfer->db,
-                                           .other_db = transfer->to_db,
-                                           .entry = {.key = transfer->key, .value = transfer->to_key}});
+static void notify_transfer(struct keyspace *keys, const struct transfer *transfer,
+                            const struct target *target, enum effect_kind kind) {
+    if (target->has_expired) keys->expired_keys++;
+    keyspace_notify(keys,
+                    &(struct effect){.kind = kind,
+                                     .db = transfer->db,
+                                     .other_db = transfer->to_db,
+                                     .circumstance = target->has_expired ? KEY_REPLACES_EXPIRED : KEY_IS_NEW,
+                                     .entry = {.key = transfer->key, .value = transfer->to_key}});
 }
 
 /* As in Redis, a full server can still rename. So a short name is free, as a deadline is. */
@@ -166,7 +176,7 @@ enum status keyspace_rename(struct keyspace *keys, const struct transfer *transf
     if (!staged) return STATUS_NO_MEMORY;
     commit_target(keys, transfer, &target, staged)->access = access;
     keys->implied_bytes += source.record.entry.value.length;
-    notify_transfer(keys, transfer, EFFECT_RENAME);
+    notify_transfer(keys, transfer, &target, EFFECT_RENAME);
     return STATUS_OK;
 }
 
@@ -225,6 +235,6 @@ enum status keyspace_copy(struct keyspace *keys, const struct transfer *transfer
     if (!source.layer) note_use(keys, keys->databases[transfer->db].live, source.place.node, false);
     commit_target(keys, transfer, &target, staged)->access = access_when_new(keys);
     keys->implied_bytes += copied;
-    notify_transfer(keys, transfer, EFFECT_COPY);
+    notify_transfer(keys, transfer, &target, EFFECT_COPY);
     return STATUS_OK;
 }

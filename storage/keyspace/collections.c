@@ -24,14 +24,17 @@ static NEVER_INLINE void notify_in_parts(struct keyspace *keys, struct effect ef
         while (at < end && (size_t)(at - start) < enough) at = element_skip(at, type);
         effect.entry.value = (struct slice){start, (size_t)(at - start)};
         keyspace_notify(keys, &effect);
+        if (effect.circumstance != KEY_IS_RESTATED) effect.circumstance = KEY_IS_CHANGED;
     }
 }
 
-static void notify_edit(const struct edit *edit) {
+static void notify_edit(const struct edit *edit, enum circumstance circumstance) {
     const struct editor *editor = &edit->editor;
     struct effect effect = {.kind = editor->kind,
                             .db = edit->db,
-                            .entry = {edit->key, buffer_slice(&editor->space->elements)},
+                            .circumstance = circumstance,
+                            .entry = {edit->key, buffer_slice(&editor->space->elements),
+                                      .type = (uint8_t)editor->collection.type},
                             .number = editor->number};
     if (LIKELY(effect.entry.value.length <= EFFECT_BYTES))
         keyspace_notify(edit->keys, &effect);
@@ -39,14 +42,16 @@ static void notify_edit(const struct edit *edit) {
         notify_in_parts(edit->keys, effect);
 }
 
-static void notify_delete(struct keyspace *keys, unsigned db, struct slice key) {
-    keyspace_notify(keys, &(struct effect){.kind = EFFECT_DELETE, .db = db, .entry.key = key});
+static void notify_delete(struct keyspace *keys, unsigned db, struct slice key,
+                          enum circumstance circumstance) {
+    keyspace_notify(keys,
+                    &(struct effect){EFFECT_DELETE, db, .circumstance = circumstance, .entry.key = key});
 }
 
-static void notify_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline) {
-    keyspace_notify(
-        keys,
-        &(struct effect){.kind = EFFECT_DEADLINE, .db = db, .entry = {.key = key, .deadline = deadline}});
+static void notify_deadline(struct keyspace *keys, unsigned db, struct slice key, int64_t deadline,
+                            enum circumstance circumstance) {
+    keyspace_notify(keys, &(struct effect){EFFECT_DEADLINE, db, .circumstance = circumstance,
+                                           .entry = {.key = key, .deadline = deadline}});
 }
 
 enum status restate_collection(struct keyspace *keys, unsigned db, struct slice key,
@@ -63,12 +68,14 @@ enum status restate_collection(struct keyspace *keys, unsigned db, struct slice 
     status = elements.failed ? STATUS_NO_MEMORY : STATUS_OK;
     if (status == STATUS_OK) {
         bool is_list = collection.type == TYPE_LIST;
-        notify_delete(keys, db, key);
-        notify_in_parts(keys, (struct effect){.kind = is_list ? EFFECT_PUSH_BACK : EFFECT_PUT_MEMBERS,
-                                              .db = db,
-                                              .entry = {key, buffer_slice(&elements)},
-                                              .number = is_list ? 0 : collection.type});
-        notify_deadline(keys, db, key, found->record.entry.deadline);
+        notify_delete(keys, db, key, KEY_IS_RESTATED);
+        notify_in_parts(
+            keys, (struct effect){.kind = is_list ? EFFECT_PUSH_BACK : EFFECT_PUT_MEMBERS,
+                                  .db = db,
+                                  .circumstance = KEY_IS_RESTATED,
+                                  .entry = {key, buffer_slice(&elements), .type = (uint8_t)collection.type},
+                                  .number = is_list ? 0 : collection.type});
+        notify_deadline(keys, db, key, found->record.entry.deadline, KEY_IS_RESTATED);
         if (large) large->restated_for = keys->freezes + 1;
     }
     buffer_release(&elements);
@@ -108,6 +115,7 @@ static void describe(struct edit *edit, struct keyspace *keys, unsigned db, stru
     edit->start = start;
     edit->deadline = NO_DEADLINE;
     edit->node = 0;
+    edit->has_deleted_key = false;
     edit->count_before = edit->bytes_before = 0;
 }
 
@@ -161,7 +169,8 @@ static enum status finish_existing(struct edit *edit) {
     if (editor->kind == 0) return STATUS_OK;
     struct table *live = keyspace_live_table(edit->keys, edit->db);
     if (editor->collection.count == 0) {
-        notify_delete(edit->keys, edit->db, edit->key);
+        notify_delete(edit->keys, edit->db, edit->key, KEY_IS_CHANGED);
+        edit->has_deleted_key = true;
         table_remove(live, table_find(live, edit->key));
         return STATUS_OK;
     }
@@ -176,7 +185,7 @@ static enum status finish_existing(struct edit *edit) {
     }
     /* A replay has to search the list too. */
     if (editor->kind == EFFECT_REMOVE_EQUAL) edit->keys->implied_bytes += edit->count_before;
-    notify_edit(edit);
+    notify_edit(edit, KEY_IS_CHANGED);
     return STATUS_OK;
 }
 
@@ -185,6 +194,7 @@ static NEVER_INLINE enum status finish_new(struct edit *edit) {
     struct keyspace *keys = edit->keys;
     if (edit->editor.collection.count == 0) {
         enum status status = keyspace_delete(keys, edit->db, edit->key);
+        edit->has_deleted_key = status == STATUS_OK;
         return status == STATUS_MISSING ? STATUS_OK : status;
     }
     struct table *live = keyspace_live_table(keys, edit->db);
@@ -198,11 +208,13 @@ static NEVER_INLINE enum status finish_new(struct edit *edit) {
 
     if (old.layer) backing_remove_key(keys, old.layer, &old.record);
     note_use(keys, live, node, !old.place.node);
-    if (status == STATUS_OK) notify_delete(keys, edit->db, edit->key);
-    notify_edit(edit);
+    enum circumstance circumstance = circumstance_of_storing(keys, status, &old);
+    if (circumstance == KEY_REPLACES_EXPIRED) keys->expired_keys++;
+    if (status == STATUS_OK) notify_delete(keys, edit->db, edit->key, KEY_IS_CHANGED);
+    notify_edit(edit, circumstance);
     if (edit->deadline != NO_DEADLINE) {
         keys->upkeep.new_deadlines++;
-        notify_deadline(keys, edit->db, edit->key, edit->deadline);
+        notify_deadline(keys, edit->db, edit->key, edit->deadline, KEY_IS_CHANGED);
     }
     return STATUS_OK;
 }
@@ -250,7 +262,9 @@ void keyspace_cancel_edit(struct edit *edit) {
 
 static enum status defer(struct keyspace *keys, struct large *large, const struct effect *effect) {
     if (!load_defer(large, effect)) return STATUS_NO_MEMORY;
-    keyspace_notify(keys, effect);
+    struct effect typed = *effect;
+    typed.entry.type = (uint8_t)large->type;
+    keyspace_notify(keys, &typed);
     keyspace_request_upkeep(keys);
     return STATUS_OK;
 }

@@ -50,6 +50,7 @@ struct edit {
     uint32_t node;      /* that has the collection, or 0 for a new one */
     const char *record; /* of that node */
     size_t count_before, bytes_before;
+    bool has_deleted_key;
 };
 
 /* Only after STATUS_OK is there an edit to end. A key that exists is made live, so until there is upkeep or
@@ -59,7 +60,8 @@ enum status keyspace_begin_edit(struct keyspace *keys, unsigned db, struct slice
                                 enum edit_start start, struct edit *edit);
 
 /* Carries out all of the edit, or reports why it did none. A collection that is left empty is deleted.
- * Afterwards, only `editor.collection.count` and `count_before` may be read. */
+ * Afterwards, only the collection's count and type, `editor.kind`, `count_before`, `key` and
+ * `has_deleted_key` may be read. */
 enum status keyspace_finish_edit(struct edit *edit);
 void keyspace_cancel_edit(struct edit *edit);
 

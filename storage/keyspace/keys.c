@@ -123,7 +123,8 @@ void keyspace_set_access(struct keyspace *keys, unsigned db, struct slice key, u
 }
 
 static ALWAYS_INLINE void after_put(struct keyspace *keys, unsigned db, const struct found *found,
-                                    uint32_t node, const struct entry *entry) {
+                                    uint32_t node, const struct entry *entry,
+                                    enum circumstance circumstance) {
     const struct table *live = keys->databases[db].live;
     if (UNLIKELY(found->layer != NULL)) {
         table_node(live, node)->access = access_when_thawed(keys, found->record.entry.use);
@@ -131,7 +132,9 @@ static ALWAYS_INLINE void after_put(struct keyspace *keys, unsigned db, const st
     }
     note_use(keys, live, node, !found->place.node && !found->layer);
     keys->upkeep.new_deadlines += entry->deadline != NO_DEADLINE;
-    keyspace_notify(keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .entry = *entry});
+    if (circumstance == KEY_REPLACES_EXPIRED) keys->expired_keys++;
+    keyspace_notify(
+        keys, &(struct effect){.kind = EFFECT_PUT, .db = db, .circumstance = circumstance, .entry = *entry});
 }
 
 static NEVER_INLINE enum status put_by_search(struct keyspace *keys, unsigned db, const struct entry *entry) {
@@ -141,10 +144,7 @@ static NEVER_INLINE enum status put_by_search(struct keyspace *keys, unsigned db
     if (UNLIKELY(is_failure(status))) return status;
     uint32_t node = table_put(live, found.place, entry);
     if (UNLIKELY(!node)) return STATUS_NO_MEMORY;
-
-    keys->expired_keys +=
-        status == STATUS_OK && deadline_has_passed(found.record.entry.deadline, keys->now_ms);
-    after_put(keys, db, &found, node, entry);
+    after_put(keys, db, &found, node, entry, circumstance_of_storing(keys, status, &found));
     return STATUS_OK;
 }
 
@@ -173,7 +173,7 @@ enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry 
     uint32_t node = hinted_node(keys, live, entry->key, &old);
     if (!node) return put_by_search(keys, db, entry);
     if (UNLIKELY(!table_replace(live, node, entry))) return STATUS_NO_MEMORY;
-    after_put(keys, db, &(struct found){.place.node = node}, node, entry);
+    after_put(keys, db, &(struct found){.place.node = node}, node, entry, KEY_IS_CHANGED);
     return STATUS_OK;
 }
 
@@ -212,7 +212,11 @@ static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *
      * gives two keys the same one. */
     if (staged->was_frozen && database->layer && layer_has(database->layer, staged->frozen_ordinal))
         found.layer = database->layer;
-    after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry);
+    if (found.place.node)
+        found.record.entry.deadline = table_entry(database->live, found.place.node).deadline;
+    enum status search = found.place.node || found.layer ? STATUS_OK : STATUS_MISSING;
+    after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry,
+              circumstance_of_storing(keys, search, &found));
 }
 
 static bool claim_for_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,

@@ -28,6 +28,7 @@ void lookup_remove(struct keyspace *keys, unsigned db, const struct found *found
 bool lookup_drop(struct keyspace *keys, unsigned db, const struct found *found, enum effect_kind kind) {
     struct effect effect = {.kind = kind, .db = db, .entry.key = found->record.entry.key};
     if (keys->is_passive) return false;
+    if (kind != EFFECT_EXPIRED) effect.circumstance = KEY_IS_EVICTED;
     if (keys->owner.may_drop && !keys->owner.may_drop(keys->owner.context, &effect)) return false;
     keyspace_notify(keys, &effect);
     if (kind == EFFECT_EXPIRED)

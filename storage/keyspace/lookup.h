@@ -102,6 +102,14 @@ static inline bool is_left_out_of_snapshot(const struct keyspace *keys, const st
     return deadline_has_passed(entry->deadline, keys->saved_instant_ms);
 }
 
+/* For a key that is stored whole, after a search for it that had this result. */
+static inline enum circumstance circumstance_of_storing(const struct keyspace *keys, enum status search,
+                                                        const struct found *old) {
+    if (search != STATUS_OK) return KEY_IS_NEW;
+    return deadline_has_passed(old->record.entry.deadline, keys->now_ms) ? KEY_REPLACES_EXPIRED
+                                                                         : KEY_IS_CHANGED;
+}
+
 static inline bool is_failure(enum status status) {
     return status != STATUS_OK && status != STATUS_MISSING;
 }
