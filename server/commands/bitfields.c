@@ -265,9 +265,7 @@ static void write_fields(struct call *call, const struct plan *plan) {
     /* If the reply might not fit, nothing is written, and the dispatcher replies. */
     if (!buffer_reserve(&call->reply->bytes, (plan->count + 1) * REPLY_HEADER_MAX)) return;
     if (!call_check_from(call, mark, run_steps(call, plan, old.value.length, &has_changed))) return;
-    if (has_changed) {
-        /* The key has changed. */
-    }
+    if (has_changed) call_announce(call, EVENTS_STRING, "setbit", call->argv[1]);
 }
 
 static void run_bitfield(struct call *call) {

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "server/commands/bits.h"
+#include "server/commands/expiry.h"
 #include "server/commands/families.h"
 #include "server/commands/parts.h"
 #include "server/execute/cold.h"
@@ -105,18 +106,12 @@ static bool store_result(struct call *call, const struct operation *operation, s
     bool is_stored = fold_sources(call, operation, result, folded) &&
                      call_put(call, key, (struct slice){result, lengths.longest}, NO_DEADLINE);
     free(result);
-    if (is_stored) {
-        /* The destination has been set. */
-    }
+    if (is_stored) call_announce(call, EVENTS_STRING, "set", key);
     return is_stored;
 }
 
 static bool delete_destination(struct call *call) {
-    enum status status = keyspace_delete(call->keys, call->db, call->argv[DESTINATION_AT]);
-    if (status == STATUS_OK) {
-        /* The destination has been deleted. */
-    }
-    return call_check(call, status);
+    return call_check(call, delete_and_announce(call, call->argv[DESTINATION_AT]));
 }
 
 static void run_bitop(struct call *call) {

@@ -33,7 +33,7 @@ static void run_getbit(struct call *call) {
     uint64_t offset;
     struct entry entry;
     if (call_parse_bit_offset(call, &offset) &&
-        call_check_read(call, get_byte_with_bit(call, offset, &entry), &entry))
+        call_check_read(call, call->argv[1], get_byte_with_bit(call, offset, &entry), &entry))
         reply_integer(call->reply, entry.value.length > 0 && bits_get(entry.value.data, offset % 8));
 }
 
@@ -61,7 +61,7 @@ static void run_setbit(struct call *call) {
         bits_set(&byte, offset % 8, bit);
         if (!call_check(call, patch_or_create(call, call->argv[1], offset / 8, (struct slice){&byte, 1})))
             return;
-        /* The key has changed. */
+        call_announce(call, EVENTS_STRING, "setbit", call->argv[1]);
     }
     reply_integer(call->reply, old_bit);
 }

@@ -1,11 +1,12 @@
-/* CLIENT: naming, listing, pausing and closing connections. */
+/* CLIENT: naming, muting, listing, pausing and closing connections. */
 #include "server/commands/clients.h"
 
-#include <inttypes.h>
 #include <stdlib.h>
 
+#include "server/commands/caching.h"
 #include "server/commands/families.h"
 #include "server/execute/clients.h"
+#include "server/execute/muting.h"
 #include "server/execute/pause.h"
 #include "server/replication/replication.h"
 
@@ -62,45 +63,10 @@ static void run_setinfo(struct call *call) {
         call_error(call, "ERR Unrecognized option '%.*s'", SLICE_ARGS(call->argv[2], 128));
 }
 
-static bool is_subscriber(const struct client_status *status) {
-    return status->channels > 0 || status->patterns > 0;
-}
-
-static void describe_flags(struct buffer *out, const struct client_status *status) {
-    size_t start = out->length;
-    if (status->is_replica) buffer_append_byte(out, 'S');
-    if (status->is_primary) buffer_append_byte(out, 'M');
-    if (status->is_monitor) buffer_append_byte(out, 'O');
-    if (is_subscriber(status)) buffer_append_byte(out, 'P');
-    if (status->is_in_transaction) buffer_append_byte(out, 'x');
-    if (status->is_blocked) buffer_append_byte(out, 'b');
-    if (status->watch_is_tripped) buffer_append_byte(out, 'd');
-    if (status->is_closing) buffer_append_byte(out, 'c');
-    if (out->length == start) buffer_append_byte(out, 'N');
-}
-
-static void describe(struct buffer *out, const struct client_status *status) {
-    buffer_printf(out,
-                  "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRIu64 " idle=%" PRIu64 " flags=",
-                  status->id, status->peer.text, status->local.text, status->fd, status->labels[LABEL_NAME],
-                  status->age_ms / 1000, status->idle_ms / 1000);
-    describe_flags(out, status);
-    buffer_printf(out,
-                  " db=%u sub=%zu psub=%zu ssub=0 multi=%" PRId64
-                  " qbuf=%zu qbuf-free=%zu argv-mem=0 multi-mem=%zu obl=%zu oll=0 omem=%zu tot-mem=%zu",
-                  status->db, status->channels, status->patterns,
-                  status->is_in_transaction ? (int64_t)status->queued_commands : -1, status->unread_bytes,
-                  status->input_room, status->queued_bytes, status->unsent_bytes, status->unsent_bytes,
-                  status->memory);
-    buffer_printf(out, " events=%s%s cmd=%s user=default redir=-1 resp=%d lib-name=%s lib-ver=%s\n",
-                  status->polls_for_input ? "r" : "", status->polls_for_output ? "w" : "",
-                  status->last_command ? status->last_command : "NULL", status->protocol,
-                  status->labels[LABEL_LIBRARY_NAME], status->labels[LABEL_LIBRARY_VERSION]);
-}
-
 static void describe_session(struct buffer *out, const struct session *client) {
     struct client_status status = client_status(client);
-    describe(out, &status);
+    client_describe(out, &status);
+    buffer_append_byte(out, '\n');
 }
 
 static void run_info(struct call *call) {
@@ -127,7 +93,7 @@ static bool parse_type(struct call *call, struct slice type, struct filter *filt
 static bool has_type(const struct client_status *status, struct slice type) {
     if (status->is_primary) return slice_is(type, "master");
     if (status->is_replica) return slice_is(type, "replica") || slice_is(type, "slave");
-    return slice_is(type, is_subscriber(status) ? "pubsub" : "normal");
+    return slice_is(type, client_is_subscriber(status) ? "pubsub" : "normal");
 }
 
 static bool passes(const struct call *call, const struct filter *filter, const struct client_status *status) {
@@ -150,8 +116,10 @@ struct selection {
 static bool select_client(struct selection *selection, const struct client_status *status) {
     if (!passes(selection->call, selection->filter, status)) return false;
     selection->count++;
-    if (selection->text) describe(selection->text, status);
-    return !selection->text;
+    if (!selection->text) return true;
+    client_describe(selection->text, status);
+    buffer_append_byte(selection->text, '\n');
+    return false;
 }
 
 static bool select_peer(void *selection, const struct peer *peer) {
@@ -287,6 +255,41 @@ static void run_unpause(struct call *call) {
     reply_ok(call->reply);
 }
 
+static void run_unblock(struct call *call) {
+    int64_t id;
+    bool with_error = call->argc == 4 && slice_is(call->argv[3], "error");
+    if (call->argc > 4) {
+        call_unknown_subcommand(call);
+    } else if (call->argc == 4 && !with_error && !slice_is(call->argv[3], "timeout")) {
+        call_error(call, "ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR");
+    } else if (call_parse_integer(call, call->argv[2], &id)) {
+        struct session *client = clients_find(call->executor, (uint64_t)id);
+        reply_integer(call->reply, client && client_unblock(client, with_error));
+    }
+}
+
+static void run_reply(struct call *call) {
+    struct slice word = call->argv[2];
+    if (slice_is(word, "on"))
+        call_set_muting(call, MUTE_NOTHING);
+    else if (slice_is(word, "off"))
+        call_set_muting(call, MUTE_ALL);
+    else if (!slice_is(word, "skip"))
+        call_error(call, SYNTAX_ERROR);
+    else if (muting_mode(call->session) != MUTE_ALL)
+        call_set_muting(call, MUTE_NEXT);
+    if (!call->failed) reply_ok(call->reply);
+}
+
+static void run_no_evict(struct call *call) {
+    if (!slice_is(call->argv[2], "on") && !slice_is(call->argv[2], "off")) {
+        call_error(call, SYNTAX_ERROR);
+        return;
+    }
+    session_set_spared(call->session, slice_is(call->argv[2], "on"));
+    reply_ok(call->reply);
+}
+
 enum { OWN = COMMAND_NO_SCRIPT, OTHERS = COMMAND_NO_SCRIPT | COMMAND_ADMIN };
 
 static const struct command subcommands[] = {
@@ -302,6 +305,18 @@ static const struct command subcommands[] = {
     {"pause", -3, OTHERS, NO_KEYS, run_pause, "timeout [WRITE|ALL]",
      "Makes all requests, or writes, wait for a while."},
     {"unpause", 2, OTHERS, NO_KEYS, run_unpause, "", "Ends a pause."},
+    {"unblock", -3, OTHERS, NO_KEYS, run_unblock, "id [TIMEOUT|ERROR]", "Ends a client's blocking command."},
+    {"reply", 3, OWN | COMMAND_NO_MULTI, NO_KEYS, run_reply, "ON|OFF|SKIP",
+     "Turns the connection's replies off or on."},
+    {"no-evict", 3, OTHERS, NO_KEYS, run_no_evict, "ON|OFF",
+     "Exempts the connection from maxmemory-clients."},
+    {"tracking", -3, OWN, NO_KEYS, caching_run_tracking,
+     "ON|OFF [REDIRECT id] [BCAST] [PREFIX prefix [PREFIX prefix ...]] [OPTIN] [OPTOUT] [NOLOOP]",
+     "Asks to be told when keys that it has cached change."},
+    {"caching", 3, OWN, NO_KEYS, caching_run_caching, "YES|NO",
+     "Says whether the next command's keys are cached."},
+    {"getredir", 2, OWN, NO_KEYS, caching_run_getredir, "", "Returns the ID that invalidations are sent to."},
+    {"trackinginfo", 2, OWN, NO_KEYS, caching_run_trackinginfo, "", "Describes the connection's tracking."},
     HELP_SUBCOMMAND,
     {0},
 };

@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "server/execute/call.h"
+#include "server/execute/key_events.h"
 #include "storage/keyspace/collections.h"
 
 enum {
@@ -21,9 +21,9 @@ static inline bool call_view(struct call *call, struct slice key, unsigned types
 static inline bool call_read_view(struct call *call, struct slice key, unsigned types,
                                   struct collection *collection) {
     enum status status = keyspace_view(call->keys, call->db, key, types, collection);
-    if (UNLIKELY(status == STATUS_WRONG_TYPE)) call_count_lookup(call, true);
+    if (UNLIKELY(status == STATUS_WRONG_TYPE)) call_count_lookup(call, key, true);
     if (!call_check(call, status)) return false;
-    call_count_lookup(call, collection->count > 0);
+    call_count_lookup(call, key, collection->count > 0);
     return true;
 }
 
@@ -37,8 +37,17 @@ static inline bool call_begin_afresh(struct call *call, struct slice key, enum v
     return call_check(call, keyspace_begin_edit(call->keys, call->db, key, type, EDIT_AFRESH, edit));
 }
 
-static inline bool call_finish_edit(struct call *call, struct edit *edit) {
-    return call_check(call, keyspace_finish_edit(edit));
+/* For an edit that has been finished: its event if it changed anything, and "del" if it left nothing. */
+static inline void call_announce_edit(const struct call *call, const struct edit *edit, const char *event) {
+    const struct editor *editor = &edit->editor;
+    if (editor->kind != 0) call_announce(call, event_class_of(editor->collection.type), event, edit->key);
+    if (edit->has_deleted_key) call_announce(call, EVENTS_GENERIC, "del", edit->key);
+}
+
+static inline bool call_finish_edit(struct call *call, struct edit *edit, const char *event) {
+    if (!call_check(call, keyspace_finish_edit(edit))) return false;
+    call_announce_edit(call, edit, event);
+    return true;
 }
 
 /* Ends the edit with nothing changed, and fails the call with this text. */
@@ -49,11 +58,12 @@ static inline void call_abandon_edit(struct call *call, struct edit *edit, const
 
 /* For a command that has replied, from `mark` on, with what it removes. If that reply did not fit, nothing is
  * removed; and if the edit fails, the reply is taken back. */
-static inline void call_finish_edit_from(struct call *call, size_t mark, struct edit *edit) {
-    if (call_reply_fits(call))
-        call_check_from(call, mark, keyspace_finish_edit(edit));
-    else
+static inline void call_finish_edit_from(struct call *call, size_t mark, struct edit *edit,
+                                         const char *event) {
+    if (!call_reply_fits(call))
         keyspace_cancel_edit(edit);
+    else if (call_check_from(call, mark, keyspace_finish_edit(edit)))
+        call_announce_edit(call, edit, event);
 }
 
 /* Neighbouring positions in a collection. */

@@ -228,7 +228,8 @@ void combination_store(struct combination *combination, struct call *call, struc
     if (!prepare(combination, call) || !call_begin_afresh(call, destination, combination->type, &edit))
         return;
     gather(combination, &edit.editor);
-    if (call_finish_edit(call, &edit)) reply_integer(call->reply, (int64_t)edit.editor.collection.count);
+    if (call_finish_edit(call, &edit, call->command->name))
+        reply_integer(call->reply, (int64_t)edit.editor.collection.count);
 }
 
 void combination_reply_count(struct combination *combination, struct call *call, size_t limit) {

@@ -4,12 +4,13 @@
 #include "server/commands/clients.h"
 #include "server/commands/families.h"
 #include "server/config/version.h"
+#include "server/execute/muting.h"
 #include "server/execute/pubsub.h"
 
 static void run_ping(struct call *call) {
     if (call->argc > 2) {
         call_wrong_arity(call);
-    } else if (pubsub_count(call->session) > 0 && !call->reply->resp3) {
+    } else if (pubsub_has_any(call->session) && !call->reply->resp3) {
         reply_array(call->reply, 2);
         reply_text(call->reply, "pong");
         reply_bulk(call->reply, call->argc == 2 ? call->argv[1] : SLICE(""));
@@ -30,8 +31,13 @@ static void run_quit(struct call *call) {
 }
 
 static void run_reset(struct call *call) {
+    if (muting_mode(call->session) == MUTE_ALL) call_set_muting(call, MUTE_NOTHING);
     session_reset(call->session);
     reply_status(call->reply, "RESET");
+}
+
+static void refuse_for_cluster(struct call *call) {
+    call_error(call, "ERR This instance has cluster support disabled");
 }
 
 /* Both are compared at their full padded size, so the time depends on neither the password nor its length. */
@@ -126,6 +132,8 @@ const struct command connection_commands[] = {
     {"hello", -1, ANY_TIME | COMMAND_HAS_SECRETS, NO_KEYS, run_hello,
      "[protover [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3."},
     {"reset", 1, WAY_OUT, NO_KEYS, run_reset, "", "Returns the connection to how it started."},
+    {"readonly", 1, COMMAND_FAST, NO_KEYS, refuse_for_cluster, "", "Answers that this is no cluster."},
+    {"readwrite", 1, COMMAND_FAST, NO_KEYS, refuse_for_cluster, "", "The same as READONLY."},
     {"quit", -1, WAY_OUT, NO_KEYS, run_quit, "", "Closes the connection."},
     {0},
 };

@@ -2,7 +2,7 @@
 #include <math.h>
 
 #include "server/commands/families.h"
-#include "server/execute/call.h"
+#include "server/execute/key_events.h"
 
 static void add(struct call *call, int64_t amount) {
     struct entry old;
@@ -15,9 +15,10 @@ static void add(struct call *call, int64_t amount) {
         return;
     }
     char text[INT64_TEXT_MAX];
-    if (call_put(call, call->argv[1], (struct slice){text, (size_t)(format_int64(text, number) - text)},
-                 old.deadline))
-        reply_integer(call->reply, number);
+    struct slice sum = {text, (size_t)(format_int64(text, number) - text)};
+    if (!call_put(call, call->argv[1], sum, old.deadline)) return;
+    call_announce(call, EVENTS_STRING, "incrby", call->argv[1]);
+    reply_integer(call->reply, number);
 }
 
 static void run_incr(struct call *call) {
@@ -53,7 +54,9 @@ static void run_incrbyfloat(struct call *call) {
     } else {
         char text[FLOAT_TEXT_MAX];
         struct slice sum = format_float(text, number + amount);
-        if (call_put(call, call->argv[1], sum, old.deadline)) reply_bulk(call->reply, sum);
+        if (!call_put(call, call->argv[1], sum, old.deadline)) return;
+        call_announce(call, EVENTS_STRING, "incrbyfloat", call->argv[1]);
+        reply_bulk(call->reply, sum);
     }
 }
 

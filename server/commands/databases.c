@@ -3,6 +3,7 @@
 #include "server/execute/call.h"
 #include "server/execute/cold.h"
 #include "server/execute/session.h"
+#include "server/execute/tracking.h"
 #include "server/persist/persistence.h"
 
 static void run_select(struct call *call) {
@@ -43,6 +44,7 @@ static bool flush(struct call *call, unsigned first, unsigned end) {
         return false;
     }
     for (unsigned db = first; db < end; db++) keyspace_flush(call->keys, db);
+    tracking_invalidate_all(call->executor); /* as in Redis, even if there were no keys and so no effect */
     reply_ok(call->reply);
     return true;
 }

@@ -1,4 +1,4 @@
-/* Short reports on the server: SLOWLOG, LATENCY and TIME. */
+/* Short reports on the server: SLOWLOG, LATENCY, MODULE and TIME. */
 #include "common/clock.h"
 #include "server/commands/families.h"
 #include "server/execute/call.h"
@@ -39,6 +39,17 @@ static void run_latency_histogram(struct call *call) {
     reply_map(call->reply, 0);
 }
 
+static void run_module_list(struct call *call) {
+    reply_array(call->reply, 0);
+}
+
+static const struct command module_subcommands[] = {
+    {"list", 2, COMMAND_ADMIN | COMMAND_NO_SCRIPT | COMMAND_NOT_WHILE_LOADING, NO_KEYS, run_module_list, "",
+     "Returns no modules."},
+    HELP_SUBCOMMAND,
+    {0},
+};
+
 static const struct command latency_subcommands[] = {
     {"latest", 2, COMMAND_ADMIN | COMMAND_NO_SCRIPT, NO_KEYS, run_latency_latest, "",
      "Returns no events; see SLOWLOG."},
@@ -61,6 +72,7 @@ const struct command diagnostic_commands[] = {
     {"slowlog", -2, 0, NO_KEYS, NULL, "", "Reports on slow commands.", slowlog_subcommands},
     {"latency", -2, 0, NO_KEYS, NULL, "", "Answers as Redis does with latency monitoring off.",
      latency_subcommands},
+    {"module", -2, 0, NO_KEYS, NULL, "", "Answers as Redis does with no modules.", module_subcommands},
     {"time", 1, COMMAND_FAST, NO_KEYS, run_time, "", "Returns the server's time."},
     {0},
 };

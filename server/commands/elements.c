@@ -64,6 +64,6 @@ void elements_remove(struct call *call, enum value_type type) {
     struct edit edit;
     if (!call_begin_edit(call, call->argv[1], type, &edit)) return;
     for (size_t i = 2; i < call->argc; i++) editor_remove(&edit.editor, call->argv[i]);
-    if (call_finish_edit(call, &edit))
+    if (call_finish_edit(call, &edit, call->command->name))
         reply_integer(call->reply, (int64_t)(edit.count_before - edit.editor.collection.count));
 }

@@ -17,9 +17,26 @@ bool call_parse_deadline(struct call *call, struct slice text, const struct time
     return false;
 }
 
+enum status delete_and_announce(struct call *call, struct slice key) {
+    enum status status = keyspace_delete(call->keys, call->db, key);
+    if (status == STATUS_OK) call_announce(call, EVENTS_GENERIC, "del", key);
+    return status;
+}
+
+static enum status change_deadline(struct call *call, struct slice key, int64_t deadline) {
+    enum status status = keyspace_set_deadline(call->keys, call->db, key, deadline);
+    if (status == STATUS_OK)
+        call_announce(call, EVENTS_GENERIC, deadline == NO_DEADLINE ? "persist" : "expire", key);
+    return status;
+}
+
 enum status expire_at(struct call *call, struct slice key, int64_t deadline) {
-    return deadline <= call->keys->now_ms ? keyspace_delete(call->keys, call->db, key)
-                                          : keyspace_set_deadline(call->keys, call->db, key, deadline);
+    return deadline <= call->keys->now_ms ? delete_and_announce(call, key)
+                                          : change_deadline(call, key, deadline);
+}
+
+enum status expire_never(struct call *call, struct slice key) {
+    return change_deadline(call, key, NO_DEADLINE);
 }
 
 enum condition { IF_NONE = 1 << 0, IF_ANY = 1 << 1, IF_LATER = 1 << 2, IF_SOONER = 1 << 3 };
@@ -89,8 +106,7 @@ static void run_persist(struct call *call) {
     struct entry entry;
     if (!call_peek(call, call->argv[1], &entry)) return;
     bool applies = entry.deadline != NO_DEADLINE;
-    if (!applies || call_check(call, keyspace_set_deadline(call->keys, call->db, call->argv[1], NO_DEADLINE)))
-        reply_integer(call->reply, applies);
+    if (!applies || call_check(call, expire_never(call, call->argv[1]))) reply_integer(call->reply, applies);
 }
 
 static void run_expire(struct call *call) {

@@ -81,7 +81,7 @@ static bool set_fields(struct call *call, int64_t *added) {
     for (size_t i = 2; i < call->argc; i += 2)
         if (editor_put(&edit.editor, &(struct element){call->argv[i], call->argv[i + 1]}) == PUT_ADDED)
             ++*added;
-    return call_finish_edit(call, &edit);
+    return call_finish_edit(call, &edit, "hset");
 }
 
 static void run_hset(struct call *call) {
@@ -99,9 +99,9 @@ static void run_hdel(struct call *call) {
 }
 
 /* Gives the value to the field that the call names, and ends the edit. */
-static bool finish_with_value(struct call *call, struct edit *edit, struct slice value) {
+static bool finish_with_value(struct call *call, struct edit *edit, struct slice value, const char *event) {
     editor_put(&edit->editor, &(struct element){call->argv[2], value});
-    return call_finish_edit(call, edit);
+    return call_finish_edit(call, edit, event);
 }
 
 static void run_hsetnx(struct call *call) {
@@ -111,7 +111,7 @@ static void run_hsetnx(struct call *call) {
     if (collection_find(&edit.editor.collection, call->argv[2], &old)) {
         keyspace_cancel_edit(&edit);
         reply_integer(call->reply, 0);
-    } else if (finish_with_value(call, &edit, call->argv[3])) {
+    } else if (finish_with_value(call, &edit, call->argv[3], "hset")) {
         reply_integer(call->reply, 1);
     }
 }
@@ -130,7 +130,7 @@ static void run_hincrby(struct call *call) {
     } else {
         char text[INT64_TEXT_MAX];
         struct slice sum = {text, (size_t)(format_int64(text, number) - text)};
-        if (finish_with_value(call, &edit, sum)) reply_integer(call->reply, number);
+        if (finish_with_value(call, &edit, sum, "hincrby")) reply_integer(call->reply, number);
     }
 }
 
@@ -151,7 +151,7 @@ static void run_hincrbyfloat(struct call *call) {
     } else {
         char text[FLOAT_TEXT_MAX];
         struct slice sum = format_float(text, number + amount);
-        if (finish_with_value(call, &edit, sum)) reply_bulk(call->reply, sum);
+        if (finish_with_value(call, &edit, sum, "hincrbyfloat")) reply_bulk(call->reply, sum);
     }
 }
 

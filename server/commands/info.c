@@ -12,6 +12,7 @@
 #include "server/execute/executor.h"
 #include "server/execute/memory.h"
 #include "server/execute/pubsub.h"
+#include "server/execute/tracking.h"
 #include "server/net/network.h"
 #include "server/observe/fields.h"
 #include "server/os/process.h"
@@ -49,6 +50,7 @@ static void clients_section(const struct call *call, struct buffer *out) {
     field_number(out, "connected_clients", clients_count(call->executor));
     field_signed(out, "maxclients", call_settings(call)->maxclients);
     field_number(out, "blocked_clients", clients_count_blocked(call->executor));
+    field_number(out, "tracking_clients", tracking_counts(call->executor).clients);
     field_number(out, "clients_waiting_for_disk", clients_count_waiting_for_disk(call->executor));
 }
 
@@ -163,6 +165,11 @@ static void stats_section(const struct call *call, struct buffer *out) {
     field_number(out, "keyspace_misses", stats->misses);
     field_number(out, "pubsub_channels", pubsub_count_names(call->executor, BY_CHANNEL));
     field_number(out, "pubsub_patterns", pubsub_count_names(call->executor, BY_PATTERN));
+    field_number(out, "pubsubshard_channels", pubsub_count_names(call->executor, BY_SHARD_CHANNEL));
+    struct tracking_counts tracking = tracking_counts(call->executor);
+    field_number(out, "tracking_total_keys", tracking.keys);
+    field_number(out, "tracking_total_items", tracking.items);
+    field_number(out, "tracking_total_prefixes", tracking.prefixes);
     field_number(out, "latest_fork_usec", 0);
     field_number(out, "total_forks", 0);
     field_number(out, "total_error_replies", stats->error_replies);

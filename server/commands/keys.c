@@ -1,7 +1,7 @@
 /* Keys, whatever their values: counting, deleting and moving them. */
 #include "server/commands/families.h"
-#include "server/execute/call.h"
 #include "server/execute/cold.h"
+#include "server/execute/key_events.h"
 
 /* A cold or damaged page must stop a command with many keys before it has changed any. */
 static bool check_all_keys(struct call *call) {
@@ -21,7 +21,9 @@ static void run_del(struct call *call) {
         enum status status = has_many ? keyspace_delete_checked(call->keys, call->db, call->argv[i])
                                       : keyspace_delete(call->keys, call->db, call->argv[i]);
         if (!call_check(call, status)) return;
-        if (status == STATUS_OK) deleted++;
+        if (status == STATUS_MISSING) continue;
+        call_announce(call, EVENTS_GENERIC, "del", call->argv[i]);
+        deleted++;
     }
     reply_integer(call->reply, deleted);
 }
@@ -43,7 +45,7 @@ static void run_exists(struct call *call) {
 }
 
 static bool touch(struct call *call, struct slice key, struct entry *entry) {
-    return call_check_read(call, keyspace_touch(call->keys, call->db, key, entry), entry);
+    return call_check_read(call, key, keyspace_touch(call->keys, call->db, key, entry), entry);
 }
 
 static void run_touch(struct call *call) {
@@ -75,7 +77,9 @@ static enum transfer_result transfer(struct call *call, struct destination to, b
     struct transfer keys = {call->db, to.db, call->argv[1], to.key};
     enum status status =
         removes_source ? keyspace_rename(call->keys, &keys) : keyspace_copy(call->keys, &keys);
-    return call_check(call, status) ? TRANSFER_DONE : TRANSFER_FAILED;
+    if (!call_check(call, status)) return TRANSFER_FAILED;
+    call_announce_transfer(call, &keys, removes_source);
+    return TRANSFER_DONE;
 }
 
 static enum transfer_result rename_to_itself(struct call *call) {

@@ -10,8 +10,9 @@ static bool begin_list_edit(struct call *call, struct edit *edit) {
     return call_begin_edit(call, call->argv[1], TYPE_LIST, edit);
 }
 
-static void finish_with_length(struct call *call, struct edit *edit) {
-    if (call_finish_edit(call, edit)) reply_integer(call->reply, (int64_t)edit->editor.collection.count);
+static void finish_with_length(struct call *call, struct edit *edit, const char *event) {
+    if (call_finish_edit(call, edit, event))
+        reply_integer(call->reply, (int64_t)edit->editor.collection.count);
 }
 
 /* A negative index counts from the back. False if the list has no such element. */
@@ -151,7 +152,7 @@ static void push(struct call *call, enum list_end end, bool may_create) {
     if (!begin_list_edit(call, &edit)) return;
     if (may_create || edit.editor.collection.count > 0)
         for (size_t at = 2; at < call->argc; at++) editor_push(&edit.editor, end, call->argv[at]);
-    finish_with_length(call, &edit);
+    finish_with_length(call, &edit, end == LIST_FRONT ? "lpush" : "rpush");
 }
 
 static void run_lpush(struct call *call) {
@@ -182,7 +183,7 @@ static void run_linsert(struct call *call) {
     search_start(&search, list, call->argv[3], FORWARD, list->count);
     if (search_next(&search, &pivot)) {
         editor_insert(&edit.editor, is_after ? pivot + 1 : pivot, call->argv[4]);
-        finish_with_length(call, &edit);
+        finish_with_length(call, &edit, "linsert");
     } else {
         reply_integer(call->reply, list->count > 0 ? -1 : 0);
         keyspace_cancel_edit(&edit);
@@ -207,7 +208,7 @@ static void run_lset(struct call *call) {
         return;
     }
     editor_replace(&edit.editor, position, call->argv[3]);
-    if (call_finish_edit(call, &edit)) reply_ok(call->reply);
+    if (call_finish_edit(call, &edit, "lset")) reply_ok(call->reply);
 }
 
 /* Removing. */
@@ -217,7 +218,7 @@ static void run_lrem(struct call *call) {
     int64_t count;
     if (!call_parse_integer(call, call->argv[2], &count) || !begin_list_edit(call, &edit)) return;
     editor_remove_equal(&edit.editor, call->argv[3], limit_from(count), count < 0 ? LIST_BACK : LIST_FRONT);
-    if (call_finish_edit(call, &edit))
+    if (call_finish_edit(call, &edit, "lrem"))
         reply_integer(call->reply, (int64_t)(edit.count_before - edit.editor.collection.count));
 }
 
@@ -227,7 +228,10 @@ static void run_ltrim(struct call *call) {
     if (!parse_ends(call, &first, &last) || !begin_list_edit(call, &edit)) return;
     struct span kept = span_between(first, last, edit.editor.collection.count);
     editor_keep_range(&edit.editor, kept.first, kept.count);
-    if (call_finish_edit(call, &edit)) reply_ok(call->reply);
+    if (!call_finish_edit(call, &edit, "ltrim")) return;
+    bool has_kept_all = edit.count_before > 0 && edit.editor.kind == 0;
+    if (has_kept_all) call_announce(call, EVENTS_LIST, "ltrim", call->argv[1]); /* as Redis does */
+    reply_ok(call->reply);
 }
 
 enum { PUSH = ADDS_ELEMENTS | COMMAND_FAST };

@@ -10,7 +10,7 @@ bool call_check_write_end(struct call *call, uint64_t end) {
 }
 
 bool call_open_string(struct call *call, struct slice key, struct entry *entry) {
-    return call_check_read(call, keyspace_touch(call->keys, call->db, key, entry), entry) &&
+    return call_check_read(call, key, keyspace_touch(call->keys, call->db, key, entry), entry) &&
            call_check_is_string(call, entry);
 }
 

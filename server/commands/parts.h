@@ -1,7 +1,7 @@
 /* Reading and writing part of a string, at a cost that does not depend on the rest of it. */
 #pragma once
 
-#include "server/execute/call.h"
+#include "server/execute/key_events.h"
 
 /* These four fail the call exactly when they are false. */
 

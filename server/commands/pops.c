@@ -51,6 +51,11 @@ static struct span span_at_end(const struct collection *collection, enum list_en
     return (struct span){end == LIST_FRONT ? 0 : collection->count - count, count};
 }
 
+static const char *event_of_pop(enum value_type type, enum list_end end) {
+    if (type == TYPE_ZSET) return end == LIST_FRONT ? "zpopmin" : "zpopmax";
+    return end == LIST_FRONT ? "lpop" : "rpop";
+}
+
 static void begin_reply(struct reply *reply, const struct pop *pop, struct slice key, size_t count) {
     size_t width = pop->type == TYPE_ZSET ? 2 : 1;
     switch (pop->reply) {
@@ -104,7 +109,7 @@ static bool pop_from(struct call *call, struct slice key, const struct pop *pop)
     begin_reply(call->reply, pop, key, span.count);
     reply_with_popped(call, pop, from, span);
     editor_remove_range(&edit.editor, span.first, span.count);
-    call_finish_edit_from(call, mark, &edit);
+    call_finish_edit_from(call, mark, &edit, event_of_pop(pop->type, pop->end));
     return true;
 }
 
@@ -254,7 +259,9 @@ static enum status push_on_destination(struct call *call, enum list_end end, str
         keyspace_begin_edit(call->keys, call->db, call->argv[2], TYPE_LIST, EDIT_AS_IT_IS, &edit);
     if (status != STATUS_OK) return status;
     editor_push(&edit.editor, end, member);
-    return keyspace_finish_edit(&edit);
+    status = keyspace_finish_edit(&edit);
+    if (status == STATUS_OK) call_announce_edit(call, &edit, end == LIST_FRONT ? "lpush" : "rpush");
+    return status;
 }
 
 /* The source has been made live, so all but the end of the system's memory leaves this nothing to fail at.
@@ -265,7 +272,9 @@ static enum status remove_from_source(struct call *call, enum list_end end) {
         keyspace_begin_edit(call->keys, call->db, call->argv[1], TYPE_LIST, EDIT_AS_IT_IS, &edit);
     if (status != STATUS_OK) return status;
     editor_remove_range(&edit.editor, span_at_end(&edit.editor.collection, end, 1).first, 1);
-    return keyspace_finish_edit(&edit);
+    status = keyspace_finish_edit(&edit);
+    if (status == STATUS_OK) call_announce_edit(call, &edit, event_of_pop(TYPE_LIST, end));
+    return status;
 }
 
 /* Before it blocks. If it had to wait for a load when its turn came, others could take the element meanwhile.

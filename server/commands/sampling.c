@@ -172,7 +172,7 @@ static void pop_one(struct call *call, struct edit *edit) {
     size_t mark = call_mark(call);
     struct element element;
     if (draw_one(call, &edit->editor.collection, &element)) editor_remove(&edit->editor, element.member);
-    call_finish_edit_from(call, mark, edit);
+    call_finish_edit_from(call, mark, edit, "spop");
 }
 
 static void pop_some(struct call *call, struct edit *edit, size_t count) {
@@ -189,7 +189,7 @@ static void pop_some(struct call *call, struct edit *edit, size_t count) {
         editor_remove(&edit->editor, element.member);
     }
     sample_release(&sample);
-    call_finish_edit_from(call, mark, edit);
+    call_finish_edit_from(call, mark, edit, "spop");
 }
 
 /* Deleting the key spares the log a list of all the members. */
@@ -199,8 +199,11 @@ static void pop_all(struct call *call, struct edit *edit) {
     reply_set(call->reply, set->count);
     reply_elements(call->reply, set, (struct span){0, set->count}, FORWARD, SHOW_MEMBER);
     keyspace_cancel_edit(edit);
-    if (call_reply_fits(call))
-        call_check_from(call, mark, keyspace_delete(call->keys, call->db, call->argv[1]));
+    if (!call_reply_fits(call)) return;
+    enum status status = keyspace_delete(call->keys, call->db, call->argv[1]);
+    if (!call_check_from(call, mark, status) || status == STATUS_MISSING) return;
+    call_announce(call, EVENTS_SET, "spop", call->argv[1]);
+    call_announce(call, EVENTS_GENERIC, "del", call->argv[1]);
 }
 
 void sampling_pop(struct call *call) {

@@ -35,7 +35,7 @@ static void run_dump(struct call *call) {
 }
 
 struct restore_options {
-    bool replace, absolute, has_ttl;
+    bool replace, absolute, has_ttl, has_old_key;
     int64_t idle_seconds, frequency; /* -1 when not given */
 };
 
@@ -86,7 +86,13 @@ static bool is_over(const struct call *call, int64_t deadline) {
 }
 
 static bool delete_key(struct call *call) {
-    return call_check(call, keyspace_delete(call->keys, call->db, call->argv[1]));
+    return call_check(call, delete_and_announce(call, call->argv[1]));
+}
+
+/* To Redis, a key that RESTORE replaces is a new one. */
+static void announce_restored(const struct call *call, const struct restore_options *options) {
+    if (options->has_old_key) call_announce(call, EVENTS_NEW, "new", call->argv[1]);
+    call_announce(call, EVENTS_GENERIC, "restore", call->argv[1]);
 }
 
 static bool restore_string(struct call *call, struct rdb_payload *payload,
@@ -96,7 +102,16 @@ static bool restore_string(struct call *call, struct rdb_payload *payload,
     if (!check_payload(call, payload, rdb_restore_string(payload, &value)) ||
         !parse_restored_deadline(call, options, &deadline))
         return false;
-    return is_over(call, deadline) ? delete_key(call) : call_put(call, call->argv[1], value, deadline);
+    if (is_over(call, deadline)) return delete_key(call);
+    if (!call_put(call, call->argv[1], value, deadline)) return false;
+    announce_restored(call, options);
+    return true;
+}
+
+static bool finish_restoring(struct call *call, struct edit *edit, const struct restore_options *options) {
+    if (!call_check(call, keyspace_finish_edit(edit))) return false;
+    announce_restored(call, options);
+    return true;
 }
 
 static bool restore_collection(struct call *call, struct rdb_payload *payload,
@@ -104,10 +119,10 @@ static bool restore_collection(struct call *call, struct rdb_payload *payload,
     struct edit edit;
     if (!call_begin_afresh(call, call->argv[1], payload->type, &edit)) return false;
     enum rdb_restore result = rdb_restore_collection(payload, &edit.editor);
-    if (edit.editor.status != STATUS_OK) return call_finish_edit(call, &edit); /* which says why */
+    if (edit.editor.status != STATUS_OK) return finish_restoring(call, &edit, options); /* which says why */
     bool is_sound =
         check_payload(call, payload, result) && parse_restored_deadline(call, options, &edit.deadline);
-    if (is_sound && !is_over(call, edit.deadline)) return call_finish_edit(call, &edit);
+    if (is_sound && !is_over(call, edit.deadline)) return finish_restoring(call, &edit, options);
     keyspace_cancel_edit(&edit);
     return is_sound && delete_key(call);
 }
@@ -148,6 +163,7 @@ static void run_restore(struct call *call) {
         call_error(call, "ERR Invalid TTL value, must be >= 0");
 
     options.has_ttl = ttl > 0;
+    options.has_old_key = entry_exists(&old);
     if (call->failed || !restore_value(call, &options)) return;
     restore_access(call, &options);
     reply_ok(call->reply);

@@ -35,7 +35,7 @@ static void run_sadd(struct call *call) {
     struct edit edit;
     if (!call_begin_edit(call, call->argv[1], TYPE_SET, &edit)) return;
     for (size_t i = 2; i < call->argc; i++) editor_put(&edit.editor, &(struct element){call->argv[i]});
-    if (call_finish_edit(call, &edit))
+    if (call_finish_edit(call, &edit, "sadd"))
         reply_integer(call->reply, (int64_t)(edit.editor.collection.count - edit.count_before));
 }
 
@@ -47,12 +47,15 @@ static void run_srem(struct call *call) {
  */
 static void move_member(struct call *call, struct slice source, struct slice destination,
                         struct slice member) {
-    struct edit edit;
-    if (!call_begin_edit(call, destination, TYPE_SET, &edit)) return;
-    editor_put(&edit.editor, &(struct element){member});
-    if (!call_finish_edit(call, &edit) || !call_begin_edit(call, source, TYPE_SET, &edit)) return;
-    editor_remove(&edit.editor, member);
-    if (call_finish_edit(call, &edit)) reply_integer(call->reply, 1);
+    struct edit addition, removal;
+    if (!call_begin_edit(call, destination, TYPE_SET, &addition)) return;
+    editor_put(&addition.editor, &(struct element){member});
+    if (!call_check(call, keyspace_finish_edit(&addition)) ||
+        !call_begin_edit(call, source, TYPE_SET, &removal))
+        return;
+    editor_remove(&removal.editor, member);
+    if (call_finish_edit(call, &removal, "srem")) reply_integer(call->reply, 1);
+    call_announce_edit(call, &addition, "sadd"); /* in Redis's order */
 }
 
 static void run_smove(struct call *call) {

@@ -90,7 +90,7 @@ static void remove_range(struct call *call, enum measure measure) {
         return;
     struct span span = span_of(&edit.editor.collection, &range);
     editor_remove_range(&edit.editor, span.first, span.count);
-    if (call_finish_edit(call, &edit)) reply_integer(call->reply, (int64_t)span.count);
+    if (call_finish_edit(call, &edit, call->command->name)) reply_integer(call->reply, (int64_t)span.count);
 }
 
 static void run_zremrangebyrank(struct call *call) {
@@ -234,7 +234,8 @@ static void run_zrangestore(struct call *call) {
     collection_walk_start(&walk, &source, span.first, span.count, FORWARD);
     while (edit.editor.status == STATUS_OK && collection_walk_next(&walk, &element))
         editor_put(&edit.editor, &element);
-    if (call_finish_edit(call, &edit)) reply_integer(call->reply, (int64_t)edit.editor.collection.count);
+    if (call_finish_edit(call, &edit, call->command->name))
+        reply_integer(call->reply, (int64_t)edit.editor.collection.count);
 }
 
 const struct command sorted_range_commands[] = {

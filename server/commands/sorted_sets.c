@@ -121,7 +121,7 @@ static void increment_score(struct call *call, unsigned options, size_t at) {
         reply_null(call->reply);
     } else {
         put_score(&edit, member, score);
-        if (call_finish_edit(call, &edit)) reply_double(call->reply, score);
+        if (call_finish_edit(call, &edit, "zincr")) reply_double(call->reply, score);
     }
 }
 
@@ -142,7 +142,7 @@ static void set_scores(struct call *call, unsigned options, size_t first) {
         enum put_result result = put_score(&edit, member, score);
         if (result == PUT_ADDED || (result == PUT_CHANGED && (options & COUNT_CHANGED))) counted++;
     }
-    if (call_finish_edit(call, &edit)) reply_integer(call->reply, counted);
+    if (call_finish_edit(call, &edit, "zadd")) reply_integer(call->reply, counted);
 }
 
 static void add(struct call *call, unsigned options) {

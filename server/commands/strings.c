@@ -84,6 +84,8 @@ static enum set_result set(struct call *call, struct slice value, const struct o
     if (flags & KEEP_DEADLINE) new.deadline = old.deadline;
     if (!skipped && !call_check_from(call, mark, keyspace_put(call->keys, call->db, &new)))
         return SET_REPLIED;
+    if (!skipped) call_announce(call, EVENTS_STRING, "set", new.key);
+    if (!skipped && options->form) call_announce(call, EVENTS_GENERIC, "expire", new.key);
     if (flags & RETURN_OLD) return SET_REPLIED;
     return skipped ? SET_SKIPPED : SET_DONE;
 }
@@ -100,10 +102,12 @@ static NEVER_INLINE void set_with_options(struct call *call) {
 }
 
 static void run_set(struct call *call) {
-    if (UNLIKELY(call->argc > 3))
+    if (UNLIKELY(call->argc > 3)) {
         set_with_options(call);
-    else if (call_put(call, call->argv[1], call->argv[2], NO_DEADLINE))
+    } else if (call_put(call, call->argv[1], call->argv[2], NO_DEADLINE)) {
+        call_announce(call, EVENTS_STRING, "set", call->argv[1]);
         reply_ok(call->reply);
+    }
 }
 
 static void probe_set(struct call *call) {
@@ -143,7 +147,7 @@ static void run_getdel(struct call *call) {
     if (!call_read(call, call->argv[1], &entry)) return;
     reply_entry(call->reply, &entry);
     if (entry_exists(&entry) && call_reply_fits(call))
-        call_check_from(call, mark, keyspace_delete(call->keys, call->db, call->argv[1]));
+        call_check_from(call, mark, delete_and_announce(call, call->argv[1]));
 }
 
 static void run_getex(struct call *call) {
@@ -160,7 +164,7 @@ static void run_getex(struct call *call) {
     if (options.form)
         call_check_from(call, mark, expire_at(call, call->argv[1], deadline));
     else if (options.flags && entry.deadline != NO_DEADLINE)
-        call_check_from(call, mark, keyspace_set_deadline(call->keys, call->db, call->argv[1], NO_DEADLINE));
+        call_check_from(call, mark, expire_never(call, call->argv[1]));
 }
 
 static void run_mget(struct call *call) {
@@ -171,7 +175,7 @@ static void run_mget(struct call *call) {
         call_prefetch_keys(call, i, 1);
         enum status status = keyspace_get(call->keys, call->db, call->argv[i], &entry);
         if (status != STATUS_WRONG_TYPE && !call_check_from(call, mark, status)) return;
-        call_count_lookup(call, status != STATUS_MISSING);
+        call_count_lookup(call, call->argv[i], status != STATUS_MISSING);
         if (status == STATUS_OK)
             reply_bulk(call->reply, entry.value);
         else
@@ -186,7 +190,11 @@ static bool has_whole_pairs(struct call *call) {
 
 static bool put_pairs(struct call *call) {
     call_prefetch_keys(call, 1, 2);
-    return call_check(call, keyspace_put_pairs(call->keys, call->db, call->argv + 1, call->argc / 2));
+    if (!call_check(call, keyspace_put_pairs(call->keys, call->db, call->argv + 1, call->argc / 2)))
+        return false;
+    if (LIKELY(!call_settings(call)->notify_keyspace_events)) return true;
+    for (size_t i = 1; i < call->argc; i += 2) call_announce(call, EVENTS_STRING, "set", call->argv[i]);
+    return true;
 }
 
 static void run_mset(struct call *call) {
@@ -213,7 +221,8 @@ static void run_getrange(struct call *call) {
     if (!call_parse_integer(call, call->argv[2], &range.first) ||
         !call_parse_integer(call, call->argv[3], &range.last))
         return;
-    if (call_check_read(call, keyspace_get_part(call->keys, call->db, call->argv[1], range, &entry), &entry))
+    if (call_check_read(call, call->argv[1],
+                        keyspace_get_part(call->keys, call->db, call->argv[1], range, &entry), &entry))
         call_reply_value(call, entry.value);
 }
 
@@ -226,9 +235,11 @@ static void probe_getrange(struct call *call) {
 /* Makes the key if need be, and replies with the new length. */
 static void write_at(struct call *call, const struct entry *old, uint64_t offset, struct slice bytes) {
     uint64_t end = offset + bytes.length;
-    if (call_check_write_end(call, end) &&
-        call_check(call, patch_or_create(call, call->argv[1], offset, bytes)))
-        reply_integer(call->reply, (int64_t)MAX(old->value.length, end));
+    if (!call_check_write_end(call, end) ||
+        !call_check(call, patch_or_create(call, call->argv[1], offset, bytes)))
+        return;
+    call_announce(call, EVENTS_STRING, call->command->name, call->argv[1]);
+    reply_integer(call->reply, (int64_t)MAX(old->value.length, end));
 }
 
 static void run_append(struct call *call) {

@@ -29,7 +29,7 @@ static const char ignored[] =
     "req-res-logfile sanitize-dump-payload server-cpulist server_cpulist set-max- set-proc-title slave- "
     "slot-migration-max-failover-repl-bytes slowlog-entry-max-argc slowlog-entry-max-string-len stream- "
     "supervised syslog-facility syslog-ident tls-cluster tls-dh-params-file tls-prefer-server-ciphers "
-    "tls-session-cache-size tls-session-cache-timeout tls-session-caching tracking-table-max-keys "
+    "tls-session-cache-size tls-session-cache-timeout tls-session-caching "
     "use-exit-on-panic watchdog-period zset-";
 
 /* These ask for something that Firn would not do, unless they have the value that turns them off. */
@@ -40,7 +40,6 @@ static const struct {
     {"aclfile", "", "Firn has no users or ACLs; use requirepass"},
     {"user", NULL, "Firn has no users or ACLs; remove this, and set requirepass if you need a password"},
     {"loadmodule", NULL, "Firn has no modules"},
-    {"notify-keyspace-events", "", "Firn sends no keyspace notifications"},
     {"syslog-enabled", "no", "Firn logs to standard output or to logfile"},
     {"socket-mark-id", "0", "Firn does not mark its sockets"},
     {"shutdown-on-sigint shutdown-on-sigterm", "default", "a signal always does what a plain SHUTDOWN does"},

@@ -149,6 +149,11 @@ const struct setting setting_rows[] = {
     {"shutdown-timeout", NUMBER(integer, shutdown_timeout, 0, INT_MAX), .initial = "10",
      .help = "seconds that a shutdown waits for replicas to catch up"},
 
+    {"notify-keyspace-events", FIELD(event_classes, notify_keyspace_events), .initial = "",
+     .help = "which events about keys to publish, as letters from KEg$lshzxenmA"},
+    {"tracking-table-max-keys", NUMBER(integer, tracking_table_max_keys, 0, INT64_MAX), .initial = "1000000",
+     .help = "most keys to remember for clients that cache; 0 for no limit"},
+
     {"scripting", FIELD(flag, scripting), .initial = "yes", .fixed = true, .help = "allow Lua scripts"},
     {"busy-reply-threshold", "lua-time-limit", NUMBER(integer, busy_reply_threshold, 0, INT_MAX),
      .initial = "5000", .help = "milliseconds before a script counts as busy and can be killed; 0 for never"},

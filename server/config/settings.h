@@ -12,6 +12,24 @@ enum fsync_policy { FSYNC_ALWAYS, FSYNC_EVERYSEC, FSYNC_NEVER };
 enum client_class { CLASS_NORMAL, CLASS_REPLICA, CLASS_PUBSUB, CLIENT_CLASSES };
 enum tls_client_auth { TLS_AUTH_NO, TLS_AUTH_YES, TLS_AUTH_OPTIONAL };
 
+/* The letters of notify-keyspace-events, in the order that they are shown. */
+enum event_class {
+    EVENTS_GENERIC = 1 << 0,
+    EVENTS_STRING = 1 << 1,
+    EVENTS_LIST = 1 << 2,
+    EVENTS_SET = 1 << 3,
+    EVENTS_HASH = 1 << 4,
+    EVENTS_ZSET = 1 << 5,
+    EVENTS_EXPIRED = 1 << 6,
+    EVENTS_EVICTED = 1 << 7,
+    EVENTS_STREAM = 1 << 8,
+    EVENTS_MODULE = 1 << 9, /* the last that A stands for */
+    EVENTS_NEW = 1 << 10,
+    EVENTS_BY_KEY = 1 << 11,
+    EVENTS_BY_NAME = 1 << 12,
+    EVENTS_MISS = 1 << 13,
+};
+
 struct save_points {
     size_t count;
     struct save_point {
@@ -78,6 +96,8 @@ struct settings {
     int64_t repl_timeout, repl_ping_replica_period, repl_backlog_size, repl_backlog_ttl, shutdown_timeout;
     int64_t min_replicas_to_write, min_replicas_max_lag, min_sync_replicas;
 
+    int64_t notify_keyspace_events, tracking_table_max_keys;
+
     bool scripting;
     int64_t busy_reply_threshold, script_max_memory, script_cache_size;
 
@@ -110,7 +130,7 @@ struct setting {
 
 extern const struct setting_type setting_flag, setting_integer, setting_octal, setting_size,
     setting_size_or_percent, setting_choice, setting_text, setting_words, setting_save_points,
-    setting_output_limits, setting_endpoint, setting_host;
+    setting_output_limits, setting_endpoint, setting_host, setting_event_classes;
 
 /* Ends with a row that has no name. */
 extern const struct setting setting_rows[];

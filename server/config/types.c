@@ -203,6 +203,35 @@ static void format_endpoint(const struct setting *row, const void *field, struct
     if (endpoint->host[0]) buffer_printf(out, "%s %" PRId64, endpoint->host, endpoint->port);
 }
 
+static const char event_letters[] = "g$lshzxetdnKEm"; /* one for each bit of enum event_class */
+
+enum { EVENTS_OF_A = EVENTS_NEW - 1 };
+
+static bool parse_event_classes(const struct setting *row, void *field, struct slice text,
+                                struct error *error) {
+    (void)row;
+    int64_t classes = 0;
+    for (size_t i = 0; i < text.length; i++) {
+        const char *letter = memchr(event_letters, text.data[i], strlen(event_letters));
+        if (!letter && text.data[i] != 'A')
+            return fail(error, "Invalid event class character. Use 'Ag$lshzxeKEtmdn'.");
+        classes |= letter ? 1 << (letter - event_letters) : EVENTS_OF_A;
+    }
+    *(int64_t *)field = classes;
+    return true;
+}
+
+static void format_event_classes(const struct setting *row, const void *field, struct buffer *out) {
+    (void)row;
+    int64_t classes = *(const int64_t *)field;
+    if ((classes & EVENTS_OF_A) == EVENTS_OF_A) {
+        buffer_append_byte(out, 'A');
+        classes -= EVENTS_OF_A;
+    }
+    for (size_t i = 0; event_letters[i]; i++)
+        if (classes & 1 << i) buffer_append_byte(out, event_letters[i]);
+}
+
 const struct setting_type setting_flag = {parse_flag, format_flag, false};
 const struct setting_type setting_integer = {parse_integer, format_integer, false};
 const struct setting_type setting_octal = {parse_octal, format_octal, false};
@@ -215,3 +244,4 @@ const struct setting_type setting_save_points = {parse_save_points, format_save_
 const struct setting_type setting_output_limits = {parse_output_limits, format_output_limits, true};
 const struct setting_type setting_endpoint = {parse_endpoint, format_endpoint, true};
 const struct setting_type setting_host = {parse_host, format_text, false};
+const struct setting_type setting_event_classes = {parse_event_classes, format_event_classes, false};

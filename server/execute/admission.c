@@ -129,7 +129,7 @@ static ALWAYS_INLINE enum verdict check_session(const struct call *call, unsigne
         return REFUSED_LOADING;
     if (session_needs_auth(session) && !(flags & COMMAND_BEFORE_AUTH)) return REFUSED_NO_AUTH;
     if (UNLIKELY(transaction_is_open(session)) && (flags & COMMAND_NO_MULTI)) return REFUSED_IN_TRANSACTION;
-    if (UNLIKELY(pubsub_count(session) > 0) && !call->reply->resp3 && !(flags & COMMAND_WHILE_SUBSCRIBED))
+    if (UNLIKELY(pubsub_has_any(session)) && !call->reply->resp3 && !(flags & COMMAND_WHILE_SUBSCRIBED))
         return REFUSED_SUBSCRIBED;
     if (UNLIKELY(executor->state == EXECUTOR_BUSY) && !(flags & COMMAND_WHILE_BUSY)) return REFUSED_BUSY;
     if (UNLIKELY(executor->standing->read_bar != READS_ALLOWED || executor->pause.scope != PAUSE_NOTHING)) {

@@ -204,7 +204,10 @@ NEVER_INLINE void blocking_serve(struct executor *executor) {
     if (executor->state != EXECUTOR_SERVING) return; /* a script is half run */
     struct list postponed;
     list_init(&postponed);
-    while (blocking_has_ready_keys(blocking)) serve_first_ready(executor, &postponed);
+    while (blocking_has_ready_keys(blocking)) {
+        serve_first_ready(executor, &postponed);
+        executor_deliver_pushes(executor);
+    }
     list_move(&blocking->ready, &postponed);
     executor_restart_clock(executor);
 }

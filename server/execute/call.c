@@ -3,6 +3,7 @@
 #include <ctype.h>
 
 #include "server/execute/internal.h"
+#include "server/execute/key_events.h"
 
 #define DIRECT_VALUE_BYTES (16 * KIB) /* from here on, a copy costs more than a system call */
 
@@ -108,19 +109,21 @@ bool call_parse_db(struct call *call, struct slice text, unsigned *db) {
     return false;
 }
 
-void call_count_lookup(struct call *call, bool is_hit) {
+void call_count_lookup(struct call *call, struct slice key, bool is_hit) {
     if (is_hit) {
         call->executor->stats->hits++;
         call->hits++;
     } else {
         call->executor->stats->misses++;
         call->misses++;
+        call_announce(call, EVENTS_MISS, "keymiss", key);
     }
 }
 
 /* A nested reply may yet be taken back. And what has not reached the log must not be seen outside. */
 static NEVER_INLINE bool send_directly(struct call *call, struct slice value) {
     if (call->is_nested || commit_has_unwritten(call->executor->commit)) return false;
+    if (call->reply != call->session->output) return false;
     return connection_send_bulk(call->session->connection, value);
 }
 

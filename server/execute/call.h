@@ -91,12 +91,13 @@ static inline bool call_check_lookup(struct call *call, enum status status, stru
     return call_check(call, status);
 }
 
-void call_count_lookup(struct call *call, bool is_hit);
+void call_count_lookup(struct call *call, struct slice key, bool is_hit);
 
 /* As in Redis, a key of the wrong type is a hit. */
-static inline bool call_check_read(struct call *call, enum status status, struct entry *entry) {
+static inline bool call_check_read(struct call *call, struct slice key, enum status status,
+                                   struct entry *entry) {
     if (LIKELY(status == STATUS_OK) || status == STATUS_MISSING || status == STATUS_WRONG_TYPE)
-        call_count_lookup(call, status != STATUS_MISSING);
+        call_count_lookup(call, key, status != STATUS_MISSING);
     return call_check_lookup(call, status, entry);
 }
 
@@ -109,11 +110,11 @@ static inline bool call_peek(struct call *call, struct slice key, struct entry *
 }
 
 static inline bool call_read(struct call *call, struct slice key, struct entry *entry) {
-    return call_check_read(call, keyspace_get(call->keys, call->db, key, entry), entry);
+    return call_check_read(call, key, keyspace_get(call->keys, call->db, key, entry), entry);
 }
 
 static inline bool call_read_peek(struct call *call, struct slice key, struct entry *entry) {
-    return call_check_read(call, keyspace_peek(call->keys, call->db, key, entry, NULL), entry);
+    return call_check_read(call, key, keyspace_peek(call->keys, call->db, key, entry, NULL), entry);
 }
 
 static inline bool call_put(struct call *call, struct slice key, struct slice value, int64_t deadline) {

@@ -1,5 +1,7 @@
 #include "server/execute/clients.h"
 
+#include <inttypes.h>
+
 #include "server/execute/internal.h"
 #include "server/execute/monitor.h"
 
@@ -34,6 +36,16 @@ struct session *clients_next(const struct executor *executor, const struct sessi
     return link == &executor->sessions ? NULL : CONTAINER_OF(link, struct session, link);
 }
 
+/* From the newest, since a client mostly names one that it has just opened. */
+struct session *clients_find(const struct executor *executor, uint64_t id) {
+    for (struct list *link = executor->sessions.previous; link != &executor->sessions;
+         link = link->previous) {
+        struct session *client = CONTAINER_OF(link, struct session, link);
+        if (session_id(client) <= id) return session_id(client) == id ? client : NULL;
+    }
+    return NULL;
+}
+
 struct client_status client_status(const struct session *client) {
     struct connection_status connection = connection_status(client->connection);
     struct client_status status = {
@@ -48,6 +60,9 @@ struct client_status client_status(const struct session *client) {
         .last_command = client->last_command ? client->last_command->name : NULL,
         .channels = client->subscriptions[BY_CHANNEL].count,
         .patterns = client->subscriptions[BY_PATTERN].count,
+        .shard_channels = client->subscriptions[BY_SHARD_CHANNEL].count,
+        .tracking = tracking_status(client),
+        .is_spared = client->is_spared,
         .queued_commands = client->transaction.count,
         .unread_bytes = connection.unread_bytes,
         .input_room = connection.input_room,
@@ -86,6 +101,59 @@ struct client_status client_status_of_peer(const struct peer *peer) {
                                    .polls_for_output = link->unsent_bytes > 0};
     for (enum label label = 0; label < LABEL_KINDS; label++) status.labels[label] = "";
     return status;
+}
+
+bool client_is_subscriber(const struct client_status *status) {
+    return status->channels > 0 || status->patterns > 0 || status->shard_channels > 0;
+}
+
+static void describe_flags(struct buffer *out, const struct client_status *status) {
+    size_t start = out->length;
+    if (status->is_replica) buffer_append_byte(out, 'S');
+    if (status->is_primary) buffer_append_byte(out, 'M');
+    if (status->is_monitor) buffer_append_byte(out, 'O');
+    if (client_is_subscriber(status)) buffer_append_byte(out, 'P');
+    if (status->is_in_transaction) buffer_append_byte(out, 'x');
+    if (status->is_blocked) buffer_append_byte(out, 'b');
+    if (status->tracking.mode != TRACK_NOTHING) buffer_append_byte(out, 't');
+    if (status->tracking.redirect_is_broken) buffer_append_byte(out, 'R');
+    if (status->tracking.mode == TRACK_PREFIXES) buffer_append_byte(out, 'B');
+    if (status->watch_is_tripped) buffer_append_byte(out, 'd');
+    if (status->is_closing) buffer_append_byte(out, 'c');
+    if (status->is_spared) buffer_append_byte(out, 'e');
+    if (out->length == start) buffer_append_byte(out, 'N');
+}
+
+void client_describe(struct buffer *out, const struct client_status *status) {
+    buffer_printf(out,
+                  "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRIu64 " idle=%" PRIu64 " flags=",
+                  status->id, status->peer.text, status->local.text, status->fd, status->labels[LABEL_NAME],
+                  status->age_ms / 1000, status->idle_ms / 1000);
+    describe_flags(out, status);
+    buffer_printf(out,
+                  " db=%u sub=%zu psub=%zu ssub=%zu multi=%" PRId64
+                  " qbuf=%zu qbuf-free=%zu argv-mem=0 multi-mem=%zu obl=%zu oll=0 omem=%zu tot-mem=%zu",
+                  status->db, status->channels, status->patterns, status->shard_channels,
+                  status->is_in_transaction ? (int64_t)status->queued_commands : -1, status->unread_bytes,
+                  status->input_room, status->queued_bytes, status->unsent_bytes, status->unsent_bytes,
+                  status->memory);
+    buffer_printf(out, " events=%s%s cmd=%s user=default redir=%" PRId64 " resp=%d lib-name=%s lib-ver=%s",
+                  status->polls_for_input ? "r" : "", status->polls_for_output ? "w" : "",
+                  status->last_command ? status->last_command : "NULL",
+                  tracking_shown_redirect(status->tracking), status->protocol,
+                  status->labels[LABEL_LIBRARY_NAME], status->labels[LABEL_LIBRARY_VERSION]);
+}
+
+/* A restore that waits for replicas is no blocking command. */
+bool client_unblock(struct session *client, bool with_error) {
+    enum wait_reason reason = client->wait.reason;
+    if (reason != WAIT_FOR_ELEMENTS && (reason != WAIT_FOR_REPLICAS || client->replica_wait.is_for_restore))
+        return false;
+    if (with_error)
+        wait_end_with_error(client, "UNBLOCKED client unblocked via CLIENT UNBLOCK");
+    else
+        wait_time_out(client);
+    return true;
 }
 
 void client_close(struct session *client) {

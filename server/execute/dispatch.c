@@ -104,6 +104,7 @@ static ALWAYS_INLINE uint64_t count_run(struct executor *executor, const struct 
     stats->cycles += cycles;
     if (UNLIKELY(call->failed)) stats->failed++;
     executor->stats->commands++;
+    if (UNLIKELY(executor->tracking.client_count > 0)) tracking_note_call(call);
     if (UNLIKELY(cycles >= executor->slow_cycles)) review_slow_command(call, cycles);
     return cycles;
 }
@@ -121,11 +122,13 @@ void dispatch_nested(struct call *call) {
     run_regardless(call);
     executor->nested_calls--;
     count_run(executor, call, began);
+    if (UNLIKELY(executor->pushes.are_due)) pushes_settle(executor);
 }
 
 /* One request. */
 
 static NEVER_INLINE void replace_lost_reply(struct call *call, size_t mark) {
+    if (call->reply != call->session->output) return;
     if (connection_take_back(call->session->connection, mark))
         call_error(call, "OOM not enough memory for the reply");
 }
@@ -169,15 +172,16 @@ static NEVER_INLINE bool answer_cold(struct call *call, const struct batch *batc
 static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch *batch,
                                    const struct batched *batched, const struct slice *argv,
                                    const struct key_hint *hint) {
-    struct session *session = connection_session(batched->connection);
+    struct session *session = executor->caller;
     size_t size = batched->request.size;
     if (UNLIKELY(batched->request.count == 0) || is_pointless(session, batched->command)) {
         cold_cancel(session);
         connection_skip(batched->connection, size);
         return;
     }
+    if (UNLIKELY(session->has_passing_state)) session_prepare_request(session);
     struct call call = call_for(session, batched->command, argv, batched->request.count);
-    size_t mark = call_mark(&call);
+    size_t mark = session->output->bytes.length;
     uint64_t cycles = 0;
     session->last_command = call.command;
 
@@ -206,7 +210,7 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
     if (offset != COMMIT_NOW) holds_add(session, mark, offset);
     connection_consume(batched->connection, size, cycles);
     if (UNLIKELY(offset == COMMIT_AT_CHECKPOINT)) wait_for_checkpoint(session);
-    if (UNLIKELY(blocking_has_ready_keys(&executor->blocking))) blocking_serve(executor);
+    if (UNLIKELY(session->has_passing_state)) muting_discard_reply(session);
 }
 
 /* A request that was blocked. It was counted, and shown to monitors, when it first ran. */
@@ -245,10 +249,10 @@ static void count_rerun(const struct call *call, uint64_t began) {
     if (cycles >= call->executor->slow_cycles) review_slow_command(call, cycles);
 }
 
-enum rerun dispatch_again(struct call *call, size_t request_bytes) {
+static enum rerun run_again(struct call *call, size_t request_bytes) {
     struct session *session = call->session;
     struct commit *commit = call->executor->commit;
-    size_t mark = call_mark(call);
+    size_t reply_mark = call_mark(call), mark = session->output->bytes.length;
     uint64_t offset = COMMIT_NOW;
     enum verdict verdict = admit_request(call, request_bytes);
     if (verdict == VERDICT_WAIT_FOR_WRITES) return RERUN_POSTPONED;
@@ -257,7 +261,7 @@ enum rerun dispatch_again(struct call *call, size_t request_bytes) {
         bool has_run = run_unless_loading(call);
         offset = commit_end_request(commit); /* even if it only met a key that had expired */
         if (!has_run) return RERUN_POSTPONED;
-        if (call_mark(call) == mark && call_reply_fits(call)) return RERUN_FOUND_NOTHING;
+        if (call_mark(call) == reply_mark && call_reply_fits(call)) return RERUN_FOUND_NOTHING;
         count_rerun(call, began);
     } else {
         refuse_request(call, verdict);
@@ -266,7 +270,15 @@ enum rerun dispatch_again(struct call *call, size_t request_bytes) {
     if (!call_reply_fits(call)) replace_lost_reply(call, mark);
     assert(offset != COMMIT_AT_CHECKPOINT);
     if (offset != COMMIT_NOW) holds_add_late(session, mark, offset);
+    muting_discard_reply(session);
     return RERUN_ANSWERED;
+}
+
+enum rerun dispatch_again(struct call *call, size_t request_bytes) {
+    call->executor->caller = call->session;
+    enum rerun outcome = run_again(call, request_bytes);
+    call->executor->caller = NULL;
+    return outcome;
 }
 
 /* A batch. */
@@ -330,7 +342,11 @@ INLINE_CALLEES void dispatch_batch(void *context, const struct batch *batch) {
     if (UNLIKELY(blocking_has_ready_keys(&executor->blocking))) blocking_serve(executor);
     for (size_t i = 0; i < count; i++) {
         const struct batched *batched = &batch->requests[i];
-        if (LIKELY(connection_can_run(batched->connection)))
-            dispatch(executor, batch, batched, arguments + batched->request.first, hint_of[i]);
+        if (UNLIKELY(!connection_can_run(batched->connection))) continue;
+        executor->caller = connection_session(batched->connection);
+        dispatch(executor, batch, batched, arguments + batched->request.first, hint_of[i]);
+        executor->caller = NULL;
+        executor_deliver_pushes(executor);
+        if (UNLIKELY(blocking_has_ready_keys(&executor->blocking))) blocking_serve(executor);
     }
 }

@@ -5,6 +5,7 @@
 #include "server/execute/dispatch.h"
 #include "server/execute/fetches.h"
 #include "server/execute/internal.h"
+#include "server/execute/key_events.h"
 #include "server/execute/watch.h"
 #include "server/observe/report.h"
 
@@ -29,6 +30,7 @@ void executor_follow_settings(struct executor *executor) {
     fetches_follow_settings(executor);
     slowlog_trim(&executor->slowlog, (size_t)executor->settings->slowlog_max_len);
     find_slow_cycles(executor);
+    executor->tracking.wants_upkeep = true;
     keyspace_request_upkeep(executor->keys); /* a new limit, or `thaw`, may have made work */
 }
 
@@ -48,24 +50,25 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
         error_set(error, ENOMEM, "cannot start");
         return NULL;
     }
-    *executor = (struct executor){
-        .settings = parts->settings,
-        .stats = parts->stats,
-        .stopwatch = parts->stopwatch,
-        .network = parts->network,
-        .commit = parts->commit,
-        .persistence = parts->persistence,
-        .replication = parts->replication,
-        .standing = parts->standing,
-        .gate = parts->gate,
-        .readers = parts->readers,
-        .services = parts->services,
-        .take_signal = parts->take_signal,
-        .context = parts->context,
-        .state = EXECUTOR_LOADING,
-        .real_keys = parts->keys,
-        .memory = memory_start(parts->settings, parts->commit, parts->network, parts->gate, parts->standing),
-        .random = random_from_system()};
+    *executor = (struct executor){.settings = parts->settings,
+                                  .stats = parts->stats,
+                                  .stopwatch = parts->stopwatch,
+                                  .network = parts->network,
+                                  .commit = parts->commit,
+                                  .persistence = parts->persistence,
+                                  .replication = parts->replication,
+                                  .standing = parts->standing,
+                                  .gate = parts->gate,
+                                  .readers = parts->readers,
+                                  .services = parts->services,
+                                  .take_signal = parts->take_signal,
+                                  .context = parts->context,
+                                  .state = EXECUTOR_LOADING,
+                                  .real_keys = parts->keys,
+                                  .memory = memory_start(parts->settings, parts->commit, parts->network,
+                                                         parts->gate, parts->standing, &executor->tracking),
+                                  .pushes.round = 1,
+                                  .random = random_from_system()};
     executor->seed = random_next(&executor->random);
     list_init(&executor->sessions);
     list_init(&executor->holding);
@@ -75,6 +78,8 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
         interests_init(&executor->subscriptions[kind], &executor->random);
     interests_init(&executor->watches, &executor->random);
     blocking_init(&executor->blocking, &executor->random);
+    list_init(&executor->pushes.unsettled);
+    tracking_init(&executor->tracking, &executor->random);
     slowlog_init(&executor->slowlog);
 
     use_keys(executor, parts->keys); /* so that the data is loaded under the settings */
@@ -99,6 +104,8 @@ void executor_destroy(struct executor *executor) {
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++) interests_deinit(&executor->subscriptions[kind]);
     interests_deinit(&executor->watches);
     blocking_deinit(&executor->blocking);
+    tracking_deinit(&executor->tracking);
+    buffer_release(&executor->event_channel);
     timeouts_deinit(&executor->timeouts);
     free(executor);
 }
@@ -112,16 +119,20 @@ struct request_handler executor_handler(struct executor *executor) {
                                     .run = dispatch_batch};
 }
 
-/* Out of line, so that an effect which nobody watches or awaits is passed straight on. */
+/* Out of line, so that an effect which nobody else wants to know of is passed straight on. */
 static NEVER_INLINE void notice_and_record(struct executor *executor, const struct effect *effect) {
     if (executor->watches.topic_count > 0) watch_notice(executor, effect);
     blocking_notice(&executor->blocking, effect);
+    if (executor->tracking.client_count > 0) tracking_notice(executor, effect);
+    if (executor->settings->notify_keyspace_events) key_events_notice(executor, effect);
     persistence_record(executor->persistence, effect);
 }
 
 static void on_effect(void *context, const struct effect *effect) {
     struct executor *executor = context;
-    if (UNLIKELY(executor->watches.topic_count + executor->blocking.keys.topic_count > 0))
+    size_t listeners =
+        executor->watches.topic_count + executor->blocking.keys.topic_count + executor->tracking.client_count;
+    if (UNLIKELY(listeners > 0 || executor->settings->notify_keyspace_events))
         notice_and_record(executor, effect);
     else
         persistence_record(executor->persistence, effect);
@@ -167,7 +178,18 @@ void executor_decide_replies(struct executor *executor, uint64_t offset, const s
         holds_decide(CONTAINER_OF(link, struct session, holds.link), offset, refusal);
 }
 
+static NEVER_INLINE void deliver_pushes(struct executor *executor) {
+    tracking_send_gathered(&executor->tracking);
+    pushes_settle(executor);
+    executor->pushes.are_due = !list_is_empty(&executor->pushes.unsettled); /* for a busy script's caller */
+}
+
+void executor_deliver_pushes(struct executor *executor) {
+    if (UNLIKELY(executor->pushes.are_due)) deliver_pushes(executor);
+}
+
 void executor_note_restore(struct executor *executor) {
+    tracking_invalidate_all(executor);
     watch_trip_all(executor);
     blocking_notice_restore(&executor->blocking);
 }
@@ -201,7 +223,10 @@ bool executor_serve_while_busy(struct executor *executor) {
     }
     bool is_signalled = executor->take_signal(executor->context);
     enum cold_policy scripts_policy = gate_set_policy(executor->gate, COLD_IS_REFUSED);
+    executor->busy_caller = executor->caller;
     network_serve_nested(executor->network);
+    executor->caller = executor->busy_caller;
+    executor->busy_caller = NULL;
     gate_set_policy(executor->gate, scripts_policy);
     return is_signalled;
 }

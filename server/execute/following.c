@@ -96,9 +96,10 @@ static struct executor *executor_of(void *following) {
     return ((struct following *)following)->session.executor;
 }
 
-static void publish(void *following, struct slice channel, struct slice message) {
-    pubsub_publish(executor_of(following), channel, message);
-    replication_relay(executor_of(following)->replication, channel, message);
+static void publish(void *following, const struct published *published) {
+    enum subscription_kind kind = published->is_sharded ? BY_SHARD_CHANNEL : BY_CHANNEL;
+    pubsub_publish(executor_of(following), kind, published->channel, published->message);
+    replication_relay(executor_of(following)->replication, published);
 }
 
 static void on_role_changed(void *following) {

@@ -1,7 +1,7 @@
 #include "server/execute/internal.h"
 
 void holds_init(struct holds *holds) {
-    holds->count = 0;
+    *holds = (struct holds){0};
     list_init(&holds->link);
 }
 
@@ -24,6 +24,7 @@ static NEVER_INLINE void begin_hold(struct session *session, struct reply_place 
                           .db = session->db,
                           .resp3 = session->reply->resp3};
     if (holds->count > 1) return;
+    holds->has_unpaired_output = muting_mode(session) != MUTE_NOTHING;
     list_append(&session->executor->holding, &holds->link);
     connection_hold_from(session->connection, hold->place);
 }
@@ -73,7 +74,7 @@ static bool errors_would_mislead(const struct session *session, const struct hol
     if (session->keys != first->keys || session->db != first->db || session->reply->resp3 != first->resp3)
         return true;
     return transaction_is_open(session) || session_is_pushed_to(session) ||
-           connection_is_sending_file(session->connection);
+           session->holds.has_unpaired_output || connection_is_sending_file(session->connection);
 }
 
 /* The writes were applied, but are not safe. Every reply since the first of them may rest on one. */

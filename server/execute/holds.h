@@ -26,11 +26,16 @@ struct holds {
         const struct keyspace *keys;
         unsigned db;
         bool resp3;
-    } items[MOST_HOLDS]; /* oldest first */
-    struct list link;    /* in the executor's list while there are any */
+    } items[MOST_HOLDS];      /* oldest first */
+    bool has_unpaired_output; /* what is held is not one reply for each request */
+    struct list link;         /* in the executor's list while there are any */
 };
 
 void holds_init(struct holds *holds);
+
+static inline void holds_note_unpaired_output(struct holds *holds) {
+    holds->has_unpaired_output = true;
+}
 
 /* Holds the reply to the present request, which begins at `mark`. */
 void holds_add(struct session *session, size_t mark, uint64_t offset);

@@ -10,11 +10,14 @@
 #include "server/execute/interests.h"
 #include "server/execute/loads.h"
 #include "server/execute/memory.h"
+#include "server/execute/muting.h"
 #include "server/execute/pause.h"
 #include "server/execute/pubsub.h"
+#include "server/execute/pushes.h"
 #include "server/execute/read_ahead.h"
 #include "server/execute/replica_waits.h"
 #include "server/execute/session.h"
+#include "server/execute/tracking.h"
 #include "server/execute/transaction.h"
 #include "server/execute/wait.h"
 #include "server/net/connection.h"
@@ -39,11 +42,14 @@ struct session {
     /* session.c */
     struct executor *executor;
     struct connection *connection; /* NULL for a script's, and a primary's */
-    struct reply *reply;           /* which also says what protocol it speaks */
+    struct reply *output;          /* what is sent to it */
+    struct reply *reply;           /* the same unless it is muted; this one says what protocol it speaks */
     struct keyspace *keys;         /* the live data, or its view's */
     unsigned db;
     bool is_authenticated;
-    bool is_from_primary;
+    bool is_from_primary, is_spared;
+    bool has_passing_state; /* which lasts for only so many requests: see session_prepare_request */
+    uint64_t prepared_request;
     struct greeting greeting;
     struct open_snapshot *view; /* after SNAPSHOT USE */
     char *labels[LABEL_KINDS];  /* NULL when not set */
@@ -60,6 +66,9 @@ struct session {
     struct holds holds;                                       /* holds.c */
     struct cold_request cold;                                 /* cold.c */
     struct replica_wait replica_wait;                         /* replica_waits.c */
+    struct push_queue push_queue;                             /* pushes.c */
+    struct muting muting;                                     /* muting.c */
+    struct tracker tracker;                                   /* tracking.c */
 };
 
 struct executor {
@@ -85,6 +94,8 @@ struct executor {
 
     uint64_t clock;               /* on the stopwatch: when the next command counts as having begun */
     unsigned nested_calls;        /* dispatch.c: that are running */
+    struct session *caller;       /* dispatch.c: the client whose request is under way, or NULL */
+    struct session *busy_caller;  /* executor.c: the same, while its script serves others */
     struct memory memory;         /* memory.c */
     struct read_ahead read_ahead; /* read_ahead.c */
     struct load_watch load_watch; /* loads.c */
@@ -99,6 +110,9 @@ struct executor {
     struct list monitors;                               /* monitor.c */
     struct interests subscriptions[SUBSCRIPTION_KINDS]; /* pubsub.c */
     struct interests watches;                           /* watch.c */
+    struct pushes pushes;                               /* pushes.c */
+    struct tracking tracking;                           /* tracking.c */
+    struct buffer event_channel;                        /* key_events.c */
 
     struct random random;
     uint64_t seed; /* for call_random */
@@ -158,6 +172,9 @@ void session_follow(struct session *session, const struct call *call);
 
 /* At the end of loading, when none can have a view. */
 void sessions_use_live_keys(struct executor *executor);
+
+/* Before a request, if it `has_passing_state`. Harmless for one that is being tried again. */
+void session_prepare_request(struct session *session);
 
 /* Whether it gets output that it did not ask for. */
 bool session_is_pushed_to(const struct session *session);

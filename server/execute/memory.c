@@ -1,5 +1,6 @@
 #include "server/execute/memory.h"
 
+#include "server/execute/tracking.h"
 #include "server/net/network.h"
 #include "server/persist/commit.h"
 
@@ -11,7 +12,8 @@
 
 static size_t buffer_bytes(const struct memory *memory) {
     return network_memory(memory->network) + commit_segment(memory->commit)->pending.capacity +
-           keyspace_scratch_bytes(memory->keys) + memory->gate->known_bytes + memory->standing->buffer_bytes;
+           keyspace_scratch_bytes(memory->keys) + memory->gate->known_bytes + memory->standing->buffer_bytes +
+           tracking_memory(memory->tracking);
 }
 
 size_t memory_used(const struct memory *memory) {
@@ -38,12 +40,13 @@ static size_t slack(const struct memory *memory) {
 
 struct memory memory_start(const struct settings *settings, struct commit *commit,
                            const struct network *network, const struct gate *gate,
-                           const struct standing *standing) {
+                           const struct standing *standing, const struct tracking *tracking) {
     return (struct memory){.settings = settings,
                            .commit = commit,
                            .network = network,
                            .gate = gate,
                            .standing = standing,
+                           .tracking = tracking,
                            .tolerated = SIZE_MAX,
                            .unit = UNLIMITED_ROOM};
 }

@@ -12,6 +12,7 @@
 
 struct commit;
 struct network;
+struct tracking;
 
 /* For the present transaction or script, in the keyspace's bytes. */
 struct unit_room {
@@ -28,6 +29,7 @@ struct memory {
     const struct network *network;
     const struct gate *gate;
     const struct standing *standing;
+    const struct tracking *tracking;
     struct keyspace *keys;
     size_t interpreter_bytes;
 
@@ -42,7 +44,7 @@ struct memory {
 /* memory_use_keys comes next. */
 struct memory memory_start(const struct settings *settings, struct commit *commit,
                            const struct network *network, const struct gate *gate,
-                           const struct standing *standing);
+                           const struct standing *standing, const struct tracking *tracking);
 void memory_use_keys(struct memory *memory, struct keyspace *keys);
 void memory_follow_settings(struct memory *memory);
 

@@ -38,6 +38,7 @@ void monitors_feed(const struct call *call) {
     describe(call, &line);
     LIST_FOR_EACH (link, &call->executor->monitors) {
         struct session *monitor = CONTAINER_OF(link, struct session, monitor_link);
+        if (monitor->reply != monitor->output) continue; /* as in Redis, these lines are no pushes */
         if (monitor == call->session || connection_is_closing(monitor->connection)) continue;
         if (monitor->transaction.state == TRANSACTION_RUNNING)
             continue; /* the line would land inside its reply */

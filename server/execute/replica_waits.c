@@ -54,9 +54,7 @@ void replica_waits_review(struct executor *executor) {
 static void unblock(struct executor *executor, enum wait_reason reason) {
     LIST_FOR_EACH (link, &executor->waiting[reason]) {
         struct session *session = CONTAINER_OF(link, struct session, wait.link);
-        wait_end(session);
-        reply_line(session->reply, '-', SLICE(UNBLOCKED));
-        stats_count_error(executor->stats, SLICE(UNBLOCKED));
+        wait_end_with_error(session, UNBLOCKED);
         session_quit(session);
     }
 }

@@ -7,6 +7,7 @@ void session_init(struct session *session, struct executor *executor, struct con
                   struct reply *reply) {
     *session = (struct session){.executor = executor,
                                 .connection = connection,
+                                .output = reply,
                                 .reply = reply,
                                 .keys = executor->keys,
                                 .is_authenticated = !executor->settings->requirepass[0]};
@@ -18,12 +19,15 @@ void session_init(struct session *session, struct executor *executor, struct con
     interest_holder_init(&session->blocked.keys);
     wait_init(&session->wait);
     holds_init(&session->holds);
+    list_init(&session->push_queue.link);
+    tracker_init(&session->tracker);
     session_update_terms(session);
 }
 
 void session_deinit(struct session *session) {
     assert(!session_is_open(session));
     session_reset(session);
+    buffer_release(&session->muting.unheard.bytes);
     for (size_t label = 0; label < LABEL_KINDS; label++) free(session->labels[label]);
 }
 
@@ -46,6 +50,9 @@ void session_close(void *context) {
     wait_cancel(session);
     holds_clear(&session->holds);
     transaction_release_queue(session);
+    pushes_forget(session);
+    tracking_stop(session);
+    tracking_lose_redirects(session);
 }
 
 void session_destroy(void *context) {
@@ -54,8 +61,17 @@ void session_destroy(void *context) {
     free(session);
 }
 
+NEVER_INLINE void session_prepare_request(struct session *session) {
+    uint64_t number = connection_requests_run(session->connection);
+    if (session->prepared_request == number) return;
+    session->prepared_request = number;
+    muting_advance(session);
+    tracking_advance(session);
+    session->has_passing_state = muting_mode(session) != MUTE_NOTHING || tracking_status(session).has_chosen;
+}
+
 bool session_is_pushed_to(const struct session *session) {
-    return pubsub_count(session) > 0 || monitor_is_on(session);
+    return pubsub_has_any(session) || monitor_is_on(session);
 }
 
 void session_update_terms(struct session *session) {
@@ -64,10 +80,11 @@ void session_update_terms(struct session *session) {
     size_t bytes =
         sizeof *session + buffer_resident_size(queue) + session->watches.bytes + cold_memory(session);
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++) bytes += session->subscriptions[kind].bytes;
-    bytes += session->blocked.bytes + session->blocked.keys.bytes;
+    bytes += session->blocked.bytes + session->blocked.keys.bytes + session->tracker.prefixes.bytes;
     connection_set_terms(session->connection,
                          (struct connection_terms){.is_authenticated = session->is_authenticated,
                                                    .is_pushed_to = session_is_pushed_to(session),
+                                                   .is_spared = session->is_spared,
                                                    .queued_bytes = queue->length,
                                                    .session_bytes = bytes});
 }
@@ -82,6 +99,11 @@ bool session_needs_auth(const struct session *session) {
 
 void session_authenticate(struct session *session) {
     session->is_authenticated = true;
+    session_update_terms(session);
+}
+
+void session_set_spared(struct session *session, bool is_spared) {
+    session->is_spared = is_spared;
     session_update_terms(session);
 }
 
@@ -108,11 +130,15 @@ bool session_enter_view(struct session *session, struct open_snapshot *snapshot,
     session_leave_view(session);
     session->view = snapshot;
     session->keys = snapshot->keys;
+    tracking_invalidate_all_for(session);
     return true;
 }
 
 void session_leave_view(struct session *session) {
-    if (session->view) catalog_leave(persistence_catalog(session->executor->persistence), session->view);
+    if (session->view) {
+        catalog_leave(persistence_catalog(session->executor->persistence), session->view);
+        tracking_invalidate_all_for(session);
+    }
     session->view = NULL;
     session->keys = session->executor->keys;
 }
@@ -150,6 +176,7 @@ void session_reset(struct session *session) {
     transaction_end(session);
     pubsub_clear(session);
     monitor_stop(session);
+    tracking_stop(session);
     session_leave_view(session);
     session_set_label(session, LABEL_NAME, SLICE(""));
     session->db = 0;

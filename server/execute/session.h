@@ -18,6 +18,9 @@ uint64_t session_id(const struct session *session);
 bool session_needs_auth(const struct session *session);
 void session_authenticate(struct session *session);
 
+/* CLIENT NO-EVICT. */
+void session_set_spared(struct session *session, bool is_spared);
+
 void session_select(struct session *session, unsigned db);
 
 /* Makes it read a snapshot from catalog.h, or the live data again. */

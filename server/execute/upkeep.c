@@ -4,7 +4,7 @@
 #include "server/execute/internal.h"
 
 bool upkeep_is_wanted(const struct executor *executor) {
-    return keyspace_wants_upkeep(executor->keys);
+    return keyspace_wants_upkeep(executor->keys) || executor->tracking.wants_upkeep;
 }
 
 bool upkeep_prepare(struct executor *executor) {
@@ -23,6 +23,7 @@ bool upkeep_step(struct executor *executor) {
         read_ahead_follow_walk(executor);
     }
     commit_end_unit(executor->commit);
+    if (tracking_upkeep(executor)) worked = true;
     return worked;
 }
 

@@ -52,6 +52,13 @@ void wait_end(struct session *session) {
         connection_resume(session->connection);
 }
 
+void wait_end_with_error(struct session *session, const char *error) {
+    assert(wait_owes_reply(&session->wait));
+    wait_end(session);
+    reply_line(session->reply, '-', slice_of(error));
+    stats_count_error(session->executor->stats, slice_of(error));
+}
+
 void wait_end_all(struct executor *executor, enum wait_reason reason) {
     LIST_FOR_EACH (link, &executor->waiting[reason]) wait_end(CONTAINER_OF(link, struct session, wait.link));
 }
@@ -59,21 +66,23 @@ void wait_end_all(struct executor *executor, enum wait_reason reason) {
 /* Timeouts. */
 
 bool wait_set_timeout(struct session *session, int64_t ms, void (*on_timeout)(struct session *session)) {
-    if (ms == 0) return true;
     session->wait.on_timeout = on_timeout;
+    if (ms == 0) return true;
     return timeouts_add(&session->executor->timeouts, &session->wait.timeout,
                         monotonic_us() + MIN(ms, LONGEST_WAIT_MS) * 1000);
+}
+
+void wait_time_out(struct session *session) {
+    wait_end(session);
+    session->wait.on_timeout(session);
 }
 
 int64_t wait_end_overdue(struct executor *executor) {
     struct timeout *soonest = timeouts_soonest(&executor->timeouts);
     if (!soonest) return -1;
     int64_t now_us = monotonic_us();
-    for (; soonest && soonest->due_us <= now_us; soonest = timeouts_soonest(&executor->timeouts)) {
-        struct session *session = CONTAINER_OF(soonest, struct session, wait.timeout);
-        wait_end(session);
-        session->wait.on_timeout(session);
-    }
+    for (; soonest && soonest->due_us <= now_us; soonest = timeouts_soonest(&executor->timeouts))
+        wait_time_out(CONTAINER_OF(soonest, struct session, wait.timeout));
     return soonest ? (soonest->due_us - now_us + 999) / 1000 : -1;
 }
 

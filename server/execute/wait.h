@@ -42,11 +42,15 @@ static inline bool wait_owes_reply(const struct wait *wait) {
 void wait_init(struct wait *wait);
 void wait_begin(struct session *session, enum wait_reason reason);
 void wait_end(struct session *session);
+void wait_end_with_error(struct session *session, const char *error);
 void wait_end_all(struct executor *executor, enum wait_reason reason);
 
 /* Bounds the wait that the session is about to begin, unless `ms` is 0. If the time runs out, the wait ends
  * and `on_timeout` writes any reply that is owed. False when memory has run out. */
 bool wait_set_timeout(struct session *session, int64_t ms, void (*on_timeout)(struct session *session));
+
+/* As if that time had run out, even if it was 0. */
+void wait_time_out(struct session *session);
 
 /* Returns the milliseconds until the next wait is overdue, or -1 if none has a timeout. */
 int64_t wait_end_overdue(struct executor *executor);

@@ -18,6 +18,7 @@ uint64_t connection_id(const struct connection *connection);
 struct connection_terms {
     bool is_authenticated;
     bool is_pushed_to;    /* it gets output that it did not ask for */
+    bool is_spared;       /* by maxmemory-clients, which then does not count it either */
     size_t queued_bytes;  /* of requests that the session keeps, which count as input */
     size_t session_bytes; /* all the memory that the session holds */
 };

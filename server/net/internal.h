@@ -81,7 +81,7 @@ struct connection {
 
     /* limits.c's. */
     size_t output_credit; /* unsent output that the requests of earlier visits have paid for */
-    size_t counted_bytes;
+    size_t counted_bytes, evictable_bytes;
     uint64_t over_soft_limit_ms;
 
     struct list link, ready_link, unsent_link;
@@ -101,10 +101,10 @@ struct network {
     struct request_handler handler;
     struct network_events events;
 
-    struct list connections; /* all that are open */
-    struct list ready;       /* have input to read or to run */
-    struct list unsent;      /* have output to try sending */
-    size_t counted_bytes;
+    struct list connections;               /* all that are open */
+    struct list ready;                     /* have input to read or to run */
+    struct list unsent;                    /* have output to try sending */
+    size_t counted_bytes, evictable_bytes; /* the connections' together */
     uint64_t last_id;
 
     struct intake *intake, *nested_intake; /* the first is still in use while the second serves */

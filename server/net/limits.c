@@ -66,7 +66,7 @@ bool limits_want_release(const struct connection *connection) {
     if (connection->requests_run - output->held_from.request >= MOST_HELD_REQUESTS) return true;
     if (outflow_held_bytes(output) >= OUTPUT_PAUSE_BYTES) return true;
     return output_nears_a_limit(connection) ||
-           is_past_half_of(network->counted_bytes, settings_limit_for_clients(network->settings));
+           is_past_half_of(network->evictable_bytes, settings_limit_for_clients(network->settings));
 }
 
 /* Closing. */
@@ -95,8 +95,9 @@ static const char *find_breach(const struct connection *connection) {
 static void cap_reply_buffer(struct connection *connection) {
     struct outflow *output = &connection->output;
     size_t own_limit = (size_t)limits_on_output(connection)->hard_bytes;
-    size_t longest = own_limit ? own_limit + REPLY_HEADER_MAX + 2
-                               : settings_limit_for_clients(connection->network->settings);
+    size_t shared_limit =
+        connection->terms.is_spared ? 0 : settings_limit_for_clients(connection->network->settings);
+    size_t longest = own_limit ? own_limit + REPLY_HEADER_MAX + 2 : shared_limit;
     if (longest == 0) {
         output->reply.bytes.limit = 0;
         return;
@@ -108,7 +109,8 @@ static void cap_reply_buffer(struct connection *connection) {
 void limits_forget(struct connection *connection) {
     assert(connection->network->counted_bytes >= connection->counted_bytes);
     connection->network->counted_bytes -= connection->counted_bytes;
-    connection->counted_bytes = 0;
+    connection->network->evictable_bytes -= connection->evictable_bytes;
+    connection->counted_bytes = connection->evictable_bytes = 0;
 }
 
 static void recount(struct connection *connection) {
@@ -118,14 +120,16 @@ static void recount(struct connection *connection) {
                                 buffer_resident_size(&connection->input.kept) +
                                 buffer_resident_size(&connection->output.reply.bytes) +
                                 connection->output.outbox.memory;
+    connection->evictable_bytes = connection->terms.is_spared ? 0 : connection->counted_bytes;
     connection->network->counted_bytes += connection->counted_bytes;
+    connection->network->evictable_bytes += connection->evictable_bytes;
 }
 
 static void close_largest(struct network *network) {
     struct connection *largest = NULL;
     LIST_FOR_EACH (link, &network->connections) {
         struct connection *connection = CONTAINER_OF(link, struct connection, link);
-        if (!largest || connection->counted_bytes > largest->counted_bytes) largest = connection;
+        if (!largest || connection->evictable_bytes > largest->evictable_bytes) largest = connection;
     }
     assert(largest); /* only open connections are counted */
     network->stats->evicted_clients++;
@@ -144,7 +148,7 @@ void limits_check(struct connection *connection) {
     cap_reply_buffer(connection);
     recount(connection);
     size_t limit = settings_limit_for_clients(network->settings);
-    while (UNLIKELY(limit && network->counted_bytes > MAX(limit, LEAST_LIMIT_FOR_ALL)))
+    while (UNLIKELY(limit && network->evictable_bytes > MAX(limit, LEAST_LIMIT_FOR_ALL)))
         close_largest(network);
 }
 

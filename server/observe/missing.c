@@ -3,17 +3,16 @@
 #include "server/observe/report.h"
 
 static const char names[] =
-    "acl asking client|caching client|capa client|getredir client|import-source client|no-evict "
-    "client|no-touch client|reply client|tracking client|trackinginfo client|unblock cluster clusterscan "
-    "commandlog command|getkeysandflags debug delex delifeq digest fcall fcall_ro function geoadd geodist "
-    "geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore "
-    "hexpire hexpireat hexpiretime hgetdel hgetex hotkeys hpersist hpexpire hpexpireat hpexpiretime hpttl "
-    "hsetex httl latency|doctor latency|graph latency|history latency|reset lcs lolwut memory|doctor "
-    "memory|malloc-stats memory|purge memory|stats migrate module msetex pfadd pfcount pfdebug pfmerge "
-    "pfselftest pubsub|shardchannels pubsub|shardnumsub readonly readwrite restore-asking script|debug "
-    "script|show sflush sort sort_ro spublish ssubscribe sunsubscribe vadd vcard vdim vemb vgetattr vinfo "
-    "vismember vlinks vrandmember vrange vrem vsetattr vsim waitaof xack xackdel xadd xautoclaim xcfgset "
-    "xclaim xdel xdelex xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim";
+    "acl asking client|capa client|import-source client|no-touch cluster clusterscan commandlog "
+    "command|getkeysandflags debug delex delifeq digest fcall fcall_ro function geoadd geodist geohash "
+    "geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore hexpire "
+    "hexpireat hexpiretime hgetdel hgetex hotkeys hpersist hpexpire hpexpireat hpexpiretime hpttl hsetex "
+    "httl latency|doctor latency|graph latency|history latency|reset lcs lolwut memory|doctor "
+    "memory|malloc-stats memory|purge memory|stats migrate module|load module|loadex module|unload msetex "
+    "pfadd pfcount pfdebug pfmerge pfselftest restore-asking script|debug script|show sflush sort sort_ro "
+    "vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim waitaof "
+    "xack xackdel xadd xautoclaim xcfgset xclaim xdel xdelex xgroup xinfo xlen xpending xrange xread "
+    "xreadgroup xrevrange xsetid xtrim";
 
 /* The name in the list that a request matches, or an empty one. */
 static struct slice find_name(const struct slice *argv, size_t argc) {

@@ -12,7 +12,7 @@ enum { MOST_MISSING_COMMANDS = 256 };
 struct missing_commands {
     size_t count; /* of those that have been used, in the order of their first use */
     struct missing_command {
-        struct slice name; /* "hset", or "client|tracking" */
+        struct slice name; /* "xadd", or "memory|stats" */
         uint64_t calls;
     } used[MOST_MISSING_COMMANDS];
 };

@@ -41,12 +41,13 @@ void feed_end(struct feed *feed) {
 
 /* Published messages. */
 
-bool feed_relay(struct feed *feed, struct slice channel, struct slice message) {
+bool feed_relay(struct feed *feed, const struct published *published) {
     struct reply *out = &feed->gathered;
+    struct slice channel = published->channel, message = published->message;
     size_t start = out->bytes.length;
     if (feed->state != FEED_SENDS_LOG) return true; /* it is not yet following */
     if (start > 0 && start + channel.length + message.length > MOST_MESSAGE_BYTES) return false;
-    wire_begin(out, WIRE_PUBLISH, 2);
+    wire_begin(out, published->is_sharded ? WIRE_SPUBLISH : WIRE_PUBLISH, 2);
     reply_bulk(out, channel);
     reply_bulk(out, message);
     if (!out->bytes.failed) return true;

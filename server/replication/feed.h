@@ -5,6 +5,7 @@
 #include "server/net/link.h"
 #include "server/persist/history.h"
 #include "server/replication/cursor.h"
+#include "server/replication/published.h"
 
 struct feed {
     /* In this order, starting from any. */
@@ -42,7 +43,7 @@ void feed_tell_lineage(struct feed *feed, struct link *link, const struct lineag
 void feed_take_snapshot(struct feed *feed, struct base_snapshot snapshot, struct link *link);
 
 /* False if there is no room for it. */
-bool feed_relay(struct feed *feed, struct slice channel, struct slice message);
+bool feed_relay(struct feed *feed, const struct published *published);
 
 enum feed_result { FEED_WAITS, FEED_HAS_MORE, FEED_IS_LOST, FEED_MET_DAMAGE };
 enum feed_result feed_pump(struct feed *feed, struct link *link, const struct feed_inputs *inputs);

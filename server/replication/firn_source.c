@@ -135,8 +135,9 @@ static enum progress take_log_message(struct firn_source *firn, const struct mes
     uint64_t numbers[3];
     if (message_is(message, WIRE_LOG, 1) && firn->frames.has_segment) {
         frames_add(&firn->frames, message->argv[1]);
-    } else if (message_is(message, WIRE_PUBLISH, 2)) {
-        replication->events.publish(replication->events.context, message->argv[1], message->argv[2]);
+    } else if (message_is_published(message)) {
+        struct published published = published_in(message);
+        replication->events.publish(replication->events.context, &published);
     } else if (!message_has_numbers(message, WIRE_SEGMENT, numbers, 3) ||
                !frames_begin_segment(&firn->frames, numbers[0], numbers[1], numbers[2],
                                      replication_offset(replication))) {

@@ -27,6 +27,12 @@ static bool delete_key(const struct redis_session *session, unsigned db, struct 
     return events->run_command(events->context, db, (struct slice[]){SLICE("del"), key}, 2, error);
 }
 
+static void publish(const struct redis_session *session, const struct message *command) {
+    const struct replication_events *events = &session->replication->events;
+    struct published published = published_in(command);
+    events->publish(events->context, &published);
+}
+
 static bool parse_database(const struct redis_session *session, struct slice word, unsigned *db) {
     int64_t number;
     if (!parse_int64(word, &number) || number < 0 || number >= session->replication->settings->databases)
@@ -112,12 +118,12 @@ enum kind {
     KIND_LACKED
 };
 
-/* No client of Firn's can be subscribed to a shard channel, and there is no function to remove. Scripts come
+/* There is no function to remove. Scripts come
  * as their writes, so only Redis 6 sends SCRIPT, for a cache that none of them needs. */
 static bool is_idle(const struct message *command) {
     if (slice_is(command->argv[0], "function"))
         return command->argc > 1 && is_one_of(command->argv[1], "flush delete");
-    return is_one_of(command->argv[0], "multi exec ping replconf spublish script");
+    return is_one_of(command->argv[0], "multi exec ping replconf script");
 }
 
 static enum kind kind_of(const struct redis_session *session, const struct message *command) {
@@ -131,7 +137,7 @@ static enum kind kind_of(const struct redis_session *session, const struct messa
         return transfers ? KIND_TRANSFER : KIND_WRITE;
     }
     if (message_is(command, "select", 1)) return KIND_SELECT;
-    if (message_is(command, "publish", 2)) return KIND_PUBLISH;
+    if (message_is_published(command)) return KIND_PUBLISH;
     if (is_idle(command)) return KIND_IDLE;
     if (command->argc >= 4 && slice_is(name, "msetex")) return KIND_MSETEX;
     if (slice_is(name, "hsetex") && first_field_at(command, 2)) return KIND_HSETEX;
@@ -290,13 +296,12 @@ static bool skip_or_fail(struct redis_session *session, const struct message *co
 }
 
 bool redis_command_run(struct redis_session *session, const struct message *command, struct fault *fault) {
-    const struct replication_events *events = &session->replication->events;
     enum kind kind = kind_of(session, command);
     struct error error;
     switch (kind) {
     case KIND_IDLE: return true;
     case KIND_SELECT: return select_database(session, command->argv[1], &session->db, fault);
-    case KIND_PUBLISH: events->publish(events->context, command->argv[1], command->argv[2]); return true;
+    case KIND_PUBLISH: publish(session, command); return true;
     default:
         return write_keys(session, kind, command, &error) || skip_or_fail(session, command, &error, fault);
     }

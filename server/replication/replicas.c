@@ -162,10 +162,10 @@ void replicas_feed(struct replication *replication) {
     }
 }
 
-void replication_relay(struct replication *replication, struct slice channel, struct slice message) {
+void replication_relay(struct replication *replication, const struct published *published) {
     LIST_FOR_EACH (link, &replication->replicas.all) {
         struct replica *replica = replica_at(link);
-        if (feed_relay(&replica->feed, channel, message)) continue;
+        if (feed_relay(&replica->feed, published)) continue;
         replication->replicas.lost_messages++;
         if (!replica->has_lost_messages)
             report_warning(replication->settings,

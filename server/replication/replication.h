@@ -7,6 +7,7 @@
 
 #include "server/config/settings.h"
 #include "server/net/link.h"
+#include "server/replication/published.h"
 #include "server/replication/standing.h"
 #include "storage/position.h"
 
@@ -29,7 +30,7 @@ struct replication_events {
     /* Around each run of a primary's changes. The rest are called only in between. */
     void (*begin_following)(void *context);
     void (*end_following)(void *context);
-    void (*publish)(void *context, struct slice channel, struct slice message);
+    void (*publish)(void *context, const struct published *published);
     bool (*has_write_command)(void *context, const struct slice *argv, size_t argc);
     bool (*run_command)(void *context, unsigned db, const struct slice *argv, size_t argc,
                         struct error *error);
@@ -90,7 +91,7 @@ bool replication_has_lagging_replica(struct replication *replication);
 bool replication_set_primary(struct replication *replication, const struct endpoint *primary);
 
 /* Passes a published message on, after the writes that came before it. */
-void replication_relay(struct replication *replication, struct slice channel, struct slice message);
+void replication_relay(struct replication *replication, const struct published *published);
 
 uint64_t replication_offset(struct replication *replication);
 size_t replication_count_at(const struct replication *replication, uint64_t offset);

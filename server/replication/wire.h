@@ -3,6 +3,7 @@
 
 #include "proto/reply.h"
 #include "proto/request.h"
+#include "server/replication/published.h"
 
 /* From a Firn primary. */
 #define WIRE_LINEAGE "lineage"   /* bytes */
@@ -11,6 +12,7 @@
 #define WIRE_SEGMENT "segment"   /* its salt, and where its next bytes lie in the file and in the history */
 #define WIRE_LOG "log"           /* those bytes */
 #define WIRE_PUBLISH "publish"   /* a channel and a message */
+#define WIRE_SPUBLISH "spublish" /* the same, for a shard channel */
 #define WIRE_PING "ping"
 #define WIRE_DAMAGED "damaged" /* why it cannot read back its own files */
 #define WIRE_ERROR "error"     /* why it cannot go on for any other reason */
@@ -49,6 +51,15 @@ void wire_reader_deinit(struct wire_reader *reader);
 
 static inline bool message_is(const struct message *message, const char *name, size_t arguments) {
     return message->argc == 1 + arguments && slice_is(message->argv[0], name);
+}
+
+/* A Redis words these as a Firn does. */
+static inline bool message_is_published(const struct message *message) {
+    return message_is(message, WIRE_PUBLISH, 2) || message_is(message, WIRE_SPUBLISH, 2);
+}
+
+static inline struct published published_in(const struct message *message) {
+    return (struct published){message->argv[1], message->argv[2], message_is(message, WIRE_SPUBLISH, 2)};
 }
 
 /* Whether it has this name and just so many numbers, which it gives. */

@@ -8,6 +8,7 @@
 #include "server/execute/clients.h"
 #include "server/execute/executor.h"
 #include "server/execute/pubsub.h"
+#include "server/execute/tracking.h"
 #include "server/net/network.h"
 #include "server/persist/persistence.h"
 #include "server/script/scripts.h"
@@ -100,7 +101,9 @@ void converse(struct slice requests, struct buffer *replies) {
     struct server_parts parts = conversation_parts();
     exchange(&parts, requests, replies);
     REQUIRE(network_memory(parts.network) == 0);
-    REQUIRE(pubsub_count_names(parts.executor, BY_CHANNEL) == 0 &&
-            pubsub_count_names(parts.executor, BY_PATTERN) == 0);
+    for (enum subscription_kind kind = 0; kind < SUBSCRIPTION_KINDS; kind++)
+        REQUIRE(pubsub_count_names(parts.executor, kind) == 0);
+    struct tracking_counts tracking = tracking_counts(parts.executor);
+    REQUIRE(tracking.clients + tracking.keys + tracking.items + tracking.prefixes == 0);
     clean_up(&parts);
 }

@@ -130,10 +130,10 @@ def test_other_types_are_unknown_commands(client):
 
 
 def test_missing_commands_are_logged_once_and_counted_by_name(server, client):
-    client.pipeline([("XADD", "s", "*", "f", "hunter2"), ("xadd",), ("CLIENT", "Tracking", "on"), ("hunter2",),
-                     ("CLIENT", "hunter2"), ("ACL", "hunter2"), ("EVAL", "redis.pcall('PFADD')", 0)])
-    assert client.info("missing") == {"missing_xadd": "calls=2", "missing_client|tracking": "calls=1",
-                                      "missing_acl": "calls=1", "missing_pfadd": "calls=1"}
+    client.pipeline([("XADD", "s", "*", "f", "hunter2"), ("xadd",), ("MEMORY", "Stats", "x"), ("hunter2",),
+                     ("CLIENT", "hunter2"), ("DEBUG", "hunter2"), ("EVAL", "redis.pcall('PFADD')", 0)])
+    assert client.info("missing") == {"missing_xadd": "calls=2", "missing_memory|stats": "calls=1",
+                                      "missing_debug": "calls=1", "missing_pfadd": "calls=1"}
     assert client.pipeline([("CONFIG", "RESETSTAT"), ("XADD",)])[0] == "OK"
     assert client.info("missing") == {"missing_xadd": "calls=1"}
     assert re.findall("warning: A client has used '(.*?)'", server.log) == ["xadd", "client|tracking", "acl", "pfadd"]

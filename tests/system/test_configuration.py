@@ -175,7 +175,7 @@ def test_config_set_is_all_or_nothing_and_never_changes_where_files_are_written(
     assert setting(client, "timeout") == "0"
     for name in ("dir", "dbfilename", "logfile", "pidfile", "unixsocket", "appenddirname"):
         assert "immutable" in client("CONFIG", "SET", name, "x")
-    assert "no keyspace notifications" in client("CONFIG", "SET", "notify-keyspace-events", "KEA")
+    assert "not supported: Firn logs to" in client("CONFIG", "SET", "syslog-enabled", "yes")
 
 
 def test_config_rewrite_keeps_comments_and_survives_a_restart(start, tmp_path):

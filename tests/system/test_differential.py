@@ -161,6 +161,8 @@ def test_arities_and_keys_are_those_of_redis(client, start_redis):
         else:
             if is_later and name in (b"command|getkeys", b"command|getkeysandflags"):
                 theirs[1] -= 1  # they need one argument fewer there
+            if name in (b"ssubscribe", b"sunsubscribe", b"spublish"):
+                theirs[3:6] = 0, 0, 0  # a cluster routes shard channels as it does keys
             assert (ours[:2], ours[3:6]) == (theirs[:2], theirs[3:6])
             for flag in ("write", "readonly", "denyoom", "fast", "no_auth"):
                 assert (flag in ours[2]) == (flag in theirs[2]), name
