@@ -99,6 +99,7 @@ static bool fold_sources(struct call *call, const struct operation *operation, c
 
 static bool store_result(struct call *call, const struct operation *operation, struct lengths lengths) {
     struct slice key = call->argv[DESTINATION_AT];
+    if (!call_check(call, keyspace_prepare_put(call->keys, call->db, key, lengths.longest))) return false;
     char *result = calloc(lengths.longest, 1);
     if (!result) return call_check(call, STATUS_NO_MEMORY);
     /* Zeros follow each source, so an AND has only zeros past the shortest. */

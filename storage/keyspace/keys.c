@@ -177,6 +177,12 @@ enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry 
     return STATUS_OK;
 }
 
+enum status keyspace_prepare_put(struct keyspace *keys, unsigned db, struct slice key, size_t length) {
+    if (!claim_for_put(keys, db, &(struct entry){key, {NULL, length}})) return STATUS_NO_ROOM;
+    if (!keys->owner.prepare_to_record) return STATUS_OK;
+    return keys->owner.prepare_to_record(keys->owner.context, key.length + length);
+}
+
 /* All that committing a pair needs to know of the frozen file, so that it cannot fail. */
 struct staged_pair {
     heap_ref block;

@@ -269,6 +269,10 @@ static inline bool keyspace_claim(struct keyspace *keys, struct claim claim) {
 /* For a string. */
 enum status keyspace_put(struct keyspace *keys, unsigned db, const struct entry *entry);
 
+/* For a string that is costly to make, and far longer than what asked for it: whether the owner has room for
+ * it, in memory and in its record of effects. */
+enum status keyspace_prepare_put(struct keyspace *keys, unsigned db, struct slice key, size_t length);
+
 /* Alternating keys and values, with no deadlines. All are stored or none. */
 enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
                                size_t pair_count);
