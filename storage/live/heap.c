@@ -118,18 +118,38 @@ static void unmap_large_step(struct heap *heap) {
     return_number(heap, number);
 }
 
+/* Frees must keep pace with allocations even when the server never has a moment to spare. */
+static void unmap_large_for(struct heap *heap, size_t wanted) {
+    for (size_t freed = 0; heap->first_to_unmap && freed < 2 * wanted; freed += UNMAPPED_PER_STEP)
+        unmap_large_step(heap);
+}
+
+static void count_large_growth(struct heap *heap, size_t bytes) {
+    heap->used += bytes;
+    heap->touched += bytes;
+    heap->grown += bytes;
+}
+
 static heap_ref allocate_large(struct heap *heap, size_t block_size) {
     assert(block_size <= UINT32_MAX);
-    /* Frees must keep pace with allocations even when the server never has a moment to spare. */
-    for (size_t freed = 0; heap->first_to_unmap && freed < 2 * block_size; freed += UNMAPPED_PER_STEP)
-        unmap_large_step(heap);
+    unmap_large_for(heap, block_size);
     uint32_t number = add_slab(heap, pool_take(&heap->pool, block_size), block_size, block_size);
     if (!number) return 0;
     heap->slabs[number].live = 1;
-    heap->used += block_size;
-    heap->touched += block_size;
-    heap->grown += block_size;
+    count_large_growth(heap, block_size);
     return (heap_ref)number << HEAP_OFFSET_BITS;
+}
+
+bool heap_enlarge(struct heap *heap, heap_ref block, size_t size) {
+    struct slab *slab = heap_slab(heap, block);
+    size_t block_size = heap_block_size(size);
+    if (!is_large(slab) || slab->pinned || block_size <= slab->block_size) return false;
+    assert(block_size <= UINT32_MAX);
+    unmap_large_for(heap, block_size - slab->block_size);
+    if (!pool_lengthen(&slab->pages, slab->size, block_size)) return false;
+    count_large_growth(heap, block_size - slab->block_size);
+    slab->size = slab->block_size = (uint32_t)block_size;
+    return true;
 }
 
 static void unmap_large_if_unused(struct heap *heap, uint32_t number) {

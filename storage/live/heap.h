@@ -94,6 +94,10 @@ static inline bool heap_can_keep_large(const struct heap *heap, heap_ref block, 
            !slab->pinned;
 }
 
+/* Makes a block that is too small hold `size` bytes, without copying it. Its address may change. False unless
+ * it is large, not pinned, and a mapping that the system can lengthen. */
+bool heap_enlarge(struct heap *heap, heap_ref block, size_t size);
+
 /* Gives a bounded amount of empty memory back to the system. False when there was none. */
 bool heap_trim(struct heap *heap);
 

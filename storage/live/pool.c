@@ -95,6 +95,14 @@ struct page_run pool_take(struct pool *pool, size_t size) {
     return arena ? take_grains(arena, 0, wanted) : (struct page_run){0};
 }
 
+bool pool_lengthen(struct page_run *run, size_t old_size, size_t size) {
+    assert(MAPPING_GRAIN <= old_size && old_size < size); /* so as a region it is a mapping too */
+    struct region region = {run->start, old_size};
+    if (run->arena || !region_resize(&region, size)) return false;
+    run->start = region.data;
+    return true;
+}
+
 void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t size) {
     assert(kept < size && kept % MAPPING_GRAIN == 0);
     struct arena *arena = run.arena;

@@ -27,6 +27,10 @@ struct page_run pool_take(struct pool *pool, size_t size);
 /* A run that can be one huge page. Neighbouring ones count as one mapping. */
 struct page_run pool_take_huge_page(struct pool *pool);
 
+/* Lengthens a run without copying it, which may change its start. False, and nothing has changed, if it
+ * shares a mapping or memory has run out. */
+bool pool_lengthen(struct page_run *run, size_t old_size, size_t size);
+
 /* Gives back a run's bytes from `kept` up to `size`. Both count from its start, and `kept` is a multiple of
  * MAPPING_GRAIN. The run ends when `kept` is zero, and a pool with no runs holds nothing. */
 void pool_give_back(struct pool *pool, struct page_run run, size_t kept, size_t size);

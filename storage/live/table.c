@@ -187,6 +187,19 @@ bool table_shorten(struct table *table, uint32_t node, const struct entry *entry
     return true;
 }
 
+/* Whether the node's block can be rewritten to hold `size` bytes, if need be by enlarging it. */
+static bool fit_block(struct table *table, uint32_t number, size_t size) {
+    struct heap *heap = &table->store->heap;
+    heap_ref block = node_block(table_node(table, number));
+    if (LIKELY(heap_can_reuse(heap, block, size))) return true;
+    size_t old_bytes = block_bytes(table, number);
+    if (!heap_enlarge(heap, block, size)) return false;
+    size_t added = block_bytes(table, number) - old_bytes;
+    table->tenant.bytes += added;
+    if (table_node(table, number)->has_deadline) table->tenant.expiring_bytes += added;
+    return true;
+}
+
 /* Gives an entry a new deadline and a value length no shorter than before, keeping its bytes. Returns the
  * value, or NULL when memory has run out. */
 static char *reshape(struct table *table, uint32_t number, size_t length, int64_t deadline) {
@@ -198,8 +211,7 @@ static char *reshape(struct table *table, uint32_t number, size_t length, int64_
     new.deadline = deadline;
     assert(length >= old.value.length);
 
-    if (record_header_size(&new) == record_header_size(&old) &&
-        heap_can_reuse(&table->store->heap, node_block(table_node(table, number)), record_size(&new))) {
+    if (record_header_size(&new) == record_header_size(&old) && fit_block(table, number, record_size(&new))) {
         change_deadline(table, number, deadline);
         return record_write_around_key(table_record(table, number), &new) + new.key.length;
     }

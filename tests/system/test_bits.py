@@ -41,11 +41,11 @@ def test_a_write_logs_a_few_bytes_and_copies_nothing(start):
     assert client("SETBIT", "k", 8 * size - 1, 1) == 0
     before = server.memory("VmHWM")
     assert client.pipeline(("SETBIT", "k", at, 1) for at in range(8)) == [0] * 8
-    assert client("BITFIELD", "k", "SET", "u8", f"#{size}", 7, "INCRBY", "u8", 0, 3, "GET", "u16", 0) == [0, 2, 512]
+    assert client("BITFIELD", "k", "SET", "u8", f"#{size + MB}", 7, "INCRBY", "u8", 0, 3, "GET", "u16", 0) == [0, 2, 512]
     assert SANITIZED or server.memory("VmHWM") - before < size / 2
     server.kill()
     assert sum(len(path.read_bytes().rstrip(b"\0")) for path in server.dir.glob("*.log")) < 1000
-    assert server.start().client()("GET", "k") == b"\2" + bytes(size - 2) + b"\1\7"
+    assert server.start().client()("GET", "k") == b"\2" + bytes(size - 2) + b"\1" + bytes(MB) + b"\7"
 
 
 def test_many_fields_do_not_log_a_long_key_for_each(start):

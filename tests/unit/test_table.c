@@ -167,6 +167,28 @@ static void appending_copies_a_bounded_multiple(void **state) {
     ASSERT_SLICE(slice_after(table_entry(f->table, 1).value, length - 12), SLICE("890123456789"));
 }
 
+static void a_large_value_grows_in_its_block_unless_that_is_pinned(void **state) {
+    struct fixture *f = *state;
+    struct heap *heap = &f->store.heap;
+    put(f, 0, SLICE("first"));
+    assert_true(table_patch(f->table, 1, 300 * KIB, SLICE("second")) && table_set_deadline(f->table, 1, 99));
+    heap_ref block = node_block(table_node(f->table, 1));
+    assert_true(table_patch(f->table, 1, MIB, SLICE("third")));
+    assert_int_equal(node_block(table_node(f->table, 1)), block);
+    assert_int_equal(f->table->tenant.expiring_bytes, heap->used);
+
+    heap_pin(heap, block);
+    assert_true(table_patch(f->table, 1, MIB + MIB / 2, SLICE("last")));
+    assert_int_not_equal(node_block(table_node(f->table, 1)), block);
+    heap_unpin(heap, block);
+    struct entry entry = table_entry(f->table, 1);
+    assert_memory_equal(entry.value.data + 300 * KIB, "second\0\0", 8);
+    assert_memory_equal(entry.value.data + MIB, "third\0\0", 7);
+    assert_int_equal(entry.deadline, 99);
+    erase(f, 0);
+    assert_int_equal(heap->used + f->table->tenant.expiring_bytes, 0);
+}
+
 static void small_tables_with_many_sizes_take_little_address_space(void **state) {
     static const char bytes[4000];
     struct fixture *f = *state;
@@ -227,6 +249,7 @@ int run_table_tests(void) {
         TEST(it_agrees_with_an_array),
         TEST(scattered_deletes_give_memory_back),
         TEST(appending_copies_a_bounded_multiple),
+        TEST(a_large_value_grows_in_its_block_unless_that_is_pinned),
         TEST(small_tables_with_many_sizes_take_little_address_space),
         TEST(large_blocks_share_mappings_even_with_gaps_between_them),
         TEST(a_discarded_table_gives_all_its_memory_back),
