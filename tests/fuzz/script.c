@@ -20,7 +20,7 @@ static const char values[] =
     "nil true false 0 1 -1 3 0.5 8000 2^31-1 -2^31 2^53 2^63 1/0 0/0 t cycle big _G redis cjson.null KEYS "
     "'a' 'k' '*' '#' '%' '%b' '%f[' '(a*)()' '%1%2' '[^' '%99.99f' '%-99s%q' '%c%d' '\\0' '\\r\\n' "
     "'[1,{\"a\":null}]' '\"\\\\ud800' 'GET' 'SET' 'MGET' 'APPEND' 'INCRBYFLOAT' 'KEYS' 'SCAN' 'SELECT' "
-    "'INFO' 'COMMAND' 'PUBLISH' 'FLUSHALL' 'GETBIT' 'BITCOUNT' 'BITPOS' 'BITFIELD' 'u8' 'step' ";
+    "'INFO' 'COMMAND' 'PUBLISH' 'FLUSHALL' 'SETBIT' 'BITCOUNT' 'BITPOS' 'BITFIELD' 'u8' 'step' ";
 
 /* Those that a reply or a metatable gives a meaning to. */
 static const char fields[] =

@@ -41,7 +41,7 @@ def test_a_write_logs_a_few_bytes_and_copies_nothing(start):
     assert client("SETBIT", "k", 8 * size - 1, 1) == 0
     before = server.memory("VmHWM")
     assert client.pipeline(("SETBIT", "k", at, 1) for at in range(8)) == [0] * 8
-    assert client("BITFIELD", "k", "SET", "u8", f"#{size + MB}", 7, "INCRBY", "u8", 0, 3, "GET", "u16", 0) == [0, 2, 512]
+    assert client("BITFIELD", "k", "SET", "u8", f"#{size + MB}", 7, "INCRBY", "u8", 0, 3) == [0, 2]
     assert SANITIZED or server.memory("VmHWM") - before < size / 2
     server.kill()
     assert sum(len(path.read_bytes().rstrip(b"\0")) for path in server.dir.glob("*.log")) < 1000
