@@ -176,6 +176,14 @@ struct slice format_float(char to[FLOAT_TEXT_MAX], long double value) {
     return slice_equals(text, SLICE("-0")) ? SLICE("0") : text;
 }
 
+void format_hex(char *to, const void *bytes, size_t count) {
+    static const char digits[] = "0123456789abcdef";
+    for (const unsigned char *byte = bytes; count > 0; count--, byte++) {
+        *to++ = digits[*byte >> 4];
+        *to++ = digits[*byte & 15];
+    }
+}
+
 int hex_digit_value(char digit) {
     digit = ascii_lower(digit);
     if (digit >= '0' && digit <= '9') return digit - '0';

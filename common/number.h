@@ -30,6 +30,9 @@ struct slice format_double(char to[DOUBLE_TEXT_MAX], double value);
 /* A finite value in plain decimal, rounded to 17 places, without trailing zeros. */
 struct slice format_float(char to[FLOAT_TEXT_MAX], long double value);
 
+/* Two digits in lower case for each byte, with no NUL. */
+void format_hex(char *to, const void *bytes, size_t count);
+
 /* The value of a hexadecimal digit, or -1. */
 int hex_digit_value(char digit);
 

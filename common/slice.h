@@ -27,6 +27,13 @@ static inline bool slice_equals(struct slice a, struct slice b) {
     return a.length == 0 || memcmp(a.data, b.data, a.length) == 0;
 }
 
+/* By their bytes, as memcmp would; a prefix comes first. */
+static inline int slice_compare(struct slice a, struct slice b) {
+    size_t common = a.length < b.length ? a.length : b.length;
+    int order = common > 0 ? memcmp(a.data, b.data, common) : 0;
+    return order != 0 ? order : (a.length > b.length) - (a.length < b.length);
+}
+
 static inline bool slice_starts_with(struct slice text, struct slice prefix) {
     return text.length >= prefix.length && slice_equals((struct slice){text.data, prefix.length}, prefix);
 }

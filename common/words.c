@@ -54,6 +54,12 @@ enum word_result word_take(struct slice *line, char **out, struct slice *word) {
     return WORD_FOUND;
 }
 
+bool text_is_one_word(struct slice text) {
+    for (size_t i = 0; i < text.length; i++)
+        if (text.data[i] == '\0' || strchr(" \t\n\v\f\r", text.data[i])) return false;
+    return true;
+}
+
 enum { LONGEST_ESCAPE = 4 };
 
 static char *store_quoted(char *to, struct slice bytes) {

@@ -9,6 +9,9 @@ enum word_result { WORD_FOUND, WORD_NONE, WORD_UNBALANCED };
  * A word is never longer than its source. */
 enum word_result word_take(struct slice *line, char **out, struct slice *word);
 
+/* Whether it has no white space and no NUL, and so survives in a file that has no quoting. */
+bool text_is_one_word(struct slice text);
+
 /* Appends `bytes` in double quotes, as printable ASCII that word_take reads back. */
 void word_append_quoted(struct buffer *out, struct slice bytes);
 

@@ -4,12 +4,8 @@
 #include "common/number.h"
 
 struct history_text history_text(const struct history *history) {
-    static const char digits[] = "0123456789abcdef";
     struct history_text out = {""};
-    for (size_t i = 0; i < HISTORY_BYTES; i++) {
-        out.text[2 * i] = digits[(unsigned char)history->bytes[i] >> 4];
-        out.text[2 * i + 1] = digits[history->bytes[i] & 15];
-    }
+    format_hex(out.text, history->bytes, HISTORY_BYTES);
     return out;
 }
 

@@ -11,8 +11,7 @@ bool digest_of(struct scripts *scripts, struct slice source, struct digest *dige
     unsigned char sha1[SCRIPT_DIGEST_LENGTH / 2];
     if (!scripts->sha1 || EVP_Digest(source.data, source.length, sha1, NULL, scripts->sha1, NULL) != 1)
         return false;
-    for (size_t i = 0; i < SCRIPT_DIGEST_LENGTH; i++)
-        digest->text[i] = "0123456789abcdef"[sha1[i / 2] >> (i % 2 ? 0 : 4) & 15];
+    format_hex(digest->text, sha1, sizeof sha1);
     digest->text[SCRIPT_DIGEST_LENGTH] = '\0';
     return true;
 }

@@ -5,12 +5,6 @@
 
 #define LARGEST_EXACT_INTEGER 0x1p53
 
-int member_compare(struct slice a, struct slice b) {
-    size_t common = MIN(a.length, b.length);
-    int order = common > 0 ? memcmp(a.data, b.data, common) : 0;
-    return order != 0 ? order : (a.length > b.length) - (a.length < b.length);
-}
-
 /* Writing. */
 
 static struct item item_with(unsigned tag, uint64_t bits, size_t width) {

@@ -45,9 +45,6 @@ static inline bool type_is_ordered(enum value_type type) {
     return type == TYPE_ZSET || type == TYPE_LIST;
 }
 
-/* By their bytes, as memcmp would; a prefix comes first. */
-int member_compare(struct slice a, struct slice b);
-
 /* Quick to say no to most text. */
 static inline bool may_be_integer(struct slice text) {
     return text.length - 1 < INT64_TEXT_MAX && (uint8_t)text.data[0] <= '9';

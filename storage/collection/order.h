@@ -24,6 +24,6 @@ static inline bool bound_needs_member(const struct bound *bound, double score, b
 }
 
 static inline bool member_is_before(struct slice member, const struct bound *bound) {
-    int order = member_compare(member, bound->member);
+    int order = slice_compare(member, bound->member);
     return order == 0 ? bound->is_after_equals : order < 0;
 }
