@@ -302,10 +302,21 @@ static void probe_bitfield(struct call *call) {
     free(plan.steps);
 }
 
+static enum key_use find_use_of_bitfield(const struct slice *argv, size_t argc) {
+    for (size_t at = 2; at < argc;) {
+        size_t words = slice_is(argv[at], "get") ? 3 : 2;
+        bool is_harmless = slice_is(argv[at], "get") || slice_is(argv[at], "overflow");
+        if (!is_harmless || at + words > argc) return TAKES_FROM_KEYS;
+        at += words;
+    }
+    return READS_KEYS;
+}
+
 const struct command bitfield_commands[] = {
     {"bitfield", -2, COMMAND_WRITES | COMMAND_GROWS, ONE_KEY, run_bitfield,
      "key [GET type offset|SET type offset value|INCRBY type offset increment|OVERFLOW WRAP|SAT|FAIL ...]",
-     "Reads and changes integers that are packed in a value.", .probe = probe_bitfield},
+     "Reads and changes integers that are packed in a value.", .probe = probe_bitfield,
+     .find_use = find_use_of_bitfield},
     {"bitfield_ro", -2, COMMAND_READS | COMMAND_FAST, ONE_KEY, run_bitfield, "key [GET type offset ...]",
      "Reads integers that are packed in a value.", .probe = probe_bitfield},
     {0},

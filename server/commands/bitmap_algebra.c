@@ -33,9 +33,7 @@ struct sources {
 };
 
 static int compare_keys(const void *one, const void *other) {
-    const struct slice *a = one, *b = other;
-    if (a->length != b->length) return a->length < b->length ? -1 : 1;
-    return memcmp(a->data, b->data, a->length);
+    return slice_compare(*(const struct slice *)one, *(const struct slice *)other);
 }
 
 /* False when memory has run out. The caller frees the keys. */
@@ -145,6 +143,6 @@ static void probe_bitop(struct call *call) {
 const struct command bitmap_algebra_commands[] = {
     {"bitop", -4, COMMAND_WRITES | COMMAND_GROWS, KEYS_AFTER_OPERATION, run_bitop,
      "AND|OR|XOR|NOT destination key [key ...]", "Stores a bitwise combination of values.",
-     .probe = probe_bitop},
+     .probe = probe_bitop, .use = STORES_IN_FIRST_KEY},
     {0},
 };

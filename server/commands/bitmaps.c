@@ -205,7 +205,7 @@ static void probe_bitpos(struct call *call) {
 
 const struct command bitmap_commands[] = {
     {"setbit", 4, COMMAND_WRITES | COMMAND_GROWS, ONE_KEY, run_setbit, "key offset 0|1",
-     "Sets or clears a bit, and returns what it was."},
+     "Sets or clears a bit, and returns what it was.", .use = TAKES_FROM_KEYS},
     {"getbit", 3, COMMAND_READS | COMMAND_FAST, ONE_KEY, run_getbit, "key offset", "Returns a bit.",
      .probe = probe_getbit},
     {"bitcount", -2, COMMAND_READS, ONE_KEY, run_bitcount, "key [start end [BYTE|BIT]]",

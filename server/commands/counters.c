@@ -63,10 +63,12 @@ static void run_incrbyfloat(struct call *call) {
 enum { COUNT = COMMAND_WRITES | COMMAND_GROWS | COMMAND_FAST };
 
 const struct command counter_commands[] = {
-    {"incr", 2, COUNT, ONE_KEY, run_incr, "key", "Adds one to an integer."},
-    {"decr", 2, COUNT, ONE_KEY, run_decr, "key", "Takes one from an integer."},
-    {"incrby", 3, COUNT, ONE_KEY, run_incrby, "key increment", "Adds to an integer."},
-    {"decrby", 3, COUNT, ONE_KEY, run_decrby, "key decrement", "Takes from an integer."},
-    {"incrbyfloat", 3, COUNT, ONE_KEY, run_incrbyfloat, "key increment", "Adds to a decimal number."},
+    {"incr", 2, COUNT, ONE_KEY, run_incr, "key", "Adds one to an integer.", .use = TAKES_FROM_KEYS},
+    {"decr", 2, COUNT, ONE_KEY, run_decr, "key", "Takes one from an integer.", .use = TAKES_FROM_KEYS},
+    {"incrby", 3, COUNT, ONE_KEY, run_incrby, "key increment", "Adds to an integer.", .use = TAKES_FROM_KEYS},
+    {"decrby", 3, COUNT, ONE_KEY, run_decrby, "key decrement", "Takes from an integer.",
+     .use = TAKES_FROM_KEYS},
+    {"incrbyfloat", 3, COUNT, ONE_KEY, run_incrbyfloat, "key increment", "Adds to a decimal number.",
+     .use = TAKES_FROM_KEYS},
     {0},
 };

@@ -59,11 +59,14 @@ static void run_flushall(struct call *call) {
 
 const struct command database_commands[] = {
     {"select", 2, COMMAND_FAST, NO_KEYS, run_select, "index", "Chooses the connection's database.",
-     .probe = probe_select},
-    {"dbsize", 1, COMMAND_READS | COMMAND_FAST, NO_KEYS, run_dbsize, "", "Counts the database's keys."},
+     .probe = probe_select, .categories = CATEGORY_CONNECTION},
+    {"dbsize", 1, COMMAND_READS | COMMAND_FAST, NO_KEYS, run_dbsize, "", "Counts the database's keys.",
+     .categories = CATEGORY_KEYSPACE},
     {"swapdb", 3, COMMAND_WRITES | COMMAND_FAST, NO_KEYS, run_swapdb, "index1 index2",
-     "Exchanges two databases."},
-    {"flushdb", -1, COMMAND_WRITES, NO_KEYS, run_flushdb, "[ASYNC|SYNC]", "Deletes the database's keys."},
-    {"flushall", -1, COMMAND_WRITES, NO_KEYS, run_flushall, "[ASYNC|SYNC]", "Deletes every database's keys."},
+     "Exchanges two databases.", .categories = CATEGORY_KEYSPACE | CATEGORY_DANGEROUS},
+    {"flushdb", -1, COMMAND_WRITES, NO_KEYS, run_flushdb, "[ASYNC|SYNC]", "Deletes the database's keys.",
+     .categories = CATEGORY_KEYSPACE | CATEGORY_DANGEROUS},
+    {"flushall", -1, COMMAND_WRITES, NO_KEYS, run_flushall, "[ASYNC|SYNC]", "Deletes every database's keys.",
+     .categories = CATEGORY_KEYSPACE | CATEGORY_DANGEROUS},
     {0},
 };

@@ -301,6 +301,7 @@ static void run_info(struct call *call) {
 }
 
 const struct command info_commands[] = {
-    {"info", -1, 0, NO_KEYS, run_info, "[section ...]", "Returns figures about the server."},
+    {"info", -1, 0, NO_KEYS, run_info, "[section ...]", "Returns figures about the server.",
+     .categories = CATEGORY_DANGEROUS},
     {0},
 };

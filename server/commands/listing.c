@@ -163,7 +163,7 @@ static void run_randomkey(struct call *call) {
 
 const struct command listing_commands[] = {
     {"keys", 2, COMMAND_READS | COMMAND_RUNS_ONCE | COMMAND_READS_EVERYTHING, NO_KEYS, run_keys, "pattern",
-     "Returns every key that matches, all at once."},
+     "Returns every key that matches, all at once.", .categories = CATEGORY_DANGEROUS},
     {"scan", -2, COMMAND_READS, NO_KEYS, run_scan, "cursor [MATCH pattern] [COUNT count] [TYPE type]",
      "Returns the keys, a few at a time."},
     {"randomkey", 1, COMMAND_READS, NO_KEYS, run_randomkey, "", "Returns a random key."},

@@ -150,14 +150,15 @@ static const struct command subcommands[] = {
 enum { LISTEN = COMMAND_NO_SCRIPT | COMMAND_WHILE_SUBSCRIBED };
 
 const struct command pubsub_commands[] = {
-    {"subscribe", -2, LISTEN, NO_KEYS, run_subscribe, "channel [channel ...]", "Listens to channels."},
-    {"psubscribe", -2, LISTEN, NO_KEYS, run_psubscribe, "pattern [pattern ...]",
+    {"subscribe", -2, LISTEN | COMMAND_JOINS_CHANNELS, NO_KEYS, run_subscribe, "channel [channel ...]",
+     "Listens to channels."},
+    {"psubscribe", -2, LISTEN | COMMAND_JOINS_PATTERNS, NO_KEYS, run_psubscribe, "pattern [pattern ...]",
      "Listens to the channels that match."},
     {"unsubscribe", -1, LISTEN, NO_KEYS, run_unsubscribe, "[channel ...]", "Stops listening to channels."},
     {"punsubscribe", -1, LISTEN, NO_KEYS, run_punsubscribe, "[pattern ...]", "Stops listening to patterns."},
     {"publish", 3, COMMAND_FAST | COMMAND_PUBLISHES, NO_KEYS, run_publish, "channel message",
      "Sends a message to a channel's subscribers."},
-    {"ssubscribe", -2, LISTEN, NO_KEYS, run_ssubscribe, "channel [channel ...]",
+    {"ssubscribe", -2, LISTEN | COMMAND_JOINS_CHANNELS, NO_KEYS, run_ssubscribe, "channel [channel ...]",
      "Listens to shard channels."},
     {"sunsubscribe", -1, LISTEN, NO_KEYS, run_sunsubscribe, "[channel ...]",
      "Stops listening to shard channels."},

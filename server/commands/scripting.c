@@ -84,9 +84,9 @@ static const struct command subcommands[] = {
 
 const struct command script_commands[] = {
     {"eval", -3, RUN | COMMAND_MAY_WRITE, NO_KEYS, run_eval, "script numkeys [key ...] [arg ...]",
-     "Runs a Lua script.", .key_count_at = 2},
+     "Runs a Lua script.", .key_count_at = 2, .use = TAKES_FROM_KEYS},
     {"evalsha", -3, RUN | COMMAND_MAY_WRITE, NO_KEYS, run_evalsha, "sha1 numkeys [key ...] [arg ...]",
-     "Runs a script from the cache.", .key_count_at = 2},
+     "Runs a script from the cache.", .key_count_at = 2, .use = TAKES_FROM_KEYS},
     {"eval_ro", -3, RUN | COMMAND_READS, NO_KEYS, run_eval, "script numkeys [key ...] [arg ...]",
      "Like EVAL, but the script cannot write.", .key_count_at = 2},
     {"evalsha_ro", -3, RUN | COMMAND_READS, NO_KEYS, run_evalsha, "sha1 numkeys [key ...] [arg ...]",

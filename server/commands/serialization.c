@@ -173,6 +173,6 @@ const struct command serialization_commands[] = {
     {"dump", 2, READS_ELEMENTS, ONE_KEY, run_dump, "key", "Returns a value in the form that RESTORE takes."},
     {"restore", -4, COMMAND_WRITES | COMMAND_GROWS | COMMAND_IGNORES_VALUES, ONE_KEY, run_restore,
      "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
-     "Stores a value that DUMP returned."},
+     "Stores a value that DUMP returned.", .categories = CATEGORY_DANGEROUS},
     {0},
 };

@@ -77,10 +77,11 @@ static void run_smove(struct call *call) {
 
 const struct command set_commands[] = {
     {"sismember", 3, READS_ELEMENTS | COMMAND_FAST, ONE_KEY, run_sismember, "key member",
-     "Tells whether a set has a member.", .member_at = 2},
+     "Tells whether a set has a member.", .member_at = 2, .use = MEASURES_KEYS},
     {"smismember", -3, READS_ELEMENTS | COMMAND_FAST, ONE_KEY, run_smismember, "key member [member ...]",
      "Tells which of several members a set has.", .member_at = 2},
-    {"scard", 2, READS_ELEMENTS | COMMAND_FAST, ONE_KEY, run_scard, "key", "Counts a set's members."},
+    {"scard", 2, READS_ELEMENTS | COMMAND_FAST, ONE_KEY, run_scard, "key", "Counts a set's members.",
+     .use = MEASURES_KEYS},
     {"smembers", 2, READS_ELEMENTS, ONE_KEY, run_smembers, "key", "Returns a set's members."},
     {"srandmember", -2, READS_ELEMENTS, ONE_KEY, run_srandmember, "key [count]",
      "Returns random members of a set."},
@@ -91,8 +92,8 @@ const struct command set_commands[] = {
     {"srem", -3, REMOVES_ELEMENTS | COMMAND_FAST, ONE_KEY, run_srem, "key member [member ...]",
      "Removes members from a set.", .member_at = 2},
     {"spop", -2, REMOVES_ELEMENTS | COMMAND_FAST, ONE_KEY, sampling_pop, "key [count]",
-     "Removes random members from a set, and returns them."},
+     "Removes random members from a set, and returns them.", .use = TAKES_FROM_KEYS},
     {"smove", 4, REMOVES_ELEMENTS | COMMAND_FAST, TWO_KEYS, run_smove, "source destination member",
-     "Moves a member from one set to another.", .member_at = 3},
+     "Moves a member from one set to another.", .member_at = 3, .use = MOVES_FIRST_KEY},
     {0},
 };

@@ -139,16 +139,23 @@ enum {
     JOB = ON_ITS_OWN | COMMAND_ADMIN | COMMAND_STARTS_JOB
 };
 
+/* clang-format off */
+#define KEY_AFTER_NAME {3, 3, 1}
+/* clang-format on */
+
 static const struct command subcommands[] = {
     {"create", 3, JOB, NO_KEYS, run_create, "name",
      "Freezes all the data into name.fks, and replies once that is durable."},
-    {"list", 2, READ, NO_KEYS, run_list, "", "Returns the snapshots' names."},
-    {"info", 3, READ, NO_KEYS, run_info, "name", "Returns a snapshot's counts and sizes."},
-    {"get", 4, READ, NO_KEYS, run_get, "name key", "Returns a string's value in a snapshot.",
-     .probe = probe_get},
+    {"list", 2, READ, NO_KEYS, run_list, "", "Returns the snapshots' names.",
+     .categories = CATEGORY_KEYSPACE},
+    {"info", 3, READ, NO_KEYS, run_info, "name", "Returns a snapshot's counts and sizes.",
+     .categories = CATEGORY_KEYSPACE},
+    {"get", 4, READ, KEY_AFTER_NAME, run_get, "name key", "Returns a string's value in a snapshot.",
+     .probe = probe_get, .categories = CATEGORY_READ | CATEGORY_STRING},
     {"use", 3, ON_ITS_OWN, NO_KEYS, run_use, "name",
-     "Makes this connection read a snapshot, with its clock stopped."},
-    {"leave", 2, ON_ITS_OWN, NO_KEYS, run_leave, "", "Returns this connection to the live data."},
+     "Makes this connection read a snapshot, with its clock stopped.", .categories = CATEGORY_KEYSPACE},
+    {"leave", 2, ON_ITS_OWN, NO_KEYS, run_leave, "", "Returns this connection to the live data.",
+     .categories = CATEGORY_KEYSPACE},
     {"restore", 3, JOB | COMMAND_REPLACES_DATA, NO_KEYS, run_restore, "name",
      "Makes a snapshot the live data, at once and durably."},
     {"drop", 3, JOB, NO_KEYS, run_drop, "name", "Removes a snapshot."},

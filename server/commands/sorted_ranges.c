@@ -255,7 +255,7 @@ const struct command sorted_range_commands[] = {
      "Returns a range of members whose scores are equal, from the last."},
     {"zrangestore", -5, ADDS_ELEMENTS, TWO_KEYS, run_zrangestore,
      "destination source start stop [BYSCORE|BYLEX] [REV] [LIMIT offset count]",
-     "Stores a range of a sorted set."},
+     "Stores a range of a sorted set.", .use = STORES_IN_FIRST_KEY},
     {"zcount", 4, READS_ELEMENTS | COMMAND_FAST, ONE_KEY, run_zcount, "key min max",
      "Counts the members in a range of scores."},
     {"zlexcount", 4, READS_ELEMENTS | COMMAND_FAST, ONE_KEY, run_zlexcount, "key min max",

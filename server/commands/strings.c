@@ -115,6 +115,12 @@ static void probe_set(struct call *call) {
     if (collect_options(call, 3, true, &options)) call_probe_keys(call, options.flags & RETURN_OLD);
 }
 
+static enum key_use find_use_of_set(const struct slice *argv, size_t argc) {
+    for (size_t at = 3; at < argc; at++)
+        if (slice_is(argv[at], "get")) return TAKES_FROM_KEYS;
+    return USES_KEYS_AS_FLAGGED;
+}
+
 static void run_setnx(struct call *call) {
     enum set_result result = set(call, call->argv[2], &(struct options){.flags = IF_ABSENT});
     if (result != SET_REPLIED) reply_integer(call->reply, result == SET_DONE);
@@ -274,7 +280,7 @@ const struct command string_commands[] = {
     {"get", 2, READ | FAST, ONE_KEY, run_get, "key", "Returns a key's value."},
     {"set", -3, STORE, ONE_KEY, run_set,
      "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]",
-     "Stores a value.", .probe = probe_set},
+     "Stores a value.", .probe = probe_set, .find_use = find_use_of_set},
     {"setnx", 3, STORE | FAST | NO_VALUE, ONE_KEY, run_setnx, "key value",
      "Stores a value if the key is absent."},
     {"setex", 4, STORE | NO_VALUE, ONE_KEY, run_setex, "key seconds value",
@@ -282,17 +288,19 @@ const struct command string_commands[] = {
     {"psetex", 4, STORE | NO_VALUE, ONE_KEY, run_psetex, "key milliseconds value",
      "Stores a value for some milliseconds."},
     {"getset", 3, STORE | FAST, ONE_KEY, run_getset, "key value",
-     "Stores a value and returns the one before."},
-    {"getdel", 2, CHANGE | FAST, ONE_KEY, run_getdel, "key", "Returns a value and deletes its key."},
+     "Stores a value and returns the one before.", .use = TAKES_FROM_KEYS},
+    {"getdel", 2, CHANGE | FAST, ONE_KEY, run_getdel, "key", "Returns a value and deletes its key.",
+     .use = TAKES_FROM_KEYS},
     {"getex", -2, CHANGE | FAST, ONE_KEY, run_getex,
      "key [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|PERSIST]",
-     "Returns a value and changes its deadline."},
+     "Returns a value and changes its deadline.", .use = TAKES_FROM_KEYS},
     {"mget", -2, READ | FAST, ALL_KEYS, run_mget, "key [key ...]", "Returns several values."},
     {"mset", -3, STORE | NO_VALUE, PAIRED_KEYS, run_mset, "key value [key value ...]",
      "Stores several values at once."},
     {"msetnx", -3, STORE | NO_VALUE, PAIRED_KEYS, run_msetnx, "key value [key value ...]",
      "Stores several values if all their keys are absent."},
-    {"strlen", 2, READ | FAST | NO_VALUE, ONE_KEY, run_strlen, "key", "Returns a value's length."},
+    {"strlen", 2, READ | FAST | NO_VALUE, ONE_KEY, run_strlen, "key", "Returns a value's length.",
+     .use = MEASURES_KEYS},
     {"getrange", 4, READ, ONE_KEY, run_getrange, "key start end", "Returns part of a value.",
      .probe = probe_getrange},
     {"substr", 4, READ, ONE_KEY, run_getrange, "key start end", "The same as GETRANGE.",

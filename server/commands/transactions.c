@@ -59,7 +59,8 @@ const struct command transaction_commands[] = {
      NO_KEYS, run_exec, "", "Runs the queued commands as one."},
     {"discard", 1, QUICK | COMMAND_NOT_QUEUED, NO_KEYS, run_discard, "", "Drops the queued commands."},
     {"watch", -2, QUICK | COMMAND_NOT_QUEUED | COMMAND_RUNS_ONCE | COMMAND_WATCHES, ALL_KEYS, run_watch,
-     "key [key ...]", "Makes the next EXEC depend on keys staying unchanged.", .probe = probe_watch},
+     "key [key ...]", "Makes the next EXEC depend on keys staying unchanged.", .probe = probe_watch,
+     .use = MEASURES_KEYS},
     {"unwatch", 1, QUICK, NO_KEYS, run_unwatch, "", "Forgets the watched keys."},
     {0},
 };

@@ -1,5 +1,6 @@
-/* One row describes a command, and drives dispatch, arity checks, prefetching, COMMAND and HELP. Each family
- * of commands keeps its rows in its own file, in an array that ends with a row that has no name. */
+/* One row describes a command, and drives dispatch, arity checks, permissions, prefetching, COMMAND and HELP.
+ * Each family of commands keeps its rows in its own file, in an array that ends with a row that has no name.
+ */
 #pragma once
 
 #include <stdint.h>
@@ -37,6 +38,53 @@ enum command_flag {
     COMMAND_READS_EVERYTHING = 1 << 23, /* with COMMAND_RUNS_ONCE */
     COMMAND_WATCHES = 1 << 24,          /* if its keys cannot be read, the next EXEC must fail */
     COMMAND_USES_ELEMENTS = 1 << 25,    /* so a large collection must be in memory before it runs */
+
+    /* For permissions. One that publishes has a channel as its first argument, and these have only such. */
+    COMMAND_JOINS_CHANNELS = 1 << 26,
+    COMMAND_JOINS_PATTERNS = 1 << 27,
+};
+
+/* In Redis's order. A row names only those that its flags and its family do not give it. */
+enum command_category {
+    CATEGORY_KEYSPACE = 1 << 0,
+    CATEGORY_READ = 1 << 1,
+    CATEGORY_WRITE = 1 << 2,
+    CATEGORY_SET = 1 << 3,
+    CATEGORY_SORTED_SET = 1 << 4,
+    CATEGORY_LIST = 1 << 5,
+    CATEGORY_HASH = 1 << 6,
+    CATEGORY_STRING = 1 << 7,
+    CATEGORY_BITMAP = 1 << 8,
+    CATEGORY_HYPERLOGLOG = 1 << 9,
+    CATEGORY_GEO = 1 << 10,
+    CATEGORY_STREAM = 1 << 11,
+    CATEGORY_PUBSUB = 1 << 12,
+    CATEGORY_ADMIN = 1 << 13,
+    CATEGORY_FAST = 1 << 14,
+    CATEGORY_SLOW = 1 << 15,
+    CATEGORY_BLOCKING = 1 << 16,
+    CATEGORY_DANGEROUS = 1 << 17,
+    CATEGORY_CONNECTION = 1 << 18,
+    CATEGORY_TRANSACTION = 1 << 19,
+    CATEGORY_SCRIPTING = 1 << 20,
+    CATEGORIES_END = 1 << 21,
+};
+
+/* What a user needs of a key. To learn only its type, its size or whether it exists, either right will do. */
+enum key_right { RIGHT_TO_READ = 1 << 0, RIGHT_TO_WRITE = 1 << 1 };
+
+enum key_use {
+    USES_KEYS_AS_FLAGGED, /* it writes them if it is a write, and otherwise reads them */
+    MEASURES_KEYS,
+    TAKES_FROM_KEYS,     /* it changes them, and tells what they held */
+    READS_KEYS,          /* though it is a write */
+    MOVES_FIRST_KEY,     /* it takes from that one, and writes the other */
+    COPIES_FIRST_KEY,    /* it reads that one, and writes the other */
+    STORES_IN_FIRST_KEY, /* it writes that one, and reads the others */
+};
+
+struct key_rights {
+    unsigned first, others;
 };
 
 struct command {
@@ -54,6 +102,9 @@ struct command {
     void (*probe)(struct call *call);
     uint8_t key_count_at; /* the word, after any of `keys`, that says how many more follow it; or 0 */
     uint8_t member_at; /* the word that it first looks up in its first key's collection, to prefetch; or 0 */
+    enum key_use use;
+    enum key_use (*find_use)(const struct slice *argv, size_t argc); /* in its place, if options decide */
+    unsigned categories;
 };
 
 static inline bool command_accepts_count(const struct command *spec, size_t argc) {
@@ -71,9 +122,10 @@ static inline int next_key_place(const struct key_places *keys, int at) {
     return at == keys->count_at ? at + 1 : at;
 }
 
-/* These two are for a request that has enough words. A count of keys that it cannot have is taken as 0. */
+/* These three are for a request that has enough words. A count of keys that it cannot have is taken as 0. */
 struct key_places command_keys(const struct command *spec, const struct slice *argv, size_t argc);
 int command_counted_keys(const struct command *spec, const struct slice *argv, size_t argc);
+struct key_rights command_key_rights(const struct command *spec, const struct slice *argv, size_t argc);
 
 static inline bool command_runs_while_loading(const struct command *spec) {
     unsigned needs_data = COMMAND_READS | COMMAND_WRITES | COMMAND_MAY_WRITE | COMMAND_STARTS_JOB;
@@ -92,4 +144,5 @@ static inline bool command_runs_while_loading(const struct command *spec) {
 struct command_family {
     const char *group; /* as COMMAND DOCS names it */
     const struct command *commands;
+    unsigned categories;
 };
