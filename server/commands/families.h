@@ -12,8 +12,11 @@ extern const struct command string_commands[], counter_commands[], bitmap_comman
     list_commands[], list_pop_commands[], key_commands[], inspection_commands[], listing_commands[],
     expiry_commands[], serialization_commands[], database_commands[], connection_commands[],
     client_commands[], transaction_commands[], pubsub_commands[], script_commands[], snapshot_commands[],
-    saving_commands[], replication_commands[], config_commands[], info_commands[], monitor_commands[],
-    diagnostic_commands[], introspection_commands[];
+    saving_commands[], replication_commands[], config_commands[], user_commands[], memory_commands[],
+    info_commands[], monitor_commands[], diagnostic_commands[], introspection_commands[];
+
+/* Replies with the names that match, of the commands that are in any of these categories. */
+void list_commands_in(struct call *call, unsigned categories, struct slice pattern);
 
 /* Answers HELP from the rows of its siblings. */
 void run_help(struct call *call);

@@ -92,24 +92,30 @@ enum { INSPECT = COMMAND_READS | COMMAND_IGNORES_VALUES };
 
 static const struct command object_subcommands[] = {
     {"encoding", 3, INSPECT, SECOND_KEY, run_object_encoding, "key",
-     "Returns the encoding that Redis would use for the value."},
-    {"freq", 3, INSPECT, SECOND_KEY, run_object_freq, "key", "Returns a key's logarithmic count of uses."},
+     "Returns the encoding that Redis would use for the value.", .use = MEASURES_KEYS},
+    {"freq", 3, INSPECT, SECOND_KEY, run_object_freq, "key", "Returns a key's logarithmic count of uses.",
+     .use = MEASURES_KEYS},
     {"idletime", 3, INSPECT, SECOND_KEY, run_object_idletime, "key",
-     "Returns the seconds since a key was last used."},
-    {"refcount", 3, INSPECT, SECOND_KEY, run_object_refcount, "key", "Returns 1: values are never shared."},
+     "Returns the seconds since a key was last used.", .use = MEASURES_KEYS},
+    {"refcount", 3, INSPECT, SECOND_KEY, run_object_refcount, "key", "Returns 1: values are never shared.",
+     .use = MEASURES_KEYS},
     HELP_SUBCOMMAND,
     {0},
 };
 
 static const struct command memory_subcommands[] = {
     {"usage", -3, INSPECT, SECOND_KEY, run_memory_usage, "key [SAMPLES count]",
-     "Returns the bytes that a key takes in the live table."},
+     "Returns the bytes that a key takes in the live table.", .use = MEASURES_KEYS},
     HELP_SUBCOMMAND,
     {0},
 };
 
 const struct command inspection_commands[] = {
     {"object", -2, 0, NO_KEYS, NULL, "", "Inspects a key.", object_subcommands},
+    {0},
+};
+
+const struct command memory_commands[] = {
     {"memory", -2, 0, NO_KEYS, NULL, "", "Reports on memory.", memory_subcommands},
     {0},
 };

@@ -1,6 +1,7 @@
 /* COMMAND and HELP: the command table, as clients see it. */
 #include "common/glob.h"
 #include "server/commands/families.h"
+#include "server/execute/access/categories.h"
 #include "server/execute/call.h"
 #include "server/execute/executor.h"
 
@@ -47,28 +48,15 @@ static struct words flags_of(const struct command *spec) {
     return words;
 }
 
-static struct words categories_of(const struct command_entry *command) {
-    static const char *const by_group[][2] = {{"generic", "@keyspace"},
-                                              {"string", "@string"},
-                                              {"hash", "@hash"},
-                                              {"set", "@set"},
-                                              {"sorted-set", "@sortedset"},
-                                              {"list", "@list"},
-                                              {"pubsub", "@pubsub"},
-                                              {"connection", "@connection"},
-                                              {"transactions", "@transaction"},
-                                              {"scripting", "@scripting"}};
-    unsigned flags = command->spec->flags;
-    struct words words = {0};
-    add_if(&words, flags & COMMAND_READS, "@read");
-    add_if(&words, flags & COMMAND_WRITES, "@write");
-    for (size_t i = 0; i < COUNT_OF(by_group); i++)
-        add_if(&words, strcmp(command->group, by_group[i][0]) == 0, by_group[i][1]);
-    add_if(&words, flags & COMMAND_ADMIN, "@admin");
-    add_if(&words, true, flags & COMMAND_FAST ? "@fast" : "@slow");
-    add_if(&words, flags & COMMAND_MAY_BLOCK, "@blocking");
-    add_if(&words, flags & COMMAND_ADMIN, "@dangerous");
-    return words;
+static void reply_categories(struct reply *reply, const struct command_entry *command) {
+    unsigned categories = categories_of(command);
+    reply_set(reply, (size_t)__builtin_popcount(categories));
+    for (unsigned category = 1; category < CATEGORIES_END; category *= 2) {
+        if (!(categories & category)) continue;
+        char name[32];
+        snprintf(name, sizeof name, "@%s", category_name(category));
+        reply_status(reply, name);
+    }
 }
 
 static void reply_words(struct reply *reply, struct words words) {
@@ -134,7 +122,7 @@ static void reply_info(struct reply *reply, const struct command_entry *command)
     reply_integer(reply, spec->keys.first);
     reply_integer(reply, spec->keys.last);
     reply_integer(reply, spec->keys.step);
-    reply_words(reply, categories_of(command));
+    reply_categories(reply, command);
     reply_set(reply, 0); /* tips for cluster clients */
     reply_key_specs(reply, spec);
     reply_array(reply, command->subcommand_count);
@@ -180,7 +168,7 @@ static void reply_docs(struct reply *reply, const struct command_entry *command)
     reply_map(reply, fields);
     reply_text_field(reply, "summary", command->spec->summary);
     reply_text_field(reply, "since", "1.0.0");
-    reply_text_field(reply, "group", command->group);
+    reply_text_field(reply, "group", command->family->group);
     if (has_arguments) {
         reply_text(reply, "arguments");
         reply_arguments(reply, command->spec->syntax);
@@ -230,35 +218,34 @@ static void run_count(struct call *call) {
     reply_integer(call->reply, (int64_t)executor_registry(call->executor)->top_level_count);
 }
 
-static bool passes_filter(const struct command_entry *command, struct slice kind, struct slice value) {
-    if (slice_is(kind, "pattern")) return glob_matches_lower_case(value, slice_of(command->name));
-    struct words categories = categories_of(command);
-    for (size_t i = 0; slice_is(kind, "aclcat") && i < categories.count; i++)
-        if (slice_is(value, categories.items[i] + 1)) return true;
-    return false;
-}
-
-static bool has_filter(const struct call *call) {
-    if (call->argc != 5 || !slice_is(call->argv[2], "filterby")) return false;
-    struct slice kind = call->argv[3];
-    return slice_is(kind, "pattern") || slice_is(kind, "aclcat") || slice_is(kind, "module");
-}
-
-static void run_list(struct call *call) {
-    const struct slice *argv = call->argv;
+void list_commands_in(struct call *call, unsigned categories, struct slice pattern) {
     const struct registry *registry = executor_registry(call->executor);
-    if (call->argc != 2 && !has_filter(call)) {
-        call_error(call, SYNTAX_ERROR);
-        return;
-    }
     size_t mark = call_mark(call), count = 0;
     for (size_t i = 0; i < registry->count; i++) {
-        if (registry->entries[i].is_hidden) continue;
-        if (call->argc == 5 && !passes_filter(&registry->entries[i], argv[3], argv[4])) continue;
-        reply_text(call->reply, registry->entries[i].name);
+        const struct command_entry *command = &registry->entries[i];
+        if (command->is_hidden || !(categories_of(command) & categories) ||
+            !glob_matches_lower_case(pattern, slice_of(command->name)))
+            continue;
+        reply_text(call->reply, command->name);
         count++;
     }
     reply_close_array(call->reply, mark, count);
+}
+
+static void run_list(struct call *call) {
+    enum { ANY_CATEGORY = CATEGORIES_END - 1 };
+    const struct slice *argv = call->argv;
+    bool has_filter = call->argc == 5 && slice_is(argv[2], "filterby");
+    if (call->argc == 2)
+        list_commands_in(call, ANY_CATEGORY, SLICE("*"));
+    else if (has_filter && slice_is(argv[3], "pattern"))
+        list_commands_in(call, ANY_CATEGORY, argv[4]);
+    else if (has_filter && slice_is(argv[3], "aclcat"))
+        list_commands_in(call, category_named(argv[4]), SLICE("*"));
+    else if (has_filter && slice_is(argv[3], "module"))
+        reply_array(call->reply, 0);
+    else
+        call_error(call, SYNTAX_ERROR);
 }
 
 /* Only a script may do without the keys that it counts. */

@@ -23,10 +23,11 @@ static inline size_t first_slot(uint64_t signature) {
     return signature * 0x9e3779b97f4a7c15 >> (64 - REGISTRY_SLOT_BITS);
 }
 
-static struct command_entry *add(struct registry *registry, const struct command *spec, const char *group,
-                                 const struct command_entry *parent) {
-    struct command_entry *entry = &registry->entries[registry->count++];
-    *entry = (struct command_entry){.spec = spec, .group = group, .parent = parent};
+static struct command_entry *add(struct registry *registry, const struct command *spec,
+                                 const struct command_family *family, const struct command_entry *parent) {
+    struct command_entry *entry = &registry->entries[registry->count];
+    *entry =
+        (struct command_entry){.spec = spec, .family = family, .number = registry->count++, .parent = parent};
     entry->name_length = (size_t)snprintf(entry->name, sizeof entry->name, "%s%s%s",
                                           parent ? parent->spec->name : "", parent ? "|" : "", spec->name);
     return entry;
@@ -53,7 +54,7 @@ static struct command_entry *search(const struct registry *registry, struct slic
 static bool apply_rename(struct registry *registry, const struct rename *rename, struct error *error) {
     struct command_entry *entry = search(registry, slice_of(rename->from));
     if (!entry)
-        return missing_has_name(slice_of(rename->from)) ||
+        return missing_has_command((struct slice[]){slice_of(rename->from)}, 1) ||
                fail(error, "rename-command: there is no command %s", rename->from);
     const struct command_entry *namesake = search(registry, slice_of(rename->to));
     if (namesake && namesake != entry)
@@ -87,10 +88,10 @@ bool registry_init(struct registry *registry, const struct command_family *famil
 
     for (size_t i = 0; families[i].commands; i++) {
         for (const struct command *spec = families[i].commands; spec->name; spec++) {
-            struct command_entry *entry = add(registry, spec, families[i].group, NULL);
+            struct command_entry *entry = add(registry, spec, &families[i], NULL);
             entry->subcommand_count = count_rows(spec->subcommands);
             for (size_t k = 0; k < entry->subcommand_count; k++)
-                add(registry, &spec->subcommands[k], entry->group, entry);
+                add(registry, &spec->subcommands[k], entry->family, entry);
         }
     }
     for (size_t i = 0; i < renames->count; i++)

@@ -17,7 +17,8 @@ struct command_entry {
     char name[32]; /* "get", or "config|get" */
     size_t name_length;
     uint64_t signature;
-    const char *group;
+    const struct command_family *family;
+    size_t number; /* among the entries, of which there are fewer than slots */
     const struct command_entry *parent;
     const char *new_name; /* from rename-command, or NULL; no other name then finds it */
     bool is_hidden;

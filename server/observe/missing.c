@@ -3,7 +3,7 @@
 #include "server/observe/report.h"
 
 static const char names[] =
-    "acl asking client|capa client|import-source client|no-touch cluster clusterscan commandlog "
+    "asking client|capa client|import-source client|no-touch cluster clusterscan commandlog "
     "command|getkeysandflags debug delex delifeq digest fcall fcall_ro function geoadd geodist geohash "
     "geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore hexpire "
     "hexpireat hexpiretime hgetdel hgetex hotkeys hpersist hpexpire hpexpireat hpexpiretime hpttl hsetex "
@@ -25,8 +25,8 @@ static struct slice find_name(const struct slice *argv, size_t argc) {
     return name;
 }
 
-bool missing_has_name(struct slice name) {
-    return find_name(&name, 1).length > 0;
+bool missing_has_command(const struct slice *argv, size_t argc) {
+    return find_name(argv, argc).length > 0;
 }
 
 void missing_note(struct missing_commands *missing, const struct settings *settings, const struct slice *argv,

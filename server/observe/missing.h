@@ -24,5 +24,5 @@ void missing_note(struct missing_commands *missing, const struct settings *setti
 /* A command that has been reported is not reported again. */
 void missing_reset_counts(struct missing_commands *missing);
 
-/* Whether this is such a command, as a whole. */
-bool missing_has_name(struct slice name);
+/* Whether a request that starts with these words would be counted. */
+bool missing_has_command(const struct slice *argv, size_t argc);

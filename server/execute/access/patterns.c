@@ -1,0 +1,66 @@
+#include "server/execute/access/patterns.h"
+
+#include "common/glob.h"
+#include "server/execute/command.h"
+
+struct pattern {
+    unsigned rights;
+    struct slice text;
+};
+
+static bool take_pattern(struct slice *list, struct pattern *pattern) {
+    if (list->length == 0) return false;
+    struct slice item = slice_take_until(list, ' ');
+    *pattern = (struct pattern){(unsigned char)item.data[0], slice_after(item, 1)};
+    return true;
+}
+
+void patterns_reset(struct patterns *patterns, bool allows_all) {
+    buffer_release(&patterns->list);
+    *patterns = (struct patterns){.allows_all = allows_all};
+}
+
+/* Its rights, or NULL. */
+static char *find(const struct patterns *patterns, struct slice text) {
+    struct pattern pattern;
+    for (struct slice rest = buffer_slice(&patterns->list); take_pattern(&rest, &pattern);)
+        if (slice_equals(pattern.text, text))
+            return patterns->list.data + (pattern.text.data - patterns->list.data) - 1;
+    return NULL;
+}
+
+void patterns_add(struct patterns *patterns, struct slice pattern, unsigned rights) {
+    char *old_rights = find(patterns, pattern);
+    if (old_rights) {
+        *old_rights = (char)((unsigned)*old_rights | rights);
+    } else if (buffer_reserve(&patterns->list, pattern.length + 2)) {
+        buffer_append_byte(&patterns->list, (char)rights);
+        buffer_append(&patterns->list, pattern);
+        buffer_append_byte(&patterns->list, ' ');
+        patterns->count++;
+    }
+}
+
+bool patterns_match(const struct patterns *patterns, struct slice name, unsigned rights) {
+    if (patterns->allows_all) return true;
+    struct pattern pattern;
+    for (struct slice rest = buffer_slice(&patterns->list); take_pattern(&rest, &pattern);)
+        if ((pattern.rights & rights) == rights && glob_matches(pattern.text, name)) return true;
+    return false;
+}
+
+bool patterns_include(const struct patterns *patterns, struct slice pattern) {
+    return patterns->allows_all || find(patterns, pattern) != NULL;
+}
+
+void patterns_describe(const struct patterns *patterns, char sigil, struct buffer *out) {
+    if (patterns->allows_all) buffer_printf(out, "%c*", sigil);
+    struct pattern pattern;
+    for (struct slice rest = buffer_slice(&patterns->list); take_pattern(&rest, &pattern);) {
+        if (pattern.rights == RIGHT_TO_READ) buffer_append(out, SLICE("%R"));
+        if (pattern.rights == RIGHT_TO_WRITE) buffer_append(out, SLICE("%W"));
+        buffer_append_byte(out, sigil);
+        buffer_append(out, pattern.text);
+        if (rest.length > 0) buffer_append_byte(out, ' ');
+    }
+}
