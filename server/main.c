@@ -23,6 +23,7 @@ static void print_help(void) {
             printf("%s%s", i ? ", " : ": ", row->choices[i]);
         putchar('\n');
     }
+    puts("  --user NAME RULE...\n      define a user, with the rules of ACL SETUSER");
     puts("  --rename-command COMMAND NAME\n      give a command another name, or with \"\" hide it");
 }
 

@@ -5,6 +5,7 @@
 
 #include "server/commands/caching.h"
 #include "server/commands/families.h"
+#include "server/execute/access/access.h"
 #include "server/execute/clients.h"
 #include "server/execute/muting.h"
 #include "server/execute/pause.h"
@@ -79,6 +80,7 @@ static void run_info(struct call *call) {
 struct filter {
     int64_t id;
     struct slice type, address, local_address;
+    const struct user *user;
     bool includes_caller;
 };
 
@@ -99,6 +101,7 @@ static bool has_type(const struct client_status *status, struct slice type) {
 static bool passes(const struct call *call, const struct filter *filter, const struct client_status *status) {
     if (!filter->includes_caller && status->id == session_id(call->session)) return false;
     if (filter->id && status->id != (uint64_t)filter->id) return false;
+    if (filter->user && status->user != filter->user) return false;
     if (filter->type.data && !has_type(status, filter->type)) return false;
     if (filter->address.data && !slice_equals(filter->address, slice_of(status->peer.text))) return false;
     return !filter->local_address.data || slice_equals(filter->local_address, slice_of(status->local.text));
@@ -122,8 +125,9 @@ static bool select_client(struct selection *selection, const struct client_statu
     return false;
 }
 
-static bool select_peer(void *selection, const struct peer *peer) {
-    struct client_status status = client_status_of_peer(peer);
+static bool select_peer(void *context, const struct peer *peer) {
+    struct selection *selection = context;
+    struct client_status status = client_status_of_peer(selection->call->executor, peer);
     return select_client(selection, &status);
 }
 
@@ -206,8 +210,8 @@ static void parse_kill_filter(struct call *call, struct slice name, struct slice
     } else if (slice_is(name, "laddr")) {
         filter->local_address = value;
     } else if (slice_is(name, "user")) {
-        if (!slice_equals(value, SLICE("default")))
-            call_error(call, "ERR No such user '%.*s'", SLICE_ARGS(value, 128));
+        filter->user = users_find(access_users(call->executor), value);
+        if (!filter->user) call_error(call, "ERR No such user '%.*s'", SLICE_ARGS(value, 128));
     } else if (slice_is(name, "skipme") && (slice_is(value, "yes") || slice_is(value, "no"))) {
         filter->includes_caller = slice_is(value, "no");
     } else {

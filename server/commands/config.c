@@ -5,6 +5,8 @@
 #include "server/commands/families.h"
 #include "server/commands/services.h"
 #include "server/config/loader.h"
+#include "server/execute/access/access.h"
+#include "server/execute/access/definitions.h"
 #include "server/execute/call.h"
 #include "server/execute/executor.h"
 #include "server/execute/wait.h"
@@ -148,7 +150,9 @@ static void run_set(struct call *call) {
         return;
     }
     if (tls) network_switch_tls(services->network, tls);
+    bool has_new_password = strcmp(changed.requirepass, call_settings(call)->requirepass) != 0;
     services->change_settings(services->context, &changed);
+    if (has_new_password) access_follow_requirepass(call->executor);
 }
 
 static void run_resetstat(struct call *call) {
@@ -156,12 +160,23 @@ static void run_resetstat(struct call *call) {
     reply_ok(call->reply);
 }
 
+static bool rewrite(const struct call *call, const char *path, struct error *error) {
+    struct settings wanted = *call_settings(call);
+    struct buffer users = {0};
+    bool is_listed = wanted.aclfile[0] || definitions_list(access_users(call->executor),
+                                                           access_rule_context(call->executor), &users);
+    wanted.user_lines = buffer_slice(&users);
+    bool is_rewritten = is_listed ? rewrite_config_file(path, &wanted, error) : fail_memory(error);
+    buffer_release(&users);
+    return is_rewritten;
+}
+
 static void run_rewrite(struct call *call) {
     const char *path = call_services(call)->config_path;
     struct error error;
     if (!path[0])
         call_error(call, "ERR The server is running without a config file");
-    else if (!rewrite_config_file(path, call_settings(call), &error))
+    else if (!rewrite(call, path, &error))
         call_error(call, "ERR Rewriting config file: %s", error.text);
     else
         reply_ok(call->reply);

@@ -1,9 +1,8 @@
 /* Opening, checking and ending a session. */
-#include <openssl/crypto.h>
-
 #include "server/commands/clients.h"
 #include "server/commands/families.h"
 #include "server/config/version.h"
+#include "server/execute/access/access.h"
 #include "server/execute/muting.h"
 #include "server/execute/pubsub.h"
 
@@ -40,33 +39,15 @@ static void refuse_for_cluster(struct call *call) {
     call_error(call, "ERR This instance has cluster support disabled");
 }
 
-/* Both are compared at their full padded size, so the time depends on neither the password nor its length. */
-static bool is_password(const struct settings *settings, struct slice attempt) {
-    char padded[sizeof settings->requirepass] = {0};
-    if (attempt.length > MAX_PASSWORD_BYTES || slice_has_nul(attempt)) return false;
-    store_bytes(padded, attempt.data, attempt.length);
-    return CRYPTO_memcmp(padded, settings->requirepass, sizeof padded) == 0;
-}
-
-static bool authenticate(struct call *call, struct slice user, struct slice password) {
-    const struct settings *settings = call_settings(call);
-    if (!slice_equals(user, SLICE("default")) ||
-        (settings->requirepass[0] && !is_password(settings, password))) {
-        call_error(call, "WRONGPASS invalid username-password pair or user is disabled.");
-        return false;
-    }
-    session_authenticate(call->session);
-    return true;
-}
-
 static void run_auth(struct call *call) {
+    const struct user *default_user = users_find(access_users(call->executor), SLICE(DEFAULT_USER));
     if (call->argc > 3)
         call_error(call, SYNTAX_ERROR);
-    else if (call->argc == 2 && !call_settings(call)->requirepass[0])
+    else if (call->argc == 2 && default_user->rules.takes_any_password)
         call_error(call, "ERR AUTH <password> called without any password configured for the default user. "
                          "Are you sure your configuration is correct?");
-    else if (authenticate(call, call->argc == 3 ? call->argv[1] : SLICE("default"),
-                          call->argv[call->argc - 1]))
+    else if (call_log_in(call, call->argc == 3 ? call->argv[1] : SLICE(DEFAULT_USER),
+                         call->argv[call->argc - 1]))
         reply_ok(call->reply);
 }
 
@@ -107,7 +88,7 @@ static void run_hello(struct call *call) {
             call_error(call, "ERR Syntax error in HELLO option '%.*s'", SLICE_ARGS(call->argv[i], 512));
         }
     }
-    if (call->failed || (credentials && !authenticate(call, credentials[0], credentials[1]))) return;
+    if (call->failed || (credentials && !call_log_in(call, credentials[0], credentials[1]))) return;
     if (session_needs_auth(call->session)) {
         call_error(call, "NOAUTH HELLO must be called with the client already authenticated, otherwise the "
                          "HELLO AUTH <user> <pass> option can be used to "
@@ -128,7 +109,7 @@ const struct command connection_commands[] = {
      "[message]", "Returns PONG, or the message."},
     {"echo", 2, COMMAND_FAST, NO_KEYS, run_echo, "message", "Returns the message."},
     {"auth", -2, ANY_TIME | COMMAND_HAS_SECRETS, NO_KEYS, run_auth, "[username] password",
-     "Gives the password. The only user is default."},
+     "Logs in, as the default user unless it names one."},
     {"hello", -1, ANY_TIME | COMMAND_HAS_SECRETS, NO_KEYS, run_hello,
      "[protover [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3."},
     {"reset", 1, WAY_OUT, NO_KEYS, run_reset, "", "Returns the connection to how it started."},

@@ -30,6 +30,7 @@ const struct command_family command_families[] = {
     {"server", saving_commands},
     {"server", replication_commands},
     {"server", config_commands},
+    {"server", user_commands},
     {"server", memory_commands},
     {"server", info_commands},
     {"server", monitor_commands},

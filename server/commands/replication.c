@@ -2,6 +2,7 @@
 #include "server/replication/replication.h"
 #include "common/clock.h"
 #include "server/commands/families.h"
+#include "server/execute/access/users.h"
 #include "server/execute/call.h"
 #include "server/execute/replica_waits.h"
 #include "server/execute/session.h"
@@ -145,7 +146,7 @@ static bool parse_sync_request(struct call *call, struct sync_request *request) 
 }
 
 static void run_psync(struct call *call) {
-    struct sync_request request = {0};
+    struct sync_request request = {.user_id = session_user(call->session)->id};
     struct error refusal;
     if (!parse_sync_request(call, &request)) return;
     if (!replication_admit(call_replication(call), &request, &refusal)) {
@@ -178,9 +179,11 @@ const struct command replication_commands[] = {
      "Makes this server follow a primary, or be one."},
     {"slaveof", 3, ROLE_CHANGE, NO_KEYS, run_replicaof, "host port|NO ONE", "The same as REPLICAOF."},
     {"role", 1, COMMAND_NO_SCRIPT | COMMAND_FAST, NO_KEYS, run_role, "",
-     "Returns whether this server is a primary or a replica, and of which."},
+     "Returns whether this server is a primary or a replica, and of which.",
+     .categories = CATEGORY_ADMIN | CATEGORY_DANGEROUS},
     {"wait", 3, COMMAND_NO_SCRIPT | COMMAND_MAY_BLOCK | COMMAND_NOT_WHILE_LOADING, NO_KEYS, run_wait,
-     "numreplicas timeout", "Waits until so many replicas have the writes so far."},
+     "numreplicas timeout", "Waits until so many replicas have the writes so far.",
+     .categories = CATEGORY_CONNECTION},
     {"failover", -1, ROLE_CHANGE, NO_KEYS, run_failover,
      "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]",
      "Changes places with a replica, and loses no write."},

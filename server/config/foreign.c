@@ -1,14 +1,12 @@
 /* What becomes of the directives in a redis.conf that are not settings here. */
-#include <openssl/evp.h>
-
-#include "common/number.h"
+#include "server/config/password.h"
 #include "server/config/settings.h"
 
 /* These tune what Firn does not have, or does in its own way. A name that ends in a hyphen stands for all
  * that start with it and are not settings. What hide-user-data-from-log and the enable-* directives forbid,
  * Firn never does. */
 static const char ignored[] =
-    "acl-pubsub-default acllog-max-len active-defrag- active-expire-effort activedefrag activerehashing "
+    "active-defrag- active-expire-effort activedefrag activerehashing "
     "always-show-logo aof-disable-auto-gc aof-load-corrupt-tail-max-size aof-load-truncated "
     "aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled aof-use-rdb-preamble "
     "aof_rewrite_cpulist array- availability-zone backup-sealed-ttl backupdirname bgsave-cpulist "
@@ -37,13 +35,11 @@ static const struct {
     const char *names, *off, *reason;
 } refused[] = {
     {"cluster-enabled", "no", "Firn has no cluster mode; shard with twemproxy"},
-    {"aclfile", "", "Firn has no users or ACLs; use requirepass"},
-    {"user", NULL, "Firn has no users or ACLs; remove this, and set requirepass if you need a password"},
     {"loadmodule", NULL, "Firn has no modules"},
     {"syslog-enabled", "no", "Firn logs to standard output or to logfile"},
     {"socket-mark-id", "0", "Firn does not mark its sockets"},
     {"shutdown-on-sigint shutdown-on-sigterm", "default", "a signal always does what a plain SHUTDOWN does"},
-    {"tls-auth-clients-user", "off", "Firn has no users or ACLs"},
+    {"tls-auth-clients-user", "off", "clients log in with AUTH, whatever their certificates say"},
     {"tls-auto-reload-interval", "0", "load a renewed certificate with CONFIG SET tls-cert-file"},
     {"rdma-port", "0", "Firn has no RDMA"},
     {"import-mode", "no", "Firn always expires and evicts keys"},
@@ -70,19 +66,15 @@ void foreign_visit_features(void (*visit)(void *context, struct slice name, cons
     }
 }
 
-static bool is_hash_of(struct slice word, const char *password) {
-    unsigned char digest[32];
-    if (!password[0] || word.length != 1 + 2 * sizeof digest || word.data[0] != '#' ||
-        EVP_Digest(password, strlen(password), digest, NULL, EVP_sha256(), NULL) != 1)
-        return false;
-    for (size_t i = 0; i < sizeof digest; i++)
-        if (hex_digit_value(word.data[1 + 2 * i]) != digest[i] >> 4 ||
-            hex_digit_value(word.data[2 + 2 * i]) != (digest[i] & 15))
-            return false;
-    return true;
+static bool is_hash_of(struct slice word, const char *text) {
+    struct password given, expected;
+    return text[0] && slice_starts_with(word, SLICE("#")) &&
+           password_from_hex(&given, slice_after(word, 1)) && password_from_text(&expected, slice_of(text)) &&
+           password_equals(&given, &expected);
 }
 
-/* Redis's CONFIG REWRITE adds a line for the default user that only says again what requirepass does. */
+/* Redis's CONFIG REWRITE adds a line for the default user that only says again what requirepass does. It
+ * is passed over, so that it cannot outlive a change of that password. */
 static bool restates_default_user(struct slice rules, const char *password) {
     if (!slice_is(slice_take_word(&rules), "default") || !slice_is(slice_take_word(&rules), "on"))
         return false;

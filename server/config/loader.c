@@ -7,8 +7,7 @@
 
 #include "common/input.h"
 #include "common/words.h"
-
-#define LARGEST_FILE (16 * MIB)
+#include "server/config/user_lines.h"
 
 enum { DEEPEST_INCLUDE = 8, MOST_FILES = 1000, MOST_PROBLEM_BYTES = 64 * KIB };
 
@@ -21,7 +20,8 @@ struct loader loader_start(struct settings *settings) {
 bool loader_finish(struct loader *loader, struct error *error) {
     struct buffer *problems = &loader->problems;
     if (!loader->saw_appendonly) loader->settings->appendonly = loader->settings->save.count > 0;
-    if (problems->length == 0) return !problems->failed || fail_memory(error);
+    loader->settings->user_lines = buffer_slice(&loader->users);
+    if (problems->length == 0) return (!problems->failed && !loader->users.failed) || fail_memory(error);
     const char *end_before = memrchr(problems->data, '\n', problems->length - 1);
     size_t start = end_before ? (size_t)(end_before + 1 - problems->data) : 0;
     error_set(error, 0, "%.*s", (int)(problems->length - 1 - start), problems->data + start);
@@ -32,10 +32,11 @@ bool loader_finish(struct loader *loader, struct error *error) {
 void loader_deinit(struct loader *loader) {
     buffer_release(&loader->ignored);
     buffer_release(&loader->problems);
+    buffer_release(&loader->users);
 }
 
 static bool normalize(struct slice raw, const char *path, struct buffer *text, struct error *error) {
-    if (raw.length > LARGEST_FILE) return fail(error, "%s is larger than 16 MB", path);
+    if (raw.length > LARGEST_CONFIG_FILE) return fail(error, "%s is larger than 16 MB", path);
     if (slice_has_nul(raw))
         return fail(error, "%s is not UTF-8 text; if it is UTF-16, save it as UTF-8", path);
     if (slice_starts_with(raw, SLICE("\xef\xbb\xbf"))) raw = slice_after(raw, 3);
@@ -52,7 +53,7 @@ bool read_config_text(const char *path, struct buffer *text, struct error *error
     struct input input =
         input_from_fd(strcmp(path, "-") == 0 ? dup(STDIN_FILENO) : open(path, O_RDONLY | O_CLOEXEC));
     if (input.fd < 0) return fail_errno(error, "cannot open %s", path);
-    input_need(&input, LARGEST_FILE + 1);
+    input_need(&input, LARGEST_CONFIG_FILE + 1);
     errno = input.failure;
     bool read =
         input.failure ? fail_errno(error, "cannot read %s", path) : normalize(input.rest, path, text, error);
@@ -98,10 +99,17 @@ static bool add_save_points(struct loader *loader, const struct setting *row, st
 struct directive {
     struct slice name;
     struct buffer value;
+    struct buffer user_words; /* for `user`, whose passwords may have spaces: the same as in user_lines.h */
     size_t words;
 };
 
+static void directive_release(struct directive *directive) {
+    buffer_release(&directive->value);
+    buffer_release(&directive->user_words);
+}
+
 static void add_word(struct directive *directive, struct slice word) {
+    if (slice_is(directive->name, "user")) user_lines_add_word(&directive->user_words, word);
     if (directive->words++ > 0) buffer_append_byte(&directive->value, ' ');
     buffer_append(&directive->value, word);
 }
@@ -119,10 +127,10 @@ static bool add_words(struct directive *directive, struct slice text, struct err
 
 /* As in Redis, a list that comes as one word is split again, so '""' is an empty one. */
 static bool split_again(struct directive *directive, struct error *error) {
-    struct buffer whole = directive->value;
+    struct directive whole = *directive;
     *directive = (struct directive){.name = directive->name};
-    bool split = add_words(directive, buffer_slice(&whole), error);
-    buffer_release(&whole);
+    bool split = add_words(directive, buffer_slice(&whole.value), error);
+    directive_release(&whole);
     return split && (!directive->value.failed || fail_memory(error));
 }
 
@@ -163,6 +171,22 @@ static bool apply_foreign(struct loader *loader, const struct directive *directi
     return true;
 }
 
+/* The rules are checked later, against the commands. */
+static bool add_user(struct loader *loader, struct directive *directive, struct error *error) {
+    if (directive->words == 1 && !split_again(directive, error)) return false;
+    if (directive->words == 0) return fail(error, "user needs a name, and then its rules");
+    if (directive->user_words.failed) return fail_memory(error);
+    if (foreign_directive(loader->settings, directive->name, buffer_slice(&directive->value), error) ==
+        FOREIGN_IGNORED)
+        return true;
+    struct error place = {"--user"};
+    if (loader->file) error_set(&place, 0, "%s, line %zu", loader->file, loader->line);
+    user_lines_begin(&loader->users, place.text, loader->file ? loader->file : "");
+    buffer_append(&loader->users, buffer_slice(&directive->user_words));
+    user_lines_end(&loader->users);
+    return true;
+}
+
 static bool check_word_count(const struct loader *loader, const struct setting *row, size_t words,
                              struct error *error) {
     if (words == 1 || row->type == &setting_save_points) return true;
@@ -184,6 +208,7 @@ static bool apply(struct loader *loader, struct directive *directive, struct err
         return directive->words == 1 ? include(loader, buffer_text(&directive->value), error)
                                      : fail(error, "include takes one path");
     if (slice_is(name, "rename-command")) return add_rename(&loader->settings->renames, directive, error);
+    if (slice_is(name, "user")) return add_user(loader, directive, error);
     const struct setting *row = setting_find(name);
     if (!row) return apply_foreign(loader, directive, error);
     if (!check_word_count(loader, row, directive->words, error)) return false;
@@ -205,7 +230,7 @@ static bool read_line(struct loader *loader, struct slice line, char *unescaped,
     if (result != WORD_FOUND) return result == WORD_NONE || fail(error, "unbalanced quotes");
     bool applied = add_words(&directive, line, error) && apply(loader, &directive, error);
     loader->lacks_secret = directive.words == 0 && setting_is_secret(directive.name);
-    buffer_release(&directive.value);
+    directive_release(&directive);
     return applied;
 }
 
@@ -213,10 +238,13 @@ bool loader_read_text(struct loader *loader, struct slice text, const char *orig
     char *unescaped = malloc(text.length + 1);
     if (!unescaped) return fail_memory(error);
     for (size_t number = 1; text.length > 0 && loader->problems.length < MOST_PROBLEM_BYTES; number++) {
+        loader->file = origin;
+        loader->line = number;
         if (read_line(loader, slice_take_until(&text, '\n'), unescaped, error)) continue;
         error_set(error, 0, "%s, line %zu: %s", origin, number, error->text);
         buffer_printf(&loader->problems, "%s\n", error->text);
     }
+    loader->file = NULL;
     free(unescaped);
     return true;
 }
@@ -275,7 +303,7 @@ bool loader_read_flags(struct loader *loader, char **words, size_t count, struct
                         word_excerpt(slice_of(words[at])).text);
         struct directive directive = {0};
         bool applied = read_flag(words, count, &at, &directive, error) && apply(loader, &directive, error);
-        buffer_release(&directive.value);
+        directive_release(&directive);
         if (!applied) return false;
     }
     return true;

@@ -3,11 +3,16 @@
 
 #include "server/config/settings.h"
 
+#define LARGEST_CONFIG_FILE (16 * MIB)
+
 struct loader {
     struct settings *settings;
     struct buffer ignored;  /* the names of Redis's directives that make no difference, each after a space */
     struct buffer problems; /* a line for each bad line of a file */
-    bool lacks_secret;      /* the last line named a password and gave none */
+    struct buffer users;    /* as in user_lines.h */
+    const char *file;       /* being read; NULL for flags */
+    size_t line;
+    bool lacks_secret; /* the last line named a password and gave none */
     bool saw_save, saw_appendonly;
     unsigned depth, files_left; /* bounds on `include` */
 };
@@ -35,5 +40,9 @@ bool loader_read_flags(struct loader *loader, char **words, size_t count, struct
 /* Reads a whole text file of at most 16 MB, without any byte-order mark and with \n for every line end. */
 bool read_config_text(const char *path, struct buffer *text, struct error *error);
 
-/* CONFIG REWRITE: changes the file so that it gives these settings, and keeps its other lines. */
+/* Replaces a file at once, and keeps its owner and its permissions where it can. */
+bool write_config_text(const char *path, struct slice text, struct error *error);
+
+/* CONFIG REWRITE: changes the file so that it gives these settings and their users, and keeps its other
+ * lines. */
 bool rewrite_config_file(const char *path, const struct settings *settings, struct error *error);

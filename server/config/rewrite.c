@@ -1,5 +1,5 @@
 /* A setting whose value the file already gives is left alone. Any other loses its lines and gets a new one
- * at the end, where no `include` can override it. */
+ * at the end, where no `include` can override it. So do all the users. */
 #include <fcntl.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -7,9 +7,11 @@
 
 #include "common/words.h"
 #include "server/config/loader.h"
+#include "server/config/user_lines.h"
 #include "storage/file.h"
 
 struct rewrite {
+    const char *path;
     const struct settings *wanted;
     struct settings given;
     struct buffer out, one, other;
@@ -34,8 +36,9 @@ static void keep_other_lines(struct rewrite *rewrite, struct slice text) {
     while (unescaped && text.length > 0) {
         struct slice line = slice_take_until(&text, '\n'), rest = line, name;
         char *out = unescaped;
-        const struct setting *row = word_take(&rest, &out, &name) == WORD_FOUND ? setting_find(name) : NULL;
-        if (row && must_write(rewrite, row)) continue;
+        if (word_take(&rest, &out, &name) != WORD_FOUND) name = SLICE("");
+        const struct setting *row = setting_find(name);
+        if (row ? must_write(rewrite, row) : slice_is(name, "user")) continue;
         buffer_append(&rewrite->out, line);
         buffer_append_byte(&rewrite->out, '\n');
     }
@@ -57,6 +60,16 @@ static void append_line(struct rewrite *rewrite, const struct setting *row) {
     buffer_append_byte(&rewrite->out, '\n');
 }
 
+/* A later line can redefine a user that an included file has, but none can remove it. */
+static bool check_can_be_rewritten(void *context, const struct user_line *line, struct error *error) {
+    const struct rewrite *rewrite = context;
+    if (slice_equals(line->file, slice_of(rewrite->path)) ||
+        user_lines_have(rewrite->wanted->user_lines, line->name))
+        return true;
+    return fail(error, "the user %s would come back from %.*s; remove it there",
+                word_excerpt(line->name).text, SLICE_ARGS(line->place, 400));
+}
+
 static bool replace_file(const char *path, struct slice text, struct error *error) {
     const char *name;
     int directory = file_open_parent(path, &name, error);
@@ -75,19 +88,28 @@ static bool replace_file(const char *path, struct slice text, struct error *erro
     return replaced;
 }
 
+bool write_config_text(const char *path, struct slice text, struct error *error) {
+    char target[PATH_MAX]; /* so that a symbolic link stays one */
+    if (text.length > LARGEST_CONFIG_FILE) return fail(error, "%s would be larger than 16 MB", path);
+    return replace_file(realpath(path, target) ? target : path, text, error);
+}
+
 bool rewrite_config_file(const char *path, const struct settings *settings, struct error *error) {
-    struct rewrite rewrite = {.wanted = settings};
+    struct rewrite rewrite = {.path = path, .wanted = settings};
     struct buffer text = {0};
     struct loader loader = loader_start(&rewrite.given);
     bool done = read_config_text(path, &text, error) && loader_read_environment(&loader, error) &&
-                loader_read_text(&loader, buffer_slice(&text), path, error) && loader_finish(&loader, error);
+                loader_read_text(&loader, buffer_slice(&text), path, error) &&
+                loader_finish(&loader, error) &&
+                user_lines_visit(rewrite.given.user_lines, check_can_be_rewritten, &rewrite, error);
     if (done) {
         keep_other_lines(&rewrite, buffer_slice(&text));
         for (const struct setting *row = setting_rows; row->name; row++)
             if (must_write(&rewrite, row)) append_line(&rewrite, row);
-        done = rewrite.out.failed || rewrite.one.failed || rewrite.other.failed
+        done = !user_lines_format(settings->user_lines, &rewrite.out, error) || rewrite.out.failed ||
+                       rewrite.one.failed || rewrite.other.failed
                    ? fail_memory(error)
-                   : replace_file(path, buffer_slice(&rewrite.out), error);
+                   : write_config_text(path, buffer_slice(&rewrite.out), error);
     }
     loader_deinit(&loader);
     buffer_release(&text);

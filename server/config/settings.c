@@ -4,6 +4,7 @@
 
 static const char *const fsync_policies[] = {"always", "everysec", "no", NULL};
 static const char *const report_levels[] = {"debug", "verbose", "notice", "warning", "nothing", NULL};
+static const char *const channel_defaults[] = {"allchannels", "resetchannels", NULL};
 static const char *const client_auth[] = {"no", "yes", "optional", NULL};
 static const char *const eviction_policies[] = {"volatile-lru",   "volatile-lfu", "volatile-random",
                                                 "volatile-ttl",   "allkeys-lru",  "allkeys-lfu",
@@ -29,7 +30,13 @@ const struct setting setting_rows[] = {
     {"protected-mode", FIELD(flag, protected_mode), .initial = "yes",
      .help = "with no password, admit only loopback and the Unix socket"},
     {"requirepass", TEXT(text, requirepass), .initial = "",
-     .help = "password that clients must give with AUTH"},
+     .help = "the default user's password, which clients must then give with AUTH"},
+    {"aclfile", TEXT(text, aclfile), .initial = "", .fixed = true,
+     .help = "file of users, for ACL LOAD and ACL SAVE"},
+    {"acl-pubsub-default", CHOICE(acl_pubsub_default, channel_defaults), .initial = "resetchannels",
+     .help = "the channels that a new user starts with"},
+    {"acllog-max-len", NUMBER(integer, acllog_max_len, 0, INT64_MAX), .initial = "128",
+     .help = "entries that ACL LOG keeps"},
     {"tls-port", NUMBER(integer, tls_port, 0, 65535), .initial = "0", .fixed = true,
      .help = "TLS port; 0 for none"},
     {"tls-cert-file", TEXT(text, tls_cert_file), .initial = "",
@@ -109,7 +116,7 @@ const struct setting setting_rows[] = {
      .help = "host and port of the primary to follow; REPLICAOF changes it"},
     {"masterauth", "primaryauth", TEXT(text, masterauth), .initial = "", .help = "the primary's password"},
     {"masteruser", "primaryuser", TEXT(text, masteruser), .initial = "",
-     .help = "the user to give with it, for a Redis that has users"},
+     .help = "the user to give with it, unless that is the default user"},
     {"tls-replication", FIELD(flag, tls_replication), .initial = "no",
      .help = "reach the primary over TLS, and announce tls-port"},
     {"tls-client-cert-file", TEXT(text, tls_client_cert_file), .initial = "",

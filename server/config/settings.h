@@ -10,6 +10,7 @@ enum { MAX_SAVE_POINTS = 16, MAX_BIND_ADDRESSES = 16, MAX_PASSWORD_BYTES = 512, 
 
 enum fsync_policy { FSYNC_ALWAYS, FSYNC_EVERYSEC, FSYNC_NEVER };
 enum client_class { CLASS_NORMAL, CLASS_REPLICA, CLASS_PUBSUB, CLIENT_CLASSES };
+enum channel_default { NEW_USERS_GET_ALL_CHANNELS, NEW_USERS_GET_NO_CHANNELS };
 enum tls_client_auth { TLS_AUTH_NO, TLS_AUTH_YES, TLS_AUTH_OPTIONAL };
 
 /* The letters of notify-keyspace-events, in the order that they are shown. */
@@ -67,7 +68,9 @@ struct settings {
     int64_t port, tcp_backlog, tcp_keepalive, timeout, unixsocketperm, maxclients;
     char bind[SETTING_TEXT_SIZE], unixsocket[SETTING_TEXT_SIZE], unixsocketgroup[SETTING_TEXT_SIZE];
     bool protected_mode, io_uring, linux_aio;
-    char requirepass[MAX_PASSWORD_BYTES + 1]; /* padded with zeros */
+    char requirepass[MAX_PASSWORD_BYTES + 1];
+    char aclfile[SETTING_TEXT_SIZE];
+    int64_t acl_pubsub_default, acllog_max_len;
 
     int64_t tls_port, tls_auth_clients;
     char tls_cert_file[SETTING_TEXT_SIZE], tls_key_file[SETTING_TEXT_SIZE],
@@ -105,7 +108,9 @@ struct settings {
     char pidfile[SETTING_TEXT_SIZE], logfile[SETTING_TEXT_SIZE];
     int64_t loglevel, slowlog_log_slower_than, slowlog_max_len;
 
-    struct renames renames; /* which has no row, since no client may read it */
+    /* These have no rows, since no client may read them. */
+    struct renames renames;
+    struct slice user_lines; /* as in user_lines.h; borrowed from the loader, and good only for starting */
 };
 
 struct setting;

@@ -80,6 +80,10 @@ bool admit_removal(struct executor *executor, const struct effect *effect) {
 
 /* Requests. */
 
+static bool is_denied(const struct call *call) {
+    return UNLIKELY(call_find_denial(call).reason != DENIED_NOTHING);
+}
+
 static bool may_write(unsigned flags) {
     return flags & (COMMAND_WRITES | COMMAND_MAY_WRITE);
 }
@@ -129,6 +133,7 @@ static ALWAYS_INLINE enum verdict check_session(const struct call *call, unsigne
         return REFUSED_LOADING;
     if (session_needs_auth(session) && !(flags & COMMAND_BEFORE_AUTH)) return REFUSED_NO_AUTH;
     if (UNLIKELY(transaction_is_open(session)) && (flags & COMMAND_NO_MULTI)) return REFUSED_IN_TRANSACTION;
+    if (is_denied(call)) return REFUSED_PERMISSION;
     if (UNLIKELY(pubsub_has_any(session)) && !call->reply->resp3 && !(flags & COMMAND_WHILE_SUBSCRIBED))
         return REFUSED_SUBSCRIBED;
     if (UNLIKELY(executor->state == EXECUTOR_BUSY) && !(flags & COMMAND_WHILE_BUSY)) return REFUSED_BUSY;
@@ -162,6 +167,10 @@ enum verdict admit_request(const struct call *call, size_t request_bytes) {
     return may_write(flags) ? admit_write(call, (struct write){flags, request_bytes, NULL}) : VERDICT_RUN;
 }
 
+enum verdict admit_queued(const struct call *call) {
+    return is_denied(call) ? REFUSED_PERMISSION_SINCE_QUEUED : VERDICT_RUN;
+}
+
 enum verdict admit_from_script(const struct call *call, const struct script_rights *rights,
                                bool has_written) {
     if (!call->command) return REFUSED_UNKNOWN_IN_SCRIPT;
@@ -172,6 +181,7 @@ enum verdict admit_from_script(const struct call *call, const struct script_righ
         write.bytes += call->argv[i].length;
     }
     if (write.flags & COMMAND_NO_SCRIPT) return REFUSED_IN_SCRIPT;
+    if (is_denied(call)) return REFUSED_PERMISSION_IN_SCRIPT;
     if (rights->is_read_only && (write.flags & (COMMAND_WRITES | COMMAND_PUBLISHES)))
         return REFUSED_READ_ONLY_SCRIPT;
     if (!(write.flags & COMMAND_WRITES)) return VERDICT_RUN;

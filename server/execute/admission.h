@@ -21,6 +21,7 @@ enum verdict {
     REFUSED_LOADING,
     REFUSED_NO_AUTH,
     REFUSED_IN_TRANSACTION,
+    REFUSED_PERMISSION,
     REFUSED_SUBSCRIBED,
     REFUSED_BUSY,
     REFUSED_SHUTTING_DOWN,
@@ -39,7 +40,10 @@ enum verdict {
     REFUSED_ARITY_IN_SCRIPT,
     REFUSED_TOO_LONG,
     REFUSED_IN_SCRIPT,
+    REFUSED_PERMISSION_IN_SCRIPT,
     REFUSED_READ_ONLY_SCRIPT,
+
+    REFUSED_PERMISSION_SINCE_QUEUED,
 };
 
 static inline bool verdict_is_run(enum verdict verdict) {
@@ -52,6 +56,9 @@ enum verdict admit_request(const struct call *call, size_t request_bytes);
 /* For a command that a script calls. A script cannot wait, and once it has written it is not stopped halfway.
  */
 enum verdict admit_from_script(const struct call *call, const struct script_rights *rights, bool has_written);
+
+/* For a command that EXEC is about to run. All else was decided for the transaction as a whole. */
+enum verdict admit_queued(const struct call *call);
 
 /* Only whether the role and the replicas allow a write. */
 enum verdict admit_past_write_bar(const struct executor *executor);

@@ -56,6 +56,7 @@ struct client_status client_status(const struct session *client) {
         .age_ms = connection.age_ms,
         .idle_ms = connection.idle_ms,
         .db = client->db,
+        .user = client->user,
         .protocol = client->reply->resp3 ? 3 : 2,
         .last_command = client->last_command ? client->last_command->name : NULL,
         .channels = client->subscriptions[BY_CHANNEL].count,
@@ -82,7 +83,7 @@ struct client_status client_status(const struct session *client) {
     return status;
 }
 
-struct client_status client_status_of_peer(const struct peer *peer) {
+struct client_status client_status_of_peer(const struct executor *executor, const struct peer *peer) {
     const struct link_status *link = &peer->link;
     struct client_status status = {.id = link->id,
                                    .peer = link->peer,
@@ -90,6 +91,7 @@ struct client_status client_status_of_peer(const struct peer *peer) {
                                    .fd = link->fd,
                                    .age_ms = link->age_ms,
                                    .idle_ms = link->idle_ms,
+                                   .user = users_find_by_id(access_users(executor), peer->user_id),
                                    .protocol = 2,
                                    .last_command = peer->is_primary ? NULL : "psync",
                                    .unread_bytes = link->unread_bytes,
@@ -125,6 +127,7 @@ static void describe_flags(struct buffer *out, const struct client_status *statu
 }
 
 void client_describe(struct buffer *out, const struct client_status *status) {
+    struct slice user = status->user ? status->user->name : SLICE("(superuser)");
     buffer_printf(out,
                   "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRIu64 " idle=%" PRIu64 " flags=",
                   status->id, status->peer.text, status->local.text, status->fd, status->labels[LABEL_NAME],
@@ -137,9 +140,9 @@ void client_describe(struct buffer *out, const struct client_status *status) {
                   status->is_in_transaction ? (int64_t)status->queued_commands : -1, status->unread_bytes,
                   status->input_room, status->queued_bytes, status->unsent_bytes, status->unsent_bytes,
                   status->memory);
-    buffer_printf(out, " events=%s%s cmd=%s user=default redir=%" PRId64 " resp=%d lib-name=%s lib-ver=%s",
+    buffer_printf(out, " events=%s%s cmd=%s user=%.*s redir=%" PRId64 " resp=%d lib-name=%s lib-ver=%s",
                   status->polls_for_input ? "r" : "", status->polls_for_output ? "w" : "",
-                  status->last_command ? status->last_command : "NULL",
+                  status->last_command ? status->last_command : "NULL", SLICE_ARGS(user, INT_MAX),
                   tracking_shown_redirect(status->tracking), status->protocol,
                   status->labels[LABEL_LIBRARY_NAME], status->labels[LABEL_LIBRARY_VERSION]);
 }

@@ -29,6 +29,7 @@ struct client_status {
     int fd;
     uint64_t age_ms, idle_ms;
     unsigned db;
+    const struct user *user; /* NULL for the link to a primary */
     int protocol;
     const char *last_command; /* NULL if it was unknown, or there has been none */
     size_t channels, patterns, shard_channels, queued_commands;
@@ -41,7 +42,7 @@ struct client_status {
 struct client_status client_status(const struct session *client);
 
 /* A replication link has no session, but is listed and closed as a client is. */
-struct client_status client_status_of_peer(const struct peer *peer);
+struct client_status client_status_of_peer(const struct executor *executor, const struct peer *peer);
 
 bool client_is_subscriber(const struct client_status *status);
 

@@ -29,6 +29,7 @@ void executor_follow_settings(struct executor *executor) {
     if (executor->state != EXECUTOR_LOADING) memory_withdraw_allowance(&executor->memory);
     fetches_follow_settings(executor);
     slowlog_trim(&executor->slowlog, (size_t)executor->settings->slowlog_max_len);
+    denial_log_trim(&executor->access.denials, (size_t)executor->settings->acllog_max_len);
     find_slow_cycles(executor);
     executor->tracking.wants_upkeep = true;
     keyspace_request_upkeep(executor->keys); /* a new limit, or `thaw`, may have made work */
@@ -80,11 +81,13 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
     blocking_init(&executor->blocking, &executor->random);
     list_init(&executor->pushes.unsettled);
     tracking_init(&executor->tracking, &executor->random);
+    denial_log_init(&executor->access.denials);
     slowlog_init(&executor->slowlog);
 
     use_keys(executor, parts->keys); /* so that the data is loaded under the settings */
     use_keys(executor, stand_in);
-    if (registry_init(&executor->registry, parts->families, &parts->settings->renames, error))
+    if (registry_init(&executor->registry, parts->families, &parts->settings->renames, error) &&
+        access_init(executor, error))
         return executor;
     executor_destroy(executor);
     return NULL;
@@ -99,6 +102,7 @@ void executor_destroy(struct executor *executor) {
     if (!executor) return;
     assert(executor->session_count == 0 && list_is_empty(&executor->holding));
     if (executor->state == EXECUTOR_LOADING) keyspace_destroy(executor->keys);
+    access_deinit(&executor->access);
     registry_deinit(&executor->registry);
     slowlog_clear(&executor->slowlog);
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++) interests_deinit(&executor->subscriptions[kind]);

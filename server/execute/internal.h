@@ -2,6 +2,7 @@
  */
 #pragma once
 
+#include "server/execute/access/access.h"
 #include "server/execute/blocking.h"
 #include "server/execute/call.h"
 #include "server/execute/cold.h"
@@ -46,6 +47,7 @@ struct session {
     struct reply *reply;           /* the same unless it is muted; this one says what protocol it speaks */
     struct keyspace *keys;         /* the live data, or its view's */
     unsigned db;
+    struct user *user; /* a reference */
     bool is_authenticated;
     bool is_from_primary, is_spared;
     bool has_passing_state; /* which lasts for only so many requests: see session_prepare_request */
@@ -114,6 +116,8 @@ struct executor {
     struct tracking tracking;                           /* tracking.c */
     struct buffer event_channel;                        /* key_events.c */
 
+    struct access access; /* access/access.c */
+
     struct random random;
     uint64_t seed; /* for call_random */
     struct registry registry;
@@ -167,7 +171,7 @@ static inline bool session_is_open(const struct session *session) {
     return list_is_linked(&session->link);
 }
 
-/* Makes it use the keys and the database of another's call. */
+/* Makes it use the keys, the database and the user of another's call. */
 void session_follow(struct session *session, const struct call *call);
 
 /* At the end of loading, when none can have a view. */

@@ -43,10 +43,41 @@ static void word_unknown_command(const struct call *call, struct error *refusal)
              SLICE_ARGS(argv[0], SHOWN), shown);
 }
 
+/* It also logs the denial. */
+static void word_denial(const struct call *call, enum verdict verdict, struct error *refusal) {
+    static const struct {
+        const char *plain, *in_script, *since_queued;
+    } texts[] = {
+        [DENIED_COMMAND] = {NULL, "run this command or subcommand", "execute the command or subcommand"},
+        [DENIED_KEY] = {"keys", "access at least one of the keys mentioned in the command arguments",
+                        "touch the specified keys"},
+        [DENIED_CHANNEL] = {"channels", "publish to the channel mentioned in the command",
+                            "access one of the channels used as arguments"},
+    };
+    enum denial_reason reason = call_deny(call).reason;
+    if (verdict == REFUSED_PERMISSION_IN_SCRIPT)
+        error_set(refusal, 0, "ERR The user executing the script can't %s", texts[reason].in_script);
+    else if (verdict == REFUSED_PERMISSION_SINCE_QUEUED)
+        error_set(
+            refusal, 0,
+            "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. "
+            "This command is no longer allowed for the following reason: no permission to %s",
+            texts[reason].since_queued);
+    else if (reason == DENIED_COMMAND)
+        error_set(refusal, 0, "NOPERM this user has no permissions to run the '%s' command",
+                  call->command->name);
+    else
+        error_set(refusal, 0, "NOPERM this user has no permissions to access one of the %s used as arguments",
+                  texts[reason].plain);
+}
+
 static void word(const struct call *call, enum verdict verdict, struct error *refusal) {
     switch (verdict) {
     case REFUSED_UNKNOWN: word_unknown_command(call, refusal); break;
     case REFUSED_ARITY: error_set(refusal, 0, WRONG_ARITY, call->command->name); break;
+    case REFUSED_PERMISSION:
+    case REFUSED_PERMISSION_IN_SCRIPT:
+    case REFUSED_PERMISSION_SINCE_QUEUED: word_denial(call, verdict, refusal); break;
     case REFUSED_SUBSCRIBED:
         error_set(refusal, 0,
                   "ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET "
@@ -105,7 +136,7 @@ NEVER_INLINE void refuse_request_with(struct call *call, const struct error *ref
     }
 }
 
-void refuse_in_script(struct call *call, enum verdict verdict) {
+void refuse_nested(struct call *call, enum verdict verdict) {
     struct error refusal;
     word(call, verdict, &refusal);
     count_if_missing(call);

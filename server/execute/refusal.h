@@ -9,4 +9,5 @@ void refuse_request(struct call *call, enum verdict verdict);
 /* The same with an error reply that is already worded. */
 void refuse_request_with(struct call *call, const struct error *refusal);
 
-void refuse_in_script(struct call *call, enum verdict verdict);
+/* For a command inside a transaction or a script. */
+void refuse_nested(struct call *call, enum verdict verdict);

@@ -35,7 +35,7 @@ bool script_session_finds_memory_full(const struct script_session *script) {
 
 bool script_session_refuses_writer(struct call *caller) {
     enum verdict verdict = admit_past_write_bar(caller->executor);
-    if (verdict != VERDICT_RUN) refuse_in_script(caller, verdict);
+    if (verdict != VERDICT_RUN) refuse_nested(caller, verdict);
     return verdict != VERDICT_RUN;
 }
 
@@ -71,8 +71,17 @@ bool script_session_run(struct script_session *script, const struct slice *argv,
     if (verdict_is_run(verdict))
         dispatch_nested(&call);
     else
-        refuse_in_script(&call, verdict);
+        refuse_nested(&call, verdict);
     return !call.failed;
+}
+
+enum script_permission script_session_check(struct script_session *script, const struct slice *argv,
+                                            size_t argc) {
+    struct command_entry *command = registry_find(&script->session.executor->registry, argv, argc);
+    if (!command) return SCRIPT_NAMES_NO_COMMAND;
+    if (!command_accepts_count(command->spec, argc)) return SCRIPT_HAS_WRONG_ARITY;
+    struct call call = call_for(&script->session, command, argv, argc);
+    return call_find_denial(&call).reason == DENIED_NOTHING ? SCRIPT_MAY_RUN : SCRIPT_MAY_NOT_RUN;
 }
 
 void script_session_refuse(struct script_session *script, const char *error) {

@@ -38,6 +38,16 @@ bool script_session_run(struct script_session *script, const struct slice *argv,
 void script_session_refuse(struct script_session *script, const char *error);
 struct reply *script_session_reply(struct script_session *script);
 
+/* Whether the caller's user may run a command. */
+enum script_permission {
+    SCRIPT_MAY_RUN,
+    SCRIPT_MAY_NOT_RUN,
+    SCRIPT_NAMES_NO_COMMAND,
+    SCRIPT_HAS_WRONG_ARITY
+};
+enum script_permission script_session_check(struct script_session *script, const struct slice *argv,
+                                            size_t argc);
+
 bool script_session_has_written(const struct script_session *script);
 
 /* For a script that has overrun: gives the other clients a turn, in which nearly every command is answered

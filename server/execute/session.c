@@ -10,7 +10,8 @@ void session_init(struct session *session, struct executor *executor, struct con
                                 .output = reply,
                                 .reply = reply,
                                 .keys = executor->keys,
-                                .is_authenticated = !executor->settings->requirepass[0]};
+                                .user = user_retain(executor->access.default_user),
+                                .is_authenticated = !executor->access.needs_login};
     list_init(&session->link);
     list_init(&session->monitor_link);
     for (size_t kind = 0; kind < SUBSCRIPTION_KINDS; kind++)
@@ -27,6 +28,7 @@ void session_init(struct session *session, struct executor *executor, struct con
 void session_deinit(struct session *session) {
     assert(!session_is_open(session));
     session_reset(session);
+    user_release(session->user);
     buffer_release(&session->muting.unheard.bytes);
     for (size_t label = 0; label < LABEL_KINDS; label++) free(session->labels[label]);
 }
@@ -94,10 +96,21 @@ uint64_t session_id(const struct session *session) {
 }
 
 bool session_needs_auth(const struct session *session) {
-    return UNLIKELY(!session->is_authenticated) && session->executor->settings->requirepass[0];
+    return UNLIKELY(!session->is_authenticated) && session->executor->access.needs_login;
 }
 
-void session_authenticate(struct session *session) {
+const struct user *session_user(const struct session *session) {
+    return session->user;
+}
+
+static void change_user(struct session *session, struct user *user) {
+    struct user *old = session->user;
+    session->user = user_retain(user);
+    user_release(old);
+}
+
+void session_log_in(struct session *session, struct user *user) {
+    change_user(session, user);
     session->is_authenticated = true;
     session_update_terms(session);
 }
@@ -115,6 +128,7 @@ void session_select(struct session *session, unsigned db) {
 void session_follow(struct session *session, const struct call *call) {
     session->keys = call->keys;
     session->db = call->db;
+    change_user(session, call->session->user);
 }
 
 void sessions_use_live_keys(struct executor *executor) {
@@ -181,7 +195,8 @@ void session_reset(struct session *session) {
     session_set_label(session, LABEL_NAME, SLICE(""));
     session->db = 0;
     session->reply->resp3 = false;
-    session->is_authenticated = !session->executor->settings->requirepass[0];
+    change_user(session, session->executor->access.default_user);
+    session->is_authenticated = !session->executor->access.needs_login;
     session_update_terms(session);
 }
 

@@ -12,11 +12,15 @@
 struct link;
 struct open_snapshot;
 struct session;
+struct user;
 
 uint64_t session_id(const struct session *session);
 
 bool session_needs_auth(const struct session *session);
-void session_authenticate(struct session *session);
+void session_log_in(struct session *session, struct user *user);
+
+/* The default user, until it logs in as another. */
+const struct user *session_user(const struct session *session);
 
 /* CLIENT NO-EVICT. */
 void session_set_spared(struct session *session, bool is_spared);

@@ -236,7 +236,9 @@ static void invalidate_key(struct tracking *tracking, struct slice key, const st
         if (!slice_starts_with(key, prefix->name)) continue;
         LIST_FOR_EACH (link, &prefix->interests) {
             struct session *session = CONTAINER_OF(link, struct interest, topic_link)->session;
-            if (wants_to_hear(session, &change)) gather(session, key);
+            /* A prefix would otherwise show it the names of other users' keys. */
+            if (wants_to_hear(session, &change) && patterns_match(&session->user->rules.keys, key, 0))
+                gather(session, key);
         }
     }
 }

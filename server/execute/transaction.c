@@ -3,6 +3,7 @@
 
 #include "server/execute/dispatch.h"
 #include "server/execute/internal.h"
+#include "server/execute/refusal.h"
 #include "server/execute/watch.h"
 
 struct queued {
@@ -110,7 +111,11 @@ static void run_queued(struct session *session, struct slice *argv) {
         /* Every command runs, even once the replies have no more room. */
         bool replies_are_lost = replies->failed;
         replies->failed = false;
-        dispatch_nested(&call);
+        enum verdict verdict = admit_queued(&call);
+        if (verdict_is_run(verdict))
+            dispatch_nested(&call);
+        else
+            refuse_nested(&call, verdict);
         if (replies_are_lost) replies->failed = true;
     }
 }

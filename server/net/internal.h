@@ -106,6 +106,7 @@ struct network {
     struct list unsent;                    /* have output to try sending */
     size_t counted_bytes, evictable_bytes; /* the connections' together */
     uint64_t last_id;
+    bool requires_login;
 
     struct intake *intake, *nested_intake; /* the first is still in use while the second serves */
     struct ring *ring;                     /* NULL when socket calls are not batched */
@@ -118,7 +119,7 @@ static inline bool connection_is_closed(const struct connection *connection) {
 }
 
 static inline bool connection_needs_auth(const struct connection *connection) {
-    return UNLIKELY(!connection->terms.is_authenticated) && connection->network->settings->requirepass[0];
+    return UNLIKELY(!connection->terms.is_authenticated) && connection->network->requires_login;
 }
 
 static inline size_t outflow_unsent_bytes(const struct outflow *output) {

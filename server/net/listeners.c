@@ -44,8 +44,8 @@ static bool has_room_for_connection(const struct network *network) {
            descriptors_have_room_for_connection(network->descriptors);
 }
 
-static bool is_protected_from(const struct settings *settings, const union address *peer) {
-    return settings->protected_mode && !settings->requirepass[0] && !address_is_local(peer);
+static bool is_protected_from(const struct network *network, const union address *peer) {
+    return network->settings->protected_mode && !network->requires_login && !address_is_local(peer);
 }
 
 static void admit(struct network *network, const struct listener *listener, int fd,
@@ -59,7 +59,7 @@ static void admit(struct network *network, const struct listener *listener, int 
     struct connection *connection = connection_create(network, fd, listener->uses_tls);
     if (!connection) {
         turn_away(network, listener, fd, "-OOM not enough memory for another connection\r\n");
-    } else if (over_tcp && is_protected_from(network->settings, peer)) {
+    } else if (over_tcp && is_protected_from(network, peer)) {
         buffer_append(&connection_reply(connection)->bytes, slice_of(protected_mode));
         connection_close_when_sent(connection);
         network->stats->rejected_connections++;

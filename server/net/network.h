@@ -95,6 +95,10 @@ bool network_has_work(const struct network *network);
 /* Looks at a share of the connections, for timeouts and idle buffers. */
 void network_tick(struct network *network);
 
+/* While this is so, a connection that has not logged in has tight limits, and protected mode does not apply.
+ */
+void network_require_login(struct network *network, bool is_required);
+
 /* Takes over a context from tls.h, for new connections. */
 void network_switch_tls(struct network *network, struct ssl_ctx_st *tls);
 

@@ -151,7 +151,9 @@ static struct replica *add(struct replication *replication, const struct sync_re
                            struct link *link, uint64_t offset, enum feed_state state) {
     struct feed feed = feed_start(replication->io, history_backlog(replication->persistence), offset, state);
     feed_tell_lineage(&feed, link, replication_lineage(replication));
-    return replicas_add(replication, link, name_of(request, link), feed);
+    struct replica *replica = replicas_add(replication, link, name_of(request, link), feed);
+    if (replica) replica->user_id = request->user_id;
+    return replica;
 }
 
 static void resume(struct replication *replication, const struct sync_request *request, struct link *link) {

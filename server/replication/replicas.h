@@ -14,6 +14,7 @@ struct replica {
     struct list entry;
     struct link *link;
     struct endpoint announced;
+    uint64_t user_id;
     struct feed feed;
     struct wire_reader reader;
 

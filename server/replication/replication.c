@@ -170,7 +170,7 @@ void replication_visit_peers(struct replication *replication,
         follower_drop_link(replication, "CLIENT KILL");
     LIST_FOR_EACH (link, &replication->replicas.all) {
         struct replica *replica = replica_at(link);
-        if (visit(context, &(struct peer){false, link_status(replica->link)}))
+        if (visit(context, &(struct peer){false, link_status(replica->link), replica->user_id}))
             replica_drop(replication, replica, "CLIENT KILL");
     }
 }

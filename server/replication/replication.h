@@ -106,6 +106,7 @@ struct sync_request {
     int64_t version, databases;
     bool is_empty, needs_fresh_copy, is_failover;
     struct endpoint announced; /* the host may be empty */
+    uint64_t user_id;          /* only passed on to `struct peer` */
 };
 
 /* The first gives the error reply if the replica cannot be served. The second then takes over its link. */
@@ -138,6 +139,7 @@ void replication_reply_role(struct replication *replication, struct reply *reply
 struct peer {
     bool is_primary;
     struct link_status link;
+    uint64_t user_id; /* that a replica logged in as */
 };
 
 /* The link is closed if `visit` returns true. */

@@ -38,15 +38,18 @@ static const struct slice *collect_arguments(lua_State *lua, int count) {
     return argv;
 }
 
+static const char *fault_in_arguments(int count) {
+    return count == 0 ? "ERR Please specify at least one argument for this redis lib call"
+                      : "ERR Lua redis lib command arguments must be strings or integers";
+}
+
 /* Leaves the reply with the session. True unless that is an error. */
 static bool run_arguments(lua_State *lua) {
     struct script_session *session = scripts_of(lua)->session;
     int count = lua_gettop(lua);
     const struct slice *argv = collect_arguments(lua, count);
     if (count > 0 && argv) return script_session_run(session, argv, (size_t)count);
-    script_session_refuse(session, count == 0
-                                       ? "ERR Please specify at least one argument for this redis lib call"
-                                       : "ERR Lua redis lib command arguments must be strings or integers");
+    script_session_refuse(session, fault_in_arguments(count));
     return false;
 }
 
@@ -72,6 +75,21 @@ static int redis_call(lua_State *lua) {
 
 static int redis_pcall(lua_State *lua) {
     run_command(lua);
+    return 1;
+}
+
+static int redis_acl_check_cmd(lua_State *lua) {
+    int count = lua_gettop(lua);
+    script_check_in(lua);
+    const struct slice *argv = collect_arguments(lua, count);
+    if (count == 0 || !argv) return raise_text(lua, fault_in_arguments(count));
+    enum script_permission permission = script_session_check(scripts_of(lua)->session, argv, (size_t)count);
+    if (permission == SCRIPT_NAMES_NO_COMMAND)
+        return raise_text(lua, "ERR Invalid command passed to redis.acl_check_cmd()");
+    if (permission == SCRIPT_HAS_WRONG_ARITY)
+        return raise_text(lua, "ERR Wrong number of args for redis.acl_check_cmd()");
+    lua_settop(lua, 0);
+    lua_pushboolean(lua, permission == SCRIPT_MAY_RUN);
     return 1;
 }
 
@@ -146,6 +164,7 @@ void library_push(lua_State *lua) {
         {"error_reply", redis_error_reply},
         {"status_reply", redis_status_reply},
         {"sha1hex", redis_sha1hex},
+        {"acl_check_cmd", redis_acl_check_cmd},
         {"log", redis_log},
         {"setresp", redis_setresp},
         {"set_repl", redis_set_repl},

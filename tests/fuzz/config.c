@@ -11,6 +11,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     loader_finish(&loader, &error);
     loader_deinit(&loader);
     again.renames = settings.renames; /* which no row reads back */
+    again.user_lines = settings.user_lines;
     for (const struct setting *row = setting_rows; row->name; row++) {
         struct buffer text = {0};
         setting_format(row, &settings, &text);

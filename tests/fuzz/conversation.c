@@ -48,8 +48,8 @@ const struct scratch *conversation_prepare(struct settings *settings) {
 static void start(void) {
     static struct settings settings;
     static const struct command closed = {"closed", -1, 0, NO_KEYS, refuse, "", ""};
-    static const char *const closed_names[] = {"shutdown", "config|set", "replicaof",   "slaveof",
-                                               "psync",    "wait",       "client|pause"};
+    static const char *const closed_names[] = {"shutdown", "config|set", "replicaof",    "slaveof",
+                                               "psync",    "wait",       "client|pause", "acl|setuser"};
     struct error error;
     conversation_prepare(&settings);
     server = server_create(&settings, "", &error);

@@ -136,7 +136,7 @@ def test_missing_commands_are_logged_once_and_counted_by_name(server, client):
                                       "missing_debug": "calls=1", "missing_pfadd": "calls=1"}
     assert client.pipeline([("CONFIG", "RESETSTAT"), ("XADD",)])[0] == "OK"
     assert client.info("missing") == {"missing_xadd": "calls=1"}
-    assert re.findall("warning: A client has used '(.*?)'", server.log) == ["xadd", "client|tracking", "acl", "pfadd"]
+    assert re.findall("warning: A client has used '(.*?)'", server.log) == ["xadd", "memory|stats", "debug", "pfadd"]
 
 
 def test_every_command_of_redis_is_either_there_or_known_to_be_missing(client, start_redis):

@@ -34,7 +34,7 @@ def test_help_and_version():
     (("--port",), "port needs a value"), (("--port", 65536), "between 0 and 65535"),
     (("--dir", "/nonexistent"), "/nonexistent: No such file"), (("--dir", "/proc"), "cannot write to the data"),
     (("--replicaof", "127.0.0.1", -1), "master port"), (("--cluster-enabled", "yes"), "no cluster mode"),
-    (("--aclfile", "a"), "ACLs"), (("--user", "a", "on"), "ACLs"),
+    (("--aclfile", "a"), "cannot open a"), (("--user", "a", "on", "(+get)"), "--user: Firn has no selectors"),
     (("--rename-command", "a", ""), "there is no command a"),
     (("--rename-command", "get", "SET"), "new name for get is taken"), (("--save 1 '2",), "unbalanced quotes"),
     (("--unixsocket", "s", "--unixsocketgroup", "no such"), "there is no group"),
@@ -166,8 +166,6 @@ def test_a_file_that_redis_has_rewritten_starts_it(start, start_redis, make_serv
     start_redis(config=config).client().pipeline([("CONFIG", "SET", "requirepass", password), ("CONFIG", "REWRITE")])
     assert "user default on" in config.read_text()
     assert start(config=config).client()("PING").startswith("NOAUTH" if password else "PONG")
-    config.write_text(re.sub(r"(nopass.*) ~\*", r"\1 ~a*", config.read_text().replace('"secret"', '"other"')))
-    assert "user is not supported" in make_server(config=config).refusal()
 
 
 def test_config_set_is_all_or_nothing_and_never_changes_where_files_are_written(client):

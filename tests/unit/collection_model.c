@@ -69,7 +69,7 @@ static size_t position_of(const struct modelled *key, uint16_t member) {
 static bool is_ranked_before(struct modelled_element a, struct modelled_element b) {
     struct text first, second;
     if (score_of(a.rest) != score_of(b.rest)) return score_of(a.rest) < score_of(b.rest);
-    return member_compare(text_of(&first, a.member), text_of(&second, b.member)) < 0;
+    return slice_compare(text_of(&first, a.member), text_of(&second, b.member)) < 0;
 }
 
 static enum put_result put(struct modelled *key, struct modelled_element element) {

@@ -85,7 +85,7 @@ static void the_checks_come_in_the_order_of_redis(void **state) {
     executor_finish_loading(s->executor);
     session_leave_view(&client.session); /* it is in no list, so it has not been moved to the loaded keys */
     assert_int_equal(ask(&client, "save"), REFUSED_NO_AUTH);
-    session_authenticate(&client.session);
+    session_log_in(&client.session, s->executor->access.default_user);
     assert_int_equal(ask(&client, "save"), REFUSED_IN_TRANSACTION);
     transaction_end(&client.session);
     assert_int_equal(ask(&client, "save"), REFUSED_SUBSCRIBED);
