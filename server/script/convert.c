@@ -158,10 +158,6 @@ static void convert_table(struct conversion *conversion) {
     }
 }
 
-static int64_t truncated(lua_Number number) {
-    return number >= -0x1p63 && number < 0x1p63 ? (int64_t)number : INT64_MIN;
-}
-
 static void convert(struct conversion *conversion) {
     lua_State *lua = conversion->lua;
     struct reply *reply = conversion->call->reply;

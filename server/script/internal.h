@@ -47,6 +47,7 @@ struct scripts {
     size_t collect_above; /* see allocate */
     size_t kept_memory;   /* what the last full collection between scripts left */
     bool ignores_cap, wants_collection;
+    bool has_json_settings;   /* while false, every copy of cjson that a script can reach has its defaults */
     int globals, environment; /* in Lua's registry: the real globals, and the guard that scripts see */
     struct script_cache cache;
     struct buffer arguments;
@@ -71,13 +72,31 @@ static inline struct slice lua_slice(lua_State *lua, int index) {
     return text.data ? text : SLICE("");
 }
 
+static inline struct slice lua_check_slice(lua_State *lua, int argument) {
+    struct slice text;
+    text.data = luaL_checklstring(lua, argument, &text.length);
+    return text;
+}
+
 static inline void lua_push_slice(lua_State *lua, struct slice text) {
     lua_pushlstring(lua, text.data, text.length);
+}
+
+/* INT64_MIN if it is out of range, as Redis has it on x86-64. */
+static inline int64_t truncated(lua_Number number) {
+    return number >= -0x1p63 && number < 0x1p63 ? (int64_t)number : INT64_MIN;
 }
 
 /* scripts.c: serves the other clients if the script has overrun, and raises an error if it has been killed.
  * The hook calls it; so must anything that can be slow between two calls of the hook. */
 void script_check_in(lua_State *lua);
+
+enum { STEPS_PER_CHECK_IN = 16 };
+
+/* For a loop whose steps are mostly too quick to read the clock in each. *steps starts at 0. */
+static inline void script_step(lua_State *lua, unsigned *steps) {
+    if ((*steps)++ % STEPS_PER_CHECK_IN == 0) script_check_in(lua);
+}
 
 /* scripts.c: a full collection, between scripts. */
 void scripts_collect(struct scripts *scripts);
@@ -101,13 +120,20 @@ void cache_deinit(struct script_cache *cache);
 /* sandbox.c: fills in `globals` and `environment`. */
 void sandbox_open(lua_State *lua);
 
+/* sandbox.c: undoes what the last script could change. */
+void sandbox_reset(lua_State *lua);
+
 /* guards.c: each takes a library's table on top, and makes its functions safe for any arguments. */
 void guard_base_library(lua_State *lua);
 void guard_coroutine_library(lua_State *lua);
 void guard_table_library(lua_State *lua);
 void guard_string_library(lua_State *lua);
 void guard_bit_library(lua_State *lua);
-void guard_json_library(lua_State *lua);
+
+/* json.c, msgpack.c and struct.c: each pushes a new table of its library. */
+void json_push_library(lua_State *lua);
+void msgpack_push_library(lua_State *lua);
+void struct_push_library(lua_State *lua);
 
 /* library.c: pushes the `redis` table. */
 void library_push(lua_State *lua);

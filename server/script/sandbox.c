@@ -5,9 +5,8 @@
  * reads through in the same way, and cannot be obtained, since getfenv is not on the list. */
 #include <lualib.h>
 
-/* These two need lua.h to have come first. */
+/* This needs lua.h to have come first. */
 #include <lua-bitop.h>
-#include <lua-cjson.h>
 
 #include "server/script/internal.h"
 
@@ -71,13 +70,9 @@ static void add_string_library(lua_State *lua) {
 }
 
 static void add_json_library(lua_State *lua) {
-    push_library(lua, luaopen_cjson);
-    lua_getfield(lua, -1, "encode_keep_buffer");
-    lua_pushboolean(lua, false);
-    lua_call(lua, 1, 0);
-    keep_only(lua, "encode decode null");
-    guard_json_library(lua);
+    json_push_library(lua);
     publish(lua, "cjson");
+    scripts_of(lua)->has_json_settings = false;
 }
 
 void sandbox_open(lua_State *lua) {
@@ -100,6 +95,10 @@ void sandbox_open(lua_State *lua) {
     publish(lua, "bit");
     add_string_library(lua);
     add_json_library(lua);
+    msgpack_push_library(lua);
+    publish(lua, "cmsgpack");
+    struct_push_library(lua);
+    publish(lua, "struct");
     library_push(lua);
     publish(lua, "redis");
     lua_pushvalue(lua, -1);
@@ -114,4 +113,13 @@ void sandbox_open(lua_State *lua) {
     lua_newtable(lua);
     read_through(lua);
     scripts->environment = luaL_ref(lua, LUA_REGISTRYINDEX);
+}
+
+/* In Redis, one script's settings for cjson change what every later script encodes. Here they end with it. */
+void sandbox_reset(lua_State *lua) {
+    const struct scripts *scripts = scripts_of(lua);
+    if (!scripts->has_json_settings) return;
+    lua_rawgeti(lua, LUA_REGISTRYINDEX, scripts->globals);
+    add_json_library(lua);
+    lua_pop(lua, 1);
 }

@@ -186,6 +186,7 @@ static void reply_failure(lua_State *lua, const struct invocation *invocation, i
 static int invoke(lua_State *lua) {
     struct invocation *invocation = lua_touserdata(lua, 1);
     struct call *call = invocation->call;
+    sandbox_reset(lua);
     set_list(lua, "KEYS", call->argv + 3, invocation->key_count);
     set_list(lua, "ARGV", call->argv + 3 + invocation->key_count, call->argc - 3 - invocation->key_count);
     lua_pushcfunction(lua, note_failed_line);

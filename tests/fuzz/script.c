@@ -14,13 +14,18 @@ static const char functions[] =
     "string.gmatch string.gsub string.match string.rep string.reverse string.sub string.upper "
     "table.concat table.foreach table.foreachi table.insert table.maxn table.remove table.sort math.fmod "
     "math.frexp math.ldexp math.max math.random math.randomseed bit.arshift bit.band bit.bswap bit.rol "
-    "bit.tobit bit.tohex cjson.decode cjson.encode ";
+    "bit.tobit bit.tohex cjson.decode cjson.encode cjson.new cjson.encode_sparse_array "
+    "cjson.encode_max_depth cjson.decode_max_depth cjson.encode_number_precision cjson.encode_keep_buffer "
+    "cjson.encode_invalid_numbers cjson.decode_invalid_numbers cmsgpack.pack cmsgpack.unpack "
+    "cmsgpack.unpack_one cmsgpack.unpack_limit struct.pack struct.unpack struct.size ";
 
 static const char values[] =
     "nil true false 0 1 -1 3 0.5 8000 2^31-1 -2^31 2^53 2^63 1/0 0/0 t cycle big _G redis cjson.null KEYS "
     "'a' 'k' '*' '#' '%' '%b' '%f[' '(a*)()' '%1%2' '[^' '%99.99f' '%-99s%q' '%c%d' '\\0' '\\r\\n' "
     "'[1,{\"a\":null}]' '\"\\\\ud800' 'GET' 'SET' 'MGET' 'APPEND' 'INCRBYFLOAT' 'KEYS' 'SCAN' 'SELECT' "
-    "'INFO' 'COMMAND' 'PUBLISH' 'FLUSHALL' 'SETBIT' 'BITCOUNT' 'BITPOS' 'BITFIELD' 'u8' 'step' ";
+    "'INFO' 'COMMAND' 'PUBLISH' 'FLUSHALL' 'SETBIT' 'BITCOUNT' 'BITPOS' 'BITFIELD' 'u8' 'step' "
+    "'null' {[9]=1} {[2^31-1]=1} '>!4bi3d' '<Bc0s' 'I32xf' "
+    "'c2147483647' '\\146\\129\\1\\192\\203' '\\221\\255\\255\\255\\255' '\\219\\0\\0\\0\\1a' ";
 
 /* Those that a reply or a metatable gives a meaning to. */
 static const char fields[] =

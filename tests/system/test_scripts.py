@@ -13,8 +13,8 @@ def test_dangerous_globals_are_absent(client, name):
 def test_nothing_outlives_a_script(client):
     for attempt in ["x=1", "_G.x=1", "rawset(_G,'x',1)", "redis.call=nil", "rawset(string,'x',1)", "KEYS=1",
                     "setmetatable(_G,{})", "getmetatable('').__index.x=1", "table.insert(math,1)",
-                    "string.dump(function() end)", "collectgarbage('stop')", "cjson.encode_max_depth(1)",
-                    b"\x1bLua\x51"]:
+                    "string.dump(function() end)", "collectgarbage('stop')", "cmsgpack.pack=nil", "struct.x=1",
+                    "cjson.new=nil", b"\x1bLua\x51"]:
         assert isinstance(client("EVAL", attempt, 0), Error), attempt
     assert client("EVAL", "return {type(redis.call), ('a'):upper(), string.x == nil}", 0) == [b"function", b"A", 1]
 
