@@ -41,11 +41,16 @@ void patterns_add(struct patterns *patterns, struct slice pattern, unsigned righ
     }
 }
 
+/* As in Redis, a star does not match the empty name. */
+static bool matches(struct slice pattern, struct slice name) {
+    return name.length == 0 ? pattern.length == 0 : glob_matches(pattern, name);
+}
+
 bool patterns_match(const struct patterns *patterns, struct slice name, unsigned rights) {
     if (patterns->allows_all) return true;
     struct pattern pattern;
     for (struct slice rest = buffer_slice(&patterns->list); take_pattern(&rest, &pattern);)
-        if ((pattern.rights & rights) == rights && glob_matches(pattern.text, name)) return true;
+        if ((pattern.rights & rights) == rights && matches(pattern.text, name)) return true;
     return false;
 }
 
@@ -53,12 +58,18 @@ bool patterns_include(const struct patterns *patterns, struct slice pattern) {
     return patterns->allows_all || find(patterns, pattern) != NULL;
 }
 
+/* A bare ~* would be read as allkeys, which no other pattern may follow. */
+static struct slice rights_prefix(struct pattern pattern) {
+    if (pattern.rights == RIGHT_TO_READ) return SLICE("%R");
+    if (pattern.rights == RIGHT_TO_WRITE) return SLICE("%W");
+    return slice_is(pattern.text, "*") ? SLICE("%RW") : SLICE("");
+}
+
 void patterns_describe(const struct patterns *patterns, char sigil, struct buffer *out) {
     if (patterns->allows_all) buffer_printf(out, "%c*", sigil);
     struct pattern pattern;
     for (struct slice rest = buffer_slice(&patterns->list); take_pattern(&rest, &pattern);) {
-        if (pattern.rights == RIGHT_TO_READ) buffer_append(out, SLICE("%R"));
-        if (pattern.rights == RIGHT_TO_WRITE) buffer_append(out, SLICE("%W"));
+        buffer_append(out, rights_prefix(pattern));
         buffer_append_byte(out, sigil);
         buffer_append(out, pattern.text);
         if (rest.length > 0) buffer_append_byte(out, ' ');
