@@ -24,6 +24,7 @@ unsigned categories_of(const struct command_entry *command) {
     unsigned flags = spec->flags, categories = flags & COMMAND_FAST ? CATEGORY_FAST : CATEGORY_SLOW;
     if (!spec->run) return categories; /* it only holds subcommands */
     categories |= command->family->categories | spec->categories;
+    if (strcmp(command->name, "pubsub|help") == 0) categories &= ~(unsigned)CATEGORY_PUBSUB; /* as in Redis */
     if ((flags & COMMAND_READS) && !(flags & COMMAND_MAY_RUN_SCRIPT)) categories |= CATEGORY_READ;
     if (flags & COMMAND_WRITES) categories |= CATEGORY_WRITE;
     if ((flags & COMMAND_WRITES) && (flags & COMMAND_MAY_BLOCK)) categories |= CATEGORY_BLOCKING;

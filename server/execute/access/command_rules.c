@@ -75,6 +75,13 @@ static const char *identify_two_words(struct command_rule *rule, const struct re
     return words[1].length > 0 ? NULL : BAD_SYNTAX;
 }
 
+static const char *fault_of_three_words(const struct command_rule *rule, const struct registry *registry) {
+    struct slice name = {rule->subject, (size_t)(strrchr(rule->subject, '|') - rule->subject)};
+    bool is_subcommand = command_named(registry, name) != NULL;
+    return rule->allows && is_subcommand ? "Allowing first-arg of a subcommand is not supported"
+                                         : UNKNOWN_NAME;
+}
+
 static const char *identify_subject(struct command_rule *rule, const struct registry *registry) {
     struct slice subject = slice_of(rule->subject);
     if (slice_starts_with(subject, SLICE("@"))) {
@@ -88,7 +95,7 @@ static const char *identify_subject(struct command_rule *rule, const struct regi
 
     struct slice rest = subject, name = slice_take_until(&rest, '|'), words[] = {name, rest};
     bool has_two_words = name.length < subject.length;
-    if (strchr(rest.data, '|')) return "Allowing first-arg of a subcommand is not supported";
+    if (strchr(rest.data, '|')) return fault_of_three_words(rule, registry);
     rule->kind = RULE_FOR_MISSING;
     if (missing_has_command(words, has_two_words ? 2 : 1)) return NULL;
     return has_two_words ? identify_two_words(rule, registry, words) : UNKNOWN_NAME;
