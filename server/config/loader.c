@@ -171,14 +171,20 @@ static bool apply_foreign(struct loader *loader, const struct directive *directi
     return true;
 }
 
+/* Whether it only says what the default user would be anyway. After another definition, it undoes that. */
+static bool is_needless_user(const struct loader *loader, const struct directive *directive) {
+    struct error unused;
+    return foreign_directive(loader->settings, directive->name, buffer_slice(&directive->value), &unused) ==
+               FOREIGN_IGNORED &&
+           !user_lines_have(buffer_slice(&loader->users), SLICE("default"));
+}
+
 /* The rules are checked later, against the commands. */
 static bool add_user(struct loader *loader, struct directive *directive, struct error *error) {
     if (directive->words == 1 && !split_again(directive, error)) return false;
     if (directive->words == 0) return fail(error, "user needs a name, and then its rules");
-    if (directive->user_words.failed) return fail_memory(error);
-    if (foreign_directive(loader->settings, directive->name, buffer_slice(&directive->value), error) ==
-        FOREIGN_IGNORED)
-        return true;
+    if (directive->user_words.failed || loader->users.failed) return fail_memory(error);
+    if (is_needless_user(loader, directive)) return true;
     struct error place = {"--user"};
     if (loader->file) error_set(&place, 0, "%s, line %zu", loader->file, loader->line);
     user_lines_begin(&loader->users, place.text, loader->file ? loader->file : "");
@@ -266,6 +272,12 @@ static bool is_flag(const char *word) {
     return slice_starts_with(slice_of(word), SLICE("--"));
 }
 
+/* A user's password or pattern may end as a file's name does. */
+static bool is_misplaced_file(const struct directive *directive, const char *word) {
+    bool is_rule = slice_is(directive->name, "user") && strspn(word, "><~%&") > 0;
+    return !is_rule && slice_ends_with(slice_of(word), SLICE(".conf"));
+}
+
 static void blot_out(char *text) {
     memset(text, '*', strlen(text));
 }
@@ -289,7 +301,7 @@ static bool read_flag(char **words, size_t count, size_t *at, struct directive *
         char *word = words[*at];
         bool is_first = directive->words == 0;
         if (is_flag(word) && !(secret && is_first)) break; /* a password may look like a flag */
-        if (!is_first && slice_ends_with(slice_of(word), SLICE(".conf"))) break; /* misplaced */
+        if (!is_first && is_misplaced_file(directive, word)) break;
         add_word(directive, slice_of(word));
         if (secret) blot_out(word);
     }

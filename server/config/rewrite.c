@@ -15,6 +15,7 @@ struct rewrite {
     const struct settings *wanted;
     struct settings given;
     struct buffer out, one, other;
+    bool must_reset_default_user; /* an included file defines it, and requirepass now says it all */
 };
 
 static bool differs(struct rewrite *rewrite, const struct setting *row) {
@@ -62,10 +63,14 @@ static void append_line(struct rewrite *rewrite, const struct setting *row) {
 
 /* A later line can redefine a user that an included file has, but none can remove it. */
 static bool check_can_be_rewritten(void *context, const struct user_line *line, struct error *error) {
-    const struct rewrite *rewrite = context;
+    struct rewrite *rewrite = context;
     if (slice_equals(line->file, slice_of(rewrite->path)) ||
         user_lines_have(rewrite->wanted->user_lines, line->name))
         return true;
+    if (slice_equals(line->name, SLICE("default"))) {
+        rewrite->must_reset_default_user = true;
+        return true;
+    }
     return fail(error, "the user %s would come back from %.*s; remove it there",
                 word_excerpt(line->name).text, SLICE_ARGS(line->place, 400));
 }
@@ -106,6 +111,8 @@ bool rewrite_config_file(const char *path, const struct settings *settings, stru
         keep_other_lines(&rewrite, buffer_slice(&text));
         for (const struct setting *row = setting_rows; row->name; row++)
             if (must_write(&rewrite, row)) append_line(&rewrite, row);
+        if (rewrite.must_reset_default_user) /* with no password of its own, it gets requirepass */
+            buffer_append(&rewrite.out, SLICE("user default on nopass ~* &* +@all\n"));
         done = !user_lines_format(settings->user_lines, &rewrite.out, error) || rewrite.out.failed ||
                        rewrite.one.failed || rewrite.other.failed
                    ? fail_memory(error)
