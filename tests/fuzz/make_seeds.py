@@ -24,6 +24,9 @@ SESSIONS = [
 TEXTS = [b'key,value,db\na,"b\n""c",1\r\n', "a;b;5\né;c;\n".encode("utf-16"), b"sep=|\na|b\n",
          b'{"key":"\\ud83d\\ude00","value":[1,{"a":2}],"expires_at_ms":9}\n{"key_base64":"/w==","value":1.5}\n',
          b'{"key":"h","hash":{"f":[1]}}\n{"key":"z","zset_base64":{"/w==":"inf","":0.1}}\n{"key":"s","set":[1,"a"]}\n']
+USERS = [b"user default on nopass ~* &* +@all\nuser a on >p #" + b"0" * 64 + b" %R~a* %W~b &c +@read -get +select|0\n",
+         b"# two\r\nuser a off reset allkeys allchannels +config -config|set +xadd\r\nuser 'b\" %R~* %W~* ~\\\n",
+         b"on\n>a b\n<a b\n%RW~*\n~a\nresetkeys\n&\xff\n+@all\n-@admin\n+client|kill\n-client\n+get|a\n"]
 
 
 def encoded_collections():
@@ -62,7 +65,7 @@ def main():
     seeds["rdb"] += encoded_collections()
     lines = (ROOT / "packaging/firn.conf").read_bytes().splitlines(keepends=True)
     seeds |= {"request": streams, "dispatch": streams, "text": TEXTS, "pattern": [b"a*[^b-d\\]]?\naxyz"],
-              "script": [rng.randbytes(length) for length in range(1, 100)],
+              "users": USERS, "script": [rng.randbytes(length) for length in range(1, 100)],
               "config": [line.removeprefix(b"# ") for line in lines] + [b"".join(lines) + b"replicaof no one\nhz 1"]}
     for target, inputs in seeds.items():
         corpus = Path(sys.argv[1]) / target
