@@ -72,6 +72,7 @@ static enum transfer_result transfer(struct call *call, struct destination to, b
     enum status occupant =
         to.may_replace ? STATUS_MISSING : keyspace_peek(call->keys, to.db, to.key, &entry, NULL);
     if (!call_check(call, occupant) || !call_peek(call, call->argv[1], &entry)) return TRANSFER_FAILED;
+    if (!removes_source) call_count_lookup(call, call->argv[1], entry_exists(&entry));
     if (!entry_exists(&entry)) return TRANSFER_NO_SOURCE;
     if (occupant == STATUS_OK) return TRANSFER_OCCUPIED;
     struct transfer keys = {call->db, to.db, call->argv[1], to.key};
