@@ -96,6 +96,12 @@ def test_node_clients(start):
     assert client("GET", "finished") == b"yes"
 
 
+def test_node_redis_client_side_cache(server, client):
+    env = os.environ | {"NODE_PATH": str(BUILD / "node/node_modules"), "PORT": str(server.port)}
+    subprocess.run(["node", Path(__file__).with_name("caching.js")], env=env, check=True, timeout=60)
+    assert client("GET", "finished") == b"yes"
+
+
 def test_prometheus_exporter(server, client, tmp_path):
     client.pipeline([("SET", "a", 1, "EX", 999), ("GET", "a"), ("SAVE",)])
     address = f"127.0.0.1:{free_port()}"
