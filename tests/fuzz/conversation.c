@@ -52,6 +52,9 @@ static void start(void) {
                                                "psync",    "wait",       "client|pause", "acl|setuser"};
     struct error error;
     conversation_prepare(&settings);
+    /* No input can set these, since CONFIG SET is closed. */
+    settings.notify_keyspace_events = ~(int64_t)0; /* every class */
+    settings.tracking_table_max_keys = 4;
     server = server_create(&settings, "", &error);
     REQUIRE(server);
     for (size_t i = 0; i < COUNT_OF(closed_names); i++)
