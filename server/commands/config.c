@@ -75,7 +75,7 @@ static void change(struct call *call, size_t at, struct settings *settings) {
     const struct setting *row = setting_find(name);
     struct error error;
     if (!row) {
-        enum foreign_directive kind = foreign_directive(settings, name, value, &error);
+        enum foreign_directive kind = foreign_directive(name, value, &error);
         if (kind == FOREIGN_UNKNOWN)
             call_error(call, "ERR Unknown option or number of arguments for CONFIG SET - '%.*s'",
                        SLICE_ARGS(name, 128));
@@ -160,13 +160,18 @@ static void run_resetstat(struct call *call) {
     reply_ok(call->reply);
 }
 
+static bool has_user(const void *users, struct slice name) {
+    return users_find(users, name) != NULL;
+}
+
 static bool rewrite(const struct call *call, const char *path, struct error *error) {
     struct settings wanted = *call_settings(call);
     struct buffer users = {0};
     bool is_listed = wanted.aclfile[0] || definitions_list(access_users(call->executor),
                                                            access_rule_context(call->executor), &users);
     wanted.user_lines = buffer_slice(&users);
-    bool is_rewritten = is_listed ? rewrite_config_file(path, &wanted, error) : fail_memory(error);
+    struct user_finder finder = {has_user, access_users(call->executor)};
+    bool is_rewritten = is_listed ? rewrite_config_file(path, &wanted, finder, error) : fail_memory(error);
     buffer_release(&users);
     return is_rewritten;
 }

@@ -1,5 +1,4 @@
 /* What becomes of the directives in a redis.conf that are not settings here. */
-#include "server/config/password.h"
 #include "server/config/settings.h"
 
 /* These tune what Firn does not have, or does in its own way. A name that ends in a hyphen stands for all
@@ -66,32 +65,7 @@ void foreign_visit_features(void (*visit)(void *context, struct slice name, cons
     }
 }
 
-static bool is_hash_of(struct slice word, const char *text) {
-    struct password given, expected;
-    return text[0] && slice_starts_with(word, SLICE("#")) &&
-           password_from_hex(&given, slice_after(word, 1)) && password_from_text(&expected, slice_of(text)) &&
-           password_equals(&given, &expected);
-}
-
-/* Redis's CONFIG REWRITE adds a line for the default user that only says again what requirepass does. It
- * is passed over, so that it cannot outlive a change of that password. */
-static bool restates_default_user(struct slice rules, const char *password) {
-    if (!slice_is(slice_take_word(&rules), "default") || !slice_is(slice_take_word(&rules), "on"))
-        return false;
-    size_t credentials = 0;
-    for (struct slice word; rules.length > 0 && rules.data[0] != '~';) {
-        word = slice_take_word(&rules);
-        if (slice_is(word, "sanitize-payload")) continue;
-        if (!slice_is(word, "nopass") && !is_hash_of(word, password)) return false;
-        credentials++;
-    }
-    /* Redis 6.0 has no rules for channels. */
-    return credentials == 1 && (slice_is(rules, "~* &* +@all") || slice_is(rules, "~* +@all"));
-}
-
-enum foreign_directive foreign_directive(const struct settings *settings, struct slice name,
-                                         struct slice value, struct error *error) {
-    if (slice_is(name, "user") && restates_default_user(value, settings->requirepass)) return FOREIGN_IGNORED;
+enum foreign_directive foreign_directive(struct slice name, struct slice value, struct error *error) {
     for (size_t i = 0; i < COUNT_OF(refused); i++) {
         if (!is_among(name, refused[i].names)) continue;
         if (refused[i].off && slice_is(value, refused[i].off)) return FOREIGN_IGNORED;

@@ -163,19 +163,17 @@ static bool fail_unknown(const struct loader *loader, struct slice name, struct 
 
 static bool apply_foreign(struct loader *loader, const struct directive *directive, struct error *error) {
     struct slice name = directive->name;
-    enum foreign_directive kind =
-        foreign_directive(loader->settings, name, buffer_slice(&directive->value), error);
+    enum foreign_directive kind = foreign_directive(name, buffer_slice(&directive->value), error);
     if (kind == FOREIGN_UNKNOWN) return fail_unknown(loader, name, error);
     if (kind == FOREIGN_REFUSED) return fail(error, "%.*s is %s", SLICE_ARGS(name, 64), error->text);
     note_ignored(loader, name);
     return true;
 }
 
-/* Whether it only says what the default user would be anyway. After another definition, it undoes that. */
+/* Such a line is passed over, so that it cannot outlive a change of requirepass. But after another definition
+ * it is needed, to undo that. */
 static bool is_needless_user(const struct loader *loader, const struct directive *directive) {
-    struct error unused;
-    return foreign_directive(loader->settings, directive->name, buffer_slice(&directive->value), &unused) ==
-               FOREIGN_IGNORED &&
+    return user_line_restates_default(buffer_slice(&directive->value), loader->settings->requirepass) &&
            !user_lines_have(buffer_slice(&loader->users), SLICE("default"));
 }
 

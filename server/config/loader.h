@@ -43,6 +43,12 @@ bool read_config_text(const char *path, struct buffer *text, struct error *error
 /* Replaces a file at once, and keeps its owner and its permissions where it can. */
 bool write_config_text(const char *path, struct slice text, struct error *error);
 
+struct user_finder {
+    bool (*exists)(const void *context, struct slice name);
+    const void *context;
+};
+
 /* CONFIG REWRITE: changes the file so that it gives these settings and their users, and keeps its other
  * lines. */
-bool rewrite_config_file(const char *path, const struct settings *settings, struct error *error);
+bool rewrite_config_file(const char *path, const struct settings *settings, struct user_finder users,
+                         struct error *error);

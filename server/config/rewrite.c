@@ -15,7 +15,8 @@ struct rewrite {
     const struct settings *wanted;
     struct settings given;
     struct buffer out, one, other;
-    bool must_reset_default_user; /* an included file defines it, and requirepass now says it all */
+    struct user_finder users;
+    bool includes_default_user;
 };
 
 static bool differs(struct rewrite *rewrite, const struct setting *row) {
@@ -64,13 +65,9 @@ static void append_line(struct rewrite *rewrite, const struct setting *row) {
 /* A later line can redefine a user that an included file has, but none can remove it. */
 static bool check_can_be_rewritten(void *context, const struct user_line *line, struct error *error) {
     struct rewrite *rewrite = context;
-    if (slice_equals(line->file, slice_of(rewrite->path)) ||
-        user_lines_have(rewrite->wanted->user_lines, line->name))
-        return true;
-    if (slice_equals(line->name, SLICE("default"))) {
-        rewrite->must_reset_default_user = true;
-        return true;
-    }
+    if (slice_equals(line->file, slice_of(rewrite->path))) return true;
+    if (slice_equals(line->name, SLICE("default"))) rewrite->includes_default_user = true;
+    if (rewrite->users.exists(rewrite->users.context, line->name)) return true;
     return fail(error, "the user %s would come back from %.*s; remove it there",
                 word_excerpt(line->name).text, SLICE_ARGS(line->place, 400));
 }
@@ -99,8 +96,9 @@ bool write_config_text(const char *path, struct slice text, struct error *error)
     return replace_file(realpath(path, target) ? target : path, text, error);
 }
 
-bool rewrite_config_file(const char *path, const struct settings *settings, struct error *error) {
-    struct rewrite rewrite = {.path = path, .wanted = settings};
+bool rewrite_config_file(const char *path, const struct settings *settings, struct user_finder users,
+                         struct error *error) {
+    struct rewrite rewrite = {.path = path, .wanted = settings, .users = users};
     struct buffer text = {0};
     struct loader loader = loader_start(&rewrite.given);
     bool done = read_config_text(path, &text, error) && loader_read_environment(&loader, error) &&
@@ -111,7 +109,8 @@ bool rewrite_config_file(const char *path, const struct settings *settings, stru
         keep_other_lines(&rewrite, buffer_slice(&text));
         for (const struct setting *row = setting_rows; row->name; row++)
             if (must_write(&rewrite, row)) append_line(&rewrite, row);
-        if (rewrite.must_reset_default_user) /* with no password of its own, it gets requirepass */
+        /* It has no line when requirepass says it all, which nopass then leaves to that setting. */
+        if (rewrite.includes_default_user && !user_lines_have(settings->user_lines, SLICE("default")))
             buffer_append(&rewrite.out, SLICE("user default on nopass ~* &* +@all\n"));
         done = !user_lines_format(settings->user_lines, &rewrite.out, error) || rewrite.out.failed ||
                        rewrite.one.failed || rewrite.other.failed

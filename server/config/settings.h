@@ -180,8 +180,7 @@ enum foreign_directive {
     FOREIGN_REFUSED, /* ignoring it would mislead; the error says why */
 };
 
-enum foreign_directive foreign_directive(const struct settings *settings, struct slice name,
-                                         struct slice value, struct error *error);
+enum foreign_directive foreign_directive(struct slice name, struct slice value, struct error *error);
 
 /* Visits the directives for features that Firn lacks, each with the value that says it is off. */
 void foreign_visit_features(void (*visit)(void *context, struct slice name, const char *value),

@@ -5,6 +5,7 @@
 
 #include "common/words.h"
 #include "server/config/loader.h"
+#include "server/config/password.h"
 
 enum { WORDS_BEFORE_RULES = 3 };
 
@@ -73,6 +74,27 @@ bool user_lines_have(struct slice lines, struct slice name) {
     struct error unused;
     user_lines_visit(lines, look_for_name, &search, &unused);
     return search.is_found;
+}
+
+static bool is_hash_of(struct slice word, const char *text) {
+    struct password given, expected;
+    return text[0] && slice_starts_with(word, SLICE("#")) &&
+           password_from_hex(&given, slice_after(word, 1)) && password_from_text(&expected, slice_of(text)) &&
+           password_equals(&given, &expected);
+}
+
+bool user_line_restates_default(struct slice rules, const char *password) {
+    if (!slice_is(slice_take_word(&rules), "default") || !slice_is(slice_take_word(&rules), "on"))
+        return false;
+    size_t credentials = 0;
+    for (struct slice word; rules.length > 0 && rules.data[0] != '~';) {
+        word = slice_take_word(&rules);
+        if (slice_is(word, "sanitize-payload")) continue;
+        if (!slice_is(word, "nopass") && !is_hash_of(word, password)) return false;
+        credentials++;
+    }
+    /* Redis 6.0 has no rules for channels. */
+    return credentials == 1 && (slice_is(rules, "~* &* +@all") || slice_is(rules, "~* +@all"));
 }
 
 /* An aclfile has no quoting, so a pattern may hold quotes. */

@@ -28,6 +28,9 @@ bool user_lines_visit(struct slice lines, user_line_visitor *visit, void *contex
 /* False too when memory has run out. */
 bool user_lines_have(struct slice lines, struct slice name);
 
+/* Redis's CONFIG REWRITE adds a line for the default user that only says again what requirepass does. */
+bool user_line_restates_default(struct slice rules, const char *password);
+
 bool user_lines_read_aclfile(struct buffer *lines, const char *path, struct error *error);
 
 /* As the directives of a configuration file. */

@@ -84,11 +84,11 @@ bool network_has_work(const struct network *network) {
     return network_has_input(network) || !list_is_empty(&network->unsent);
 }
 
-/* Each stream holds a reference to its own context. */
 void network_require_login(struct network *network, bool is_required) {
     network->requires_login = is_required;
 }
 
+/* Each stream holds a reference to its own context. */
 void network_switch_tls(struct network *network, struct ssl_ctx_st *tls) {
     tls_context_destroy(network->tls);
     network->tls = tls;

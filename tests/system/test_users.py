@@ -248,8 +248,7 @@ def test_protected_mode_follows_the_default_user(tmp_path):
     assert output.split() == ["-DENIED", "-NOAUTH", "-DENIED", "-NOAUTH"]
 
 
-@pytest.mark.parametrize("rules, password", [("on nopass ~a +@all", "given"), ("on ~a +@all", "given"),
-                                             ("on >secret ~a +@all", "secret")])
+@pytest.mark.parametrize("rules, password", [("on nopass ~a +@all", "given"), ("on >secret ~a +@all", "secret")])
 def test_requirepass_holds_unless_the_default_user_has_a_password(start, tmp_path, rules, password):
     (tmp_path / "users.acl").write_text(f"user default {rules}\n")
     for flags in (["--aclfile", tmp_path / "users.acl"], ["--user", "default", *rules.split()]):
@@ -366,6 +365,17 @@ def test_rewritten_users_come_back(start, tmp_path):
         assert client("CONFIG", "REWRITE") == "OK" and config.read_bytes() == text
         client = server.crash_and_restart()
         assert client.pipeline([("AUTH", "secret"), ("ACL", "LIST")]) == ["OK", listed]
+
+
+@pytest.mark.parametrize("saving", ["CONFIG REWRITE", "ACL SAVE"])
+def test_requirepass_does_not_come_back_once_it_is_revoked(start, aclfile, tmp_path, saving):
+    config = tmp_path / "firn.conf"
+    config.write_text("requirepass leaked\n" + (f"aclfile {aclfile}\n" if saving == "ACL SAVE" else ""))
+    server = start(config=config)
+    assert log_in(server, "leaked").pipeline([("ACL", "SETUSER", "default", "<leaked"), saving.split()]) == ["OK"] * 2
+    server.crash_and_restart()
+    assert not accepts(server, "leaked") and "requirepass lets no one in" in server.log
+    server.stop()
 
 
 def test_a_rewrite_overrides_included_users_but_cannot_remove_them(start, tmp_path):

@@ -10,8 +10,7 @@ static void every_default_parses_and_reads_back(void **state) {
         assert_true(setting_parse(row, &settings, slice_of(row->initial), &error));
         setting_format(row, &settings, &text);
         assert_true(setting_parse(row, &again, buffer_slice(&text), &error));
-        assert_int_equal(foreign_directive(&settings, slice_of(row->name), SLICE(""), &error),
-                         FOREIGN_UNKNOWN);
+        assert_int_equal(foreign_directive(slice_of(row->name), SLICE(""), &error), FOREIGN_UNKNOWN);
         buffer_release(&text);
     }
     assert_memory_equal(&settings, &again, sizeof settings);

@@ -67,7 +67,7 @@ static bool load_aclfile(struct users *users, struct rule_context context, struc
     return loaded;
 }
 
-/* Redis lets a definition that has no password undo requirepass, which opens a server that seems closed. */
+/* Redis lets nopass undo requirepass, which opens a server that seems closed. */
 static bool complete_default_user(struct users *users, const struct settings *settings, struct error *error) {
     struct user *user = users_find(users, SLICE(DEFAULT_USER));
     if (!user) {
@@ -75,7 +75,7 @@ static bool complete_default_user(struct users *users, const struct settings *se
         user = users_put(users, SLICE(DEFAULT_USER), &rules);
     }
     if (!user) return fail_memory(error);
-    if (!settings->requirepass[0] || rules_count_passwords(&user->rules) > 0) return true;
+    if (!settings->requirepass[0] || !user->rules.takes_any_password) return true;
     return rules_set_password(&user->rules, slice_of(settings->requirepass)) || fail_memory(error);
 }
 
