@@ -127,8 +127,10 @@ void dispatch_nested(struct call *call) {
 
 /* One request. */
 
+/* With pushes yet to be settled, it may be one of those that was cut short. Settling then closes the client.
+ */
 static NEVER_INLINE void replace_lost_reply(struct call *call, size_t mark) {
-    if (call->reply != call->session->output) return;
+    if (call->reply != call->session->output || pushes_are_unsettled(&call->session->push_queue)) return;
     if (connection_take_back(call->session->connection, mark))
         call_error(call, "OOM not enough memory for the reply");
 }
@@ -210,7 +212,7 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
     if (offset != COMMIT_NOW) holds_add(session, mark, offset);
     connection_consume(batched->connection, size, cycles);
     if (UNLIKELY(offset == COMMIT_AT_CHECKPOINT)) wait_for_checkpoint(session);
-    if (UNLIKELY(session->has_passing_state)) muting_discard_reply(session);
+    if (UNLIKELY(session->reply != session->output)) muting_discard_reply(session);
 }
 
 /* A request that was blocked. It was counted, and shown to monitors, when it first ran. */

@@ -38,12 +38,12 @@ void monitors_feed(const struct call *call) {
     describe(call, &line);
     LIST_FOR_EACH (link, &call->executor->monitors) {
         struct session *monitor = CONTAINER_OF(link, struct session, monitor_link);
-        if (monitor->reply != monitor->output) continue; /* as in Redis, these lines are no pushes */
+        if (muting_mode(monitor) == MUTE_ALL) continue; /* as in Redis, these lines are no pushes */
         if (monitor == call->session || connection_is_closing(monitor->connection)) continue;
         if (monitor->transaction.state == TRANSACTION_RUNNING)
             continue; /* the line would land inside its reply */
-        reply_line(monitor->reply, '+', buffer_slice(&line));
-        if (line.failed) monitor->reply->bytes.failed = true; /* which closes it, rather than show a part */
+        reply_line(monitor->output, '+', buffer_slice(&line));
+        if (line.failed) monitor->output->bytes.failed = true; /* which closes it, rather than show a part */
         connection_push(monitor->connection);
     }
     buffer_release(&line);

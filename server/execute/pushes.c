@@ -12,22 +12,31 @@ static bool is_too_much(const struct executor *executor, const struct buffer *ba
     return limit > 0 && executor->pushes.unsettled_bytes > limit && backlog->length > LEAST_BACKLOG_TO_DROP;
 }
 
+/* A transaction can change the protocol after a push has been written for the old one. */
+static void drop_if_outdated(struct reply *deferred, const struct session *session) {
+    if (deferred->resp3 != session->reply->resp3 && !deferred->bytes.failed)
+        buffer_rewind(&deferred->bytes, 0);
+}
+
 struct reply *push_begin(struct session *session, size_t bytes) {
     struct pushes *pushes = &session->executor->pushes;
     struct push_queue *queue = &session->push_queue;
     if (connection_is_closing(session->connection)) return NULL;
-    if (!list_is_linked(&queue->link)) list_append(&pushes->unsettled, &queue->link);
+    if (!pushes_are_unsettled(queue)) list_append(&pushes->unsettled, &queue->link);
     pushes->are_due = true;
 
     struct reply *out = session->output;
     if (is_being_answered(session) || queue->deferred.bytes.length > 0) {
+        drop_if_outdated(&queue->deferred, session);
         queue->deferred.bytes.limit = out->bytes.limit;
         out = &queue->deferred;
     }
-    if (is_too_much(session->executor, &out->bytes)) out->bytes.failed = true; /* which closes it */
+    if (!session->is_spared) {
+        if (is_too_much(session->executor, &out->bytes)) out->bytes.failed = true; /* so settling closes it */
+        queue->unsettled_bytes += bytes;
+        pushes->unsettled_bytes += bytes;
+    }
     if (out->bytes.failed) return NULL;
-    queue->unsettled_bytes += bytes;
-    pushes->unsettled_bytes += bytes;
     holds_note_unpaired_output(&session->holds);
     out->resp3 = session->reply->resp3;
     return out;
@@ -35,7 +44,8 @@ struct reply *push_begin(struct session *session, size_t bytes) {
 
 void pushes_settle_one(struct session *session) {
     struct buffer *deferred = &session->push_queue.deferred.bytes, *output = &session->output->bytes;
-    if (!list_is_linked(&session->push_queue.link)) return;
+    if (!pushes_are_unsettled(&session->push_queue)) return;
+    drop_if_outdated(&session->push_queue.deferred, session);
     if (deferred->length > 0) buffer_append(output, buffer_slice(deferred));
     if (deferred->failed) output->failed = true;
     holds_note_unpaired_output(&session->holds);

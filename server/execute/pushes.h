@@ -25,8 +25,13 @@ struct push_queue {
     size_t unsettled_bytes;
 };
 
-/* Where to write one push of about this many bytes. NULL if the client will get no more output. */
+/* Where to write one push of about this many bytes. NULL if the client will get no more output. If it does
+ * not fit, the output's failure must stand until it is settled, which closes the client. */
 struct reply *push_begin(struct session *session, size_t bytes);
+
+static inline bool pushes_are_unsettled(const struct push_queue *queue) {
+    return list_is_linked(&queue->link);
+}
 
 /* These two may close any client. The first is for one with no reply half written, and the second leaves out
  * those whose requests are under way. */

@@ -106,7 +106,7 @@ static void reply_for_job(struct session *session, const struct outcome *outcome
         reply_line(session->reply, '-', slice_of(line.text));
         stats_count_error(session->executor->stats, slice_of(line.text));
     } else if (outcome->fd >= 0) {
-        reply_header(session->reply, '$', (int64_t)outcome->size);
+        reply_header(session->output, '$', (int64_t)outcome->size); /* a file cannot be muted */
         connection_send_file(session->connection, outcome->fd, outcome->size);
     } else if (session->wait.success_status) {
         reply_status(session->reply, session->wait.success_status);

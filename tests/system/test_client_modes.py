@@ -116,6 +116,25 @@ def test_a_spared_client_is_neither_closed_nor_counted(start):
     assert len(spared.heard()) == 320 and client.number("evicted_clients") == 1
 
 
+def test_no_evict_holds_for_the_events_of_one_large_command(start):
+    server = start("--maxmemory-clients", "4mb", "--notify-keyspace-events", "KA")
+    spared, keys = Listener(server), [b"%01000d" % i for i in range(1000)]
+    assert spared("CLIENT", "NO-EVICT", "ON") == "OK"
+    for stars in range(1, 7):
+        spared.subscribe("PSUBSCRIBE", "*" * stars)
+    assert server.client()("MSET", *(word for key in keys for word in (key, 1))) == "OK"
+    assert len(spared.heard()) == 6000
+
+
+def test_skipping_the_reply_to_monitor_or_sync_leaves_what_follows_whole(server, client):
+    monitor, copier = server.client(), server.client()
+    monitor.write(b"CLIENT REPLY SKIP\r\nMONITOR\r\n")
+    wait_until(lambda: b"flags=O" in client("CLIENT", "LIST"))
+    assert client("ECHO", "seen") == b"seen" and monitor.read().endswith('"ECHO" "seen"')
+    copier.write(b"REPLCONF rdb-only 1\r\nCLIENT REPLY SKIP\r\nSYNC\r\n")
+    assert copier.read() == "OK" and copier.stream.readline().startswith(b"$")
+
+
 @pytest.mark.parametrize("kind", ["firn", "redis"])
 def test_shard_messages_reach_replicas_apart_from_other_messages(request, start, kind):
     primary = start() if kind == "firn" else request.getfixturevalue("start_redis")("--repl-diskless-sync-delay", 0)
