@@ -1,5 +1,6 @@
 #include "server/commands/caching.h"
 
+#include "server/execute/access/users.h"
 #include "server/execute/clients.h"
 
 #define MODE_SWITCH_ADVICE \
@@ -95,6 +96,14 @@ static bool check_prefixes(struct call *call, const struct options *options) {
     return true;
 }
 
+/* It would hear of no key, and so never learn that its cache is stale. */
+static bool check_rights(struct call *call, const struct options *options) {
+    const struct patterns *keys = &session_user(call->session)->rules.keys;
+    if (options->bcast && !keys->allows_all && keys->count == 0)
+        call_error(call, "NOPERM BCAST tells only of keys that this user has a right to, and it has none");
+    return !call->failed;
+}
+
 static enum tracking_mode mode_of(const struct options *options) {
     if (options->bcast) return TRACK_PREFIXES;
     if (options->optin) return TRACK_CHOSEN_READS;
@@ -118,7 +127,7 @@ void caching_run_tracking(struct call *call) {
         tracking_stop(call->session);
     else if (!slice_is(call->argv[2], "on"))
         call_error(call, SYNTAX_ERROR);
-    else if (check_mode(call, &options) && check_prefixes(call, &options))
+    else if (check_mode(call, &options) && check_prefixes(call, &options) && check_rights(call, &options))
         start_tracking(call, &options);
     if (!call->failed) reply_ok(call->reply);
 }

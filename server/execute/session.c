@@ -63,6 +63,7 @@ void session_destroy(void *context) {
     free(session);
 }
 
+/* A request that has waited comes here again, and must not use up a second SKIP or CACHING. */
 NEVER_INLINE void session_prepare_request(struct session *session) {
     uint64_t number = connection_requests_run(session->connection);
     if (session->prepared_request == number) return;
@@ -110,6 +111,7 @@ static void change_user(struct session *session, struct user *user) {
 }
 
 void session_log_in(struct session *session, struct user *user) {
+    if (user != session->user) tracking_follow_user(session);
     change_user(session, user);
     session->is_authenticated = true;
     session_update_terms(session);

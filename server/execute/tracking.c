@@ -39,23 +39,23 @@ struct tracking_counts tracking_counts(const struct executor *executor) {
                                     tracking->reads.item_count, tracking->prefixes.topic_count};
 }
 
-/* Trackers' numbers. */
+/* Trackers' slots. */
 
 static size_t count_slots(const struct tracking *tracking) {
     return tracking->slots.length / sizeof(struct tracking_slot);
 }
 
-static struct tracking_slot *slot_of(const struct tracking *tracking, uint64_t number) {
-    return (struct tracking_slot *)(void *)tracking->slots.data + (uint32_t)number;
+static struct tracking_slot *slot_at(const struct tracking *tracking, size_t index) {
+    return (struct tracking_slot *)(void *)tracking->slots.data + index;
 }
 
 /* NULL if it has stopped tracking. */
-static struct session *tracker_numbered(const struct tracking *tracking, uint64_t number) {
-    const struct tracking_slot *slot = slot_of(tracking, number);
-    return slot->serial == number >> 32 ? slot->session : NULL;
+static struct session *session_of_reader(const struct tracking *tracking, struct reader reader) {
+    const struct tracking_slot *slot = slot_at(tracking, reader.slot);
+    return slot->serial == reader.serial ? slot->session : NULL;
 }
 
-static bool take_number(struct tracking *tracking, struct session *session) {
+static bool take_slot(struct tracking *tracking, struct session *session) {
     if (tracking->free_slot == 0) {
         struct tracking_slot fresh = {0};
         buffer_append(&tracking->slots, (struct slice){(const char *)&fresh, sizeof fresh});
@@ -66,18 +66,17 @@ static bool take_number(struct tracking *tracking, struct session *session) {
         tracking->free_slot = (uint32_t)count_slots(tracking);
     }
     uint32_t index = tracking->free_slot - 1;
-    struct tracking_slot *slot = slot_of(tracking, index);
+    struct tracking_slot *slot = slot_at(tracking, index);
     tracking->free_slot = slot->next_free;
     tracking->client_count++;
     slot->session = session;
-    session->tracker.number = (uint64_t)slot->serial << 32 | index;
+    session->tracker.reader = (struct reader){index, slot->serial};
     return true;
 }
 
-static void give_up_number(struct tracking *tracking, uint64_t number) {
-    struct tracking_slot *slot = slot_of(tracking, number);
-    *slot = (struct tracking_slot){NULL, slot->serial + 1, tracking->free_slot};
-    tracking->free_slot = (uint32_t)number + 1;
+static void give_up_slot(struct tracking *tracking, struct reader reader) {
+    *slot_at(tracking, reader.slot) = (struct tracking_slot){NULL, reader.serial + 1, tracking->free_slot};
+    tracking->free_slot = reader.slot + 1;
     tracking->client_count--;
 }
 
@@ -154,7 +153,7 @@ bool tracking_start(struct session *session, enum tracking_mode mode, bool skips
                     struct session *redirect) {
     struct tracker *tracker = &session->tracker;
     if (!session_is_open(session)) return false; /* it was closed in the middle of its transaction */
-    if (tracker->status.mode == TRACK_NOTHING && !take_number(&session->executor->tracking, session))
+    if (tracker->status.mode == TRACK_NOTHING && !take_slot(&session->executor->tracking, session))
         return false;
     tracker->status = (struct tracking_status){.mode = mode,
                                                .redirect_id = redirect ? session_id(redirect) : 0,
@@ -180,7 +179,7 @@ void tracking_stop(struct session *session) {
     drop_gathered(tracker);
     interests_clear(&tracking->prefixes, &tracker->prefixes);
     session_update_terms(session);
-    give_up_number(tracking, tracker->number);
+    give_up_slot(tracking, tracker->reader);
     if (tracking->client_count == 0) forget_reads(tracking);
 }
 
@@ -212,25 +211,19 @@ static bool wants_to_hear(const struct session *session, const struct change *ch
     return session != change->author || !session->tracker.status.skips_own_writes;
 }
 
-static bool is_current(void *context, uint64_t number) {
+static void tell_reader(void *context, struct reader reader, struct slice key) {
     const struct change *change = context;
-    return tracker_numbered(change->tracking, number) != NULL;
-}
-
-static void tell_reader(void *context, uint64_t number, struct slice key) {
-    const struct change *change = context;
-    struct session *session = tracker_numbered(change->tracking, number);
+    struct session *session = session_of_reader(change->tracking, reader);
     if (session && wants_to_hear(session, change)) invalidation_send_key(session, key);
 }
 
 static struct reader_handler handler_for(struct change *change) {
-    return (struct reader_handler){is_current, tell_reader, change};
+    return (struct reader_handler){tell_reader, change};
 }
 
 static void invalidate_key(struct tracking *tracking, struct slice key, const struct session *author) {
     struct change change = {tracking, author};
-    struct reader_handler handler = handler_for(&change);
-    read_table_remove(&tracking->reads, key, &handler);
+    read_table_remove(&tracking->reads, key, handler_for(&change));
     LIST_FOR_EACH (topic_link, &tracking->prefixes.topics) {
         const struct topic *prefix = CONTAINER_OF(topic_link, struct topic, link);
         if (!slice_starts_with(key, prefix->name)) continue;
@@ -254,11 +247,16 @@ void tracking_invalidate_all_for(struct session *session) {
     invalidation_send_all(session);
 }
 
+/* It has not heard of keys that it had no right to, and may not hear of some that it has cached. */
+void tracking_follow_user(struct session *session) {
+    if (session->tracker.status.mode == TRACK_PREFIXES) tracking_invalidate_all_for(session);
+}
+
 void tracking_invalidate_all(struct executor *executor) {
     struct tracking *tracking = &executor->tracking;
     if (tracking->client_count == 0) return;
     for (size_t i = 0; i < count_slots(tracking); i++)
-        if (slot_of(tracking, i)->session) tracking_invalidate_all_for(slot_of(tracking, i)->session);
+        if (slot_at(tracking, i)->session) tracking_invalidate_all_for(slot_at(tracking, i)->session);
     forget_reads(tracking);
 }
 
@@ -293,8 +291,7 @@ static bool drop_excess_key(struct executor *executor, size_t most_bytes) {
            most_keys = (size_t)executor->settings->tracking_table_max_keys;
     bool has_too_many = most_keys > 0 && keys > most_keys;
     if (keys == 0 || (!has_too_many && read_table_live_bytes(reads) <= most_bytes)) return false;
-    struct reader_handler handler = handler_for(&(struct change){&executor->tracking});
-    read_table_remove_any(reads, &handler);
+    read_table_remove_any(reads, handler_for(&(struct change){&executor->tracking}));
     return true;
 }
 
@@ -304,14 +301,20 @@ static bool drop_excess(struct executor *executor, size_t most_drops) {
     return drops > 0;
 }
 
+/* A cache must not outlast a deadline, however late the keyspace removes the key. A view's keys never expire.
+ */
+static int64_t deadline_to_watch(const struct call *call, struct slice key) {
+    return call->keys == call->executor->keys ? keyspace_unwatched_deadline(call->keys, call->db, key)
+                                              : NO_DEADLINE;
+}
+
 /* A long key pays for the room that it takes by dropping as many short ones as that needs. */
-static void remember(struct session *session, struct slice key) {
+static void remember(struct session *session, struct slice key, int64_t deadline) {
     enum { LEAST_BYTES_PER_KEY = 16 };
     struct executor *executor = session->executor;
     struct tracking *tracking = &executor->tracking;
-    struct reader_handler handler = handler_for(&(struct change){tracking});
     if (key.length > most_table_bytes(executor->settings) / 2 ||
-        !read_table_add(&tracking->reads, key, session->tracker.number, &handler))
+        !read_table_add(&tracking->reads, key, session->tracker.reader, deadline))
         invalidation_send_key(session, key);
     drop_excess(executor, DROPS_PER_READ + key.length / LEAST_BYTES_PER_KEY);
     tracking->wants_upkeep = true;
@@ -334,12 +337,14 @@ NEVER_INLINE void tracking_note_call(const struct call *call) {
     if (!reads || !caller || !remembers_reads(caller->tracker.status)) return;
     struct key_places keys = command_keys(spec, call->argv, call->argc);
     for (int at = keys.first; at <= keys.last; at = next_key_place(&keys, at))
-        remember(caller, call->argv[at]);
+        remember(caller, call->argv[at], deadline_to_watch(call, call->argv[at]));
 }
 
 bool tracking_upkeep(struct executor *executor) {
     struct tracking *tracking = &executor->tracking;
-    if (tracking->wants_upkeep)
-        tracking->wants_upkeep = drop_excess(executor, DROPS_PER_STEP) || read_table_upkeep(&tracking->reads);
+    if (!tracking->wants_upkeep) return false;
+    struct reader_handler handler = handler_for(&(struct change){tracking});
+    tracking->wants_upkeep = read_table_expire(&tracking->reads, executor->keys->clock_ms, handler) ||
+                             drop_excess(executor, DROPS_PER_STEP) || read_table_upkeep(&tracking->reads);
     return tracking->wants_upkeep;
 }

@@ -61,7 +61,7 @@ struct tracking_counts tracking_counts(const struct executor *executor);
 /* A session's side. */
 struct tracker {
     struct tracking_status status;
-    uint64_t number;          /* in the table: its slot in the low half, and a serial number in the high */
+    struct reader reader;     /* what the table knows it by */
     uint64_t told_all_in;     /* the round of pushes in which it was last told that nothing is valid */
     struct session *redirect; /* NULL if there is none, or that has closed */
     struct list redirect_link;
@@ -102,7 +102,11 @@ void tracking_notice(struct executor *executor, const struct effect *effect);
 /* Harmless if it is not tracking. */
 void tracking_invalidate_all_for(struct session *session);
 
+/* After its user, or that user's rules, may have changed. */
+void tracking_follow_user(struct session *session);
+
 void tracking_send_gathered(struct tracking *tracking);
 
-/* One bounded step of keeping the table to its limits, and tidy. False when there was nothing to do. */
+/* One bounded step of keeping the table to its limits, up to date and tidy. False when there was nothing to
+ * do. */
 bool tracking_upkeep(struct executor *executor);

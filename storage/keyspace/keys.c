@@ -84,6 +84,17 @@ enum status keyspace_touch(struct keyspace *keys, unsigned db, struct slice key,
     return STATUS_OK;
 }
 
+int64_t keyspace_unwatched_deadline(struct keyspace *keys, unsigned db, struct slice key) {
+    if (!keys->is_passive && !keys->databases[db].layer) return NO_DEADLINE;
+    struct found found;
+    enum status status = find(keys, db, key, &keys->reading->head, &found);
+    if (status == STATUS_COLD) gate_drop_wants(keys->backing->file->residency.gate);
+    bool is_unwatched = status == STATUS_OK && (found.layer || keys->is_passive);
+    return is_unwatched && !deadline_has_passed(found.record.entry.deadline, keys->now_ms)
+               ? found.record.entry.deadline
+               : NO_DEADLINE;
+}
+
 /* True if the key is frozen, and its value outlying but not flat. */
 static bool probe_head(struct keyspace *keys, unsigned db, struct slice key, bool with_value,
                        struct frozen_record *record) {

@@ -214,6 +214,10 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
 /* The same as keyspace_peek, but it counts as a use. */
 enum status keyspace_touch(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
 
+/* The deadline of a key whose expiry may be reported long after it: one that is frozen, or any in a passive
+ * keyspace. NO_DEADLINE for the others, and for one in cold pages. It changes nothing. */
+int64_t keyspace_unwatched_deadline(struct keyspace *keys, unsigned db, struct slice key);
+
 /* Changes nothing, but leaves wants in the gate if the key, or its value, is in cold pages. */
 void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value);
 void keyspace_probe_part(struct keyspace *keys, unsigned db, struct slice key, struct value_range range);

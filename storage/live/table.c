@@ -232,6 +232,16 @@ bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice
     return true;
 }
 
+bool table_insert(struct table *table, uint32_t node, size_t offset, struct slice bytes) {
+    struct entry old = table_entry(table, node);
+    assert(offset <= old.value.length);
+    char *value = reshape(table, node, old.value.length + bytes.length, old.deadline);
+    if (!value) return false;
+    memmove(value + offset + bytes.length, value + offset, old.value.length - offset);
+    store_bytes(value + offset, bytes.data, bytes.length);
+    return true;
+}
+
 bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline) {
     return reshape(table, node, table_entry(table, node).value.length, deadline) != NULL;
 }
@@ -303,6 +313,29 @@ heap_ref table_take_as(struct table *table, struct place place, struct slice key
     if (value != entry.value.data) memmove(value, entry.value.data, entry.value.length);
     store_bytes(record_write_around_key(record, &entry), key.data, key.length);
     return block;
+}
+
+/* From the top down, so that a removal moves no node still to come. */
+bool table_sweep_run(struct table *table, size_t run, int64_t now_ms,
+                     bool (*remove)(void *context, uint32_t node), void *context) {
+    size_t first = MAX(run * NODES_PER_RUN, 1), last = MIN((run + 1) * NODES_PER_RUN - 1, table->count);
+    for (size_t node = first; node <= last; node++)
+        if (table_node(table, (uint32_t)node)->has_deadline) prefetch(table_record(table, (uint32_t)node));
+
+    /* The bound is rebuilt from the keys that stay and from those that removals move in. */
+    deadlines_correct(&table->deadlines, run, NO_DEADLINE);
+    bool is_allowed = true;
+    for (uint32_t node = (uint32_t)last; node >= first; node--) {
+        if (!table_node(table, node)->has_deadline) continue;
+        int64_t deadline = table_entry(table, node).deadline;
+        assert(deadline != NO_DEADLINE); /* the node and its record agree */
+        if (is_allowed && deadline_has_passed(deadline, now_ms)) {
+            is_allowed = remove(context, node);
+            if (is_allowed) continue;
+        }
+        deadlines_note(&table->deadlines, node, deadline);
+    }
+    return is_allowed;
 }
 
 static bool has_spare_nodes(const struct table *table) {

@@ -194,6 +194,10 @@ bool table_shorten(struct table *table, uint32_t node, const struct entry *entry
 
 /* Writes `bytes` at `offset` in a value, filling any gap with zeros. False when memory has run out. */
 bool table_patch(struct table *table, uint32_t node, size_t offset, struct slice bytes);
+
+/* The same, but the bytes from `offset` on move up to make room. */
+bool table_insert(struct table *table, uint32_t node, size_t offset, struct slice bytes);
+
 bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline);
 void table_remove(struct table *table, struct place place);
 
@@ -203,6 +207,11 @@ void table_remove_sparing_tenant(struct table *table, struct place place);
 /* Removes an entry and returns it staged under `key`, for any table of the store. A large record stays in its
  * block if it can. Zero, with nothing removed, when memory has run out. */
 heap_ref table_take_as(struct table *table, struct place place, struct slice key);
+
+/* Offers `remove` each node of a run (deadlines.h) whose deadline has passed, until it refuses one. False if
+ * it did. */
+bool table_sweep_run(struct table *table, size_t run, int64_t now_ms,
+                     bool (*remove)(void *context, uint32_t node), void *context);
 
 /* The number of slots, counting a resize under way as done. */
 static inline size_t table_slot_count(const struct table *table) {

@@ -5,7 +5,7 @@ import random
 import pytest
 import test_differential_collections as collections
 from differential import SEEDS
-from harness import MB, Error, Push, pairs, wait_until
+from harness import MB, Error, Push, pairs, paused, wait_until
 from listeners import EVERYTHING, GENERATORS, Listener, freeze, redirecting, tracking
 from replicas import catch_up, following, has_reply, syncs
 
@@ -72,7 +72,7 @@ def test_a_cache_is_never_stale(start, place, seed):
     caches = [Cache(server), Cache(server, "OPTIN"), Cache(server, "BCAST"), Cache(server, "NOLOOP", redirects=True)]
     for _ in range(70):
         commands = disturbance(rng)
-        if place == "replica":  # it hides an expired key at once, and invalidates it when its primary says so
+        if place == "replica":  # it hides an expired key at once, and invalidates it at its next tick
             commands = [c for c in commands if c[0] != "PEXPIRE" and not {"EXAT", "PXAT"} & set(map(str, c))]
         for command in commands:
             writer(*command)
@@ -100,6 +100,46 @@ def test_expiry_invalidates_a_key_that_nobody_reads_again(faulty, is_frozen):
     server.set_clock(200)
     wait_until(lambda: keys.extend(tracker.invalidated()) or len(keys) >= 2)
     assert sorted(keys) == [b"k", b"s"]
+
+
+@pytest.mark.parametrize("place", ["in a file", "on a replica"])
+def test_a_deadline_invalidates_a_key_that_is_yet_to_be_removed(faulty, start, place):
+    server = faulty().start()
+    client = server.client()
+    writer = client if place == "in a file" else start().client()
+    writer.pipeline([("SET", f"k{i}", "v", "EX", 100 + 100 * (i % 2)) for i in range(200)] + [("INCR", "stays")])
+    if place == "in a file":
+        freeze(client)
+        assert client("CLIENT", "PAUSE", 10**9, "WRITE") == "OK"  # which holds back the sweep
+    else:
+        assert client("REPLICAOF", *writer.socket.getpeername()) == "OK"
+        catch_up(writer, client)
+    tracker, keys = tracking(server), []
+    assert tracker("EXISTS", "stays", *(f"k{i}" for i in range(200))) == 201
+    for seconds, count in ((150, 100), (250, 200)):
+        server.set_clock(seconds)
+        wait_until(lambda: keys.extend(tracker.invalidated()) or len(keys) >= count)
+        assert set(keys) == {b"k%d" % i for i in range(0, 200, 200 // count)}
+    assert client("DBSIZE") == 201 and client.number("tracking_total_keys") == 1
+
+
+def test_each_of_many_readers_is_told_once_in_whatever_order_they_came(server, client):
+    trackers = [tracking(server) for _ in range(40)]
+    readers = random.Random(1).sample(trackers, 30)
+    for reader in readers * 2:
+        reader("GET", "k")
+    assert client.number("tracking_total_items") == 30 and client("SET", "k", "v") == "OK"
+    assert [tracker.invalidated() for tracker in trackers] == [[b"k"] * (tracker in readers) for tracker in trackers]
+
+
+def test_a_broadcast_starts_again_when_its_users_keys_change(server, client):
+    assert client("ACL", "SETUSER", "u", "on", "nopass", "+@all") == "OK"
+    tracker = tracking(server, "BCAST")
+    assert tracker("AUTH", "u", "any") == "OK" and tracker.invalidated() == [EVERYTHING]
+    assert tracker("CLIENT", "TRACKING", "ON", "BCAST").startswith("NOPERM BCAST")
+    for rule, heard in (("~a*", [EVERYTHING, b"a"]), ("-get", [b"a"]), ("resetkeys", [EVERYTHING])):
+        client.pipeline([("ACL", "SETUSER", "u", rule), ("MSET", "a", 1, "b", 1)])
+        assert tracker.invalidated() == heard
 
 
 def test_eviction_invalidates_even_for_the_client_that_caused_it(start):
@@ -212,6 +252,24 @@ def test_an_invalidation_follows_the_reply_that_it_outdates(server):
     invalidation = [b"invalidate", [b"k"]]
     assert [tracker.read() for _ in range(9)] == [
         "OK", "QUEUED", "QUEUED", [large, MB + 1], invalidation, large + b"x", 1, invalidation, "PONG"]
+
+
+def test_a_push_for_a_protocol_that_the_client_has_left_is_dropped(server):
+    tracker = tracking(server)
+    tracker.pipeline([("GET", "k"), ("MULTI",), ("SET", "k", 1), ("HELLO", 2), ("EXEC",)])
+    assert tracker.heard() == []
+
+
+def test_a_push_that_is_cut_short_closes_the_client_though_a_request_follows(start):
+    primary = start()
+    replica, writer = start(*following(primary)), primary.client()
+    catch_up(writer, replica.client())
+    tracker = tracking(replica, "BCAST")
+    assert tracker("CONFIG", "SET", "maxmemory-clients", 30000) == "OK"
+    with paused(replica):
+        assert writer("SET", "k" * 40000, 1) == "OK" and writer("WAIT", 1, 50) == 0
+        tracker.send("PING")
+    assert b"OOM" not in tracker.stream.read()
 
 
 def test_a_blocked_client_and_a_muted_one_still_hear(server, client):

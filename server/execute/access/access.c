@@ -79,11 +79,13 @@ static void dismiss(struct session *session) {
         client_close(session);
 }
 
-static void review_subscribers(struct executor *executor, const struct user *user) {
-    if (user->rules.channels.allows_all) return;
+static void review_clients(struct executor *executor, const struct user *user, bool has_other_keys) {
+    if (user->rules.channels.allows_all && !has_other_keys) return;
     LIST_FOR_EACH (link, &executor->sessions) {
         struct session *session = CONTAINER_OF(link, struct session, link);
-        if (session->user == user && !may_keep_subscriptions(session)) dismiss(session);
+        if (session->user != user) continue;
+        if (has_other_keys) tracking_follow_user(session);
+        if (!may_keep_subscriptions(session)) dismiss(session);
     }
 }
 
@@ -132,10 +134,11 @@ bool access_change_user(struct executor *executor, struct slice name, const stru
         return fail(error, "Error in ACL SETUSER modifier '%.*s': %s", SLICE_ARGS(words[fault.at], 256),
                     fault.reason);
     }
+    bool has_other_keys = old && !patterns_are_same(&old->rules.keys, &rules.keys);
     struct user *user = users_put(&access->users, name, &rules);
     if (!user) return fail_memory(error);
     if (!old) user->id = ++access->last_id;
-    review_subscribers(executor, user);
+    review_clients(executor, user, has_other_keys);
     follow_default_user(executor);
     return true;
 }
@@ -189,7 +192,7 @@ bool access_reload(struct executor *executor, struct error *error) {
     access->users = loaded;
     give_ids(access);
     dismiss_orphans(executor);
-    review_subscribers(executor, access->default_user);
+    review_clients(executor, access->default_user, true);
     follow_default_user(executor);
     warn_of_unused_requirepass(executor);
     return true;

@@ -58,6 +58,11 @@ bool patterns_include(const struct patterns *patterns, struct slice pattern) {
     return patterns->allows_all || find(patterns, pattern) != NULL;
 }
 
+bool patterns_are_same(const struct patterns *one, const struct patterns *other) {
+    return one->allows_all == other->allows_all &&
+           slice_equals(buffer_slice(&one->list), buffer_slice(&other->list));
+}
+
 /* A bare ~* would be read as allkeys, which no other pattern may follow. */
 static struct slice rights_prefix(struct pattern pattern) {
     if (pattern.rights == RIGHT_TO_READ) return SLICE("%R");

@@ -22,5 +22,7 @@ bool patterns_match(const struct patterns *patterns, struct slice name, unsigned
 /* Whether this very pattern is among them. */
 bool patterns_include(const struct patterns *patterns, struct slice pattern);
 
+bool patterns_are_same(const struct patterns *one, const struct patterns *other);
+
 /* As rules that start with `sigil`, with spaces between. */
 void patterns_describe(const struct patterns *patterns, char sigil, struct buffer *out);
