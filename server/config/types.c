@@ -212,7 +212,7 @@ static bool parse_event_classes(const struct setting *row, void *field, struct s
     (void)row;
     int64_t classes = 0;
     for (size_t i = 0; i < text.length; i++) {
-        const char *letter = memchr(event_letters, text.data[i], strlen(event_letters));
+        const char *letter = memchr(event_letters, text.data[i], sizeof event_letters - 1);
         if (!letter && text.data[i] != 'A')
             return fail(error, "Invalid event class character. Use 'Ag$lshzxeKEtmdn'.");
         classes |= letter ? 1 << (letter - event_letters) : EVENTS_OF_A;

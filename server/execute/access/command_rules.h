@@ -23,7 +23,7 @@ void command_rules_reset(struct command_rules *rules, bool allows_all);
 /* For a rule that starts with + or -. Returns what is wrong with it, or NULL. A lack of memory sets the
  * list's `failed`. */
 const char *command_rules_add(struct command_rules *rules, const struct registry *registry,
-                              struct slice rule);
+                              struct slice text);
 
 size_t command_rules_count(const struct command_rules *rules);
 bool command_rules_allow_all(const struct command_rules *rules);

@@ -57,8 +57,8 @@ static bool repeats(const struct logged_denial *later, const struct logged_denia
 }
 
 static void absorb_repeated(struct denial_log *log, struct logged_denial *entry) {
-    struct list *link = log->entries.previous;
-    for (size_t i = 0; i < MIN(log->count, ENTRIES_SEARCHED); i++, link = link->previous) {
+    struct list *link = entry->link.previous;
+    for (size_t i = 0; i < MIN(log->count - 1, ENTRIES_SEARCHED); i++, link = link->previous) {
         if (!repeats(entry, entry_at(link))) continue;
         entry->count += entry_at(link)->count;
         list_remove(link);
@@ -71,9 +71,9 @@ static void absorb_repeated(struct denial_log *log, struct logged_denial *entry)
 void denial_log_add(struct denial_log *log, const struct denied_request *request) {
     struct logged_denial *entry = entry_create(*request);
     if (!entry) return;
-    absorb_repeated(log, entry);
     list_append(&log->entries, &entry->link);
     log->count++;
+    absorb_repeated(log, entry);
 }
 
 static void reply_field(struct reply *reply, const char *name, struct slice text) {
