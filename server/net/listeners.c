@@ -26,11 +26,27 @@ static void set_option(int fd, int level, int name, int value) {
 
 void tune_connection(int fd, int keepalive_seconds) {
     set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+    set_option(fd, SOL_SOCKET, SO_KEEPALIVE, keepalive_seconds > 0);
     if (keepalive_seconds == 0) return;
-    set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
     set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, keepalive_seconds);
     set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, MAX(keepalive_seconds / 3, 1));
     set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 3);
+}
+
+static bool is_kept_alive(int fd) {
+    int value = 0;
+    return getsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &value, &(socklen_t){sizeof value}) == 0 && value != 0;
+}
+
+/* On Linux a connection inherits its listener's options, which saves four calls. Under gVisor it does not. */
+static void tune_accepted(struct listener *listener, int fd, int keepalive_seconds) {
+    if (listener->keepalive_seconds != keepalive_seconds) {
+        tune_connection(listener->fd, keepalive_seconds);
+        listener->keepalive_seconds = keepalive_seconds;
+    } else if (keepalive_seconds > 0 && is_kept_alive(fd)) {
+        return;
+    }
+    tune_connection(fd, keepalive_seconds);
 }
 
 static void turn_away(struct network *network, const struct listener *listener, int fd, const char *reply) {
@@ -48,14 +64,13 @@ static bool is_protected_from(const struct network *network, const union address
     return network->settings->protected_mode && !network->requires_login && !address_is_local(peer);
 }
 
-static void admit(struct network *network, const struct listener *listener, int fd,
-                  const union address *peer) {
+static void admit(struct network *network, struct listener *listener, int fd, const union address *peer) {
     bool over_tcp = listener->address.any.sa_family != AF_UNIX;
     if (!has_room_for_connection(network)) {
         turn_away(network, listener, fd, too_many_clients);
         return;
     }
-    if (over_tcp) tune_connection(fd, (int)network->settings->tcp_keepalive);
+    if (over_tcp) tune_accepted(listener, fd, (int)network->settings->tcp_keepalive);
     struct connection *connection = connection_create(network, fd, listener->uses_tls);
     if (!connection) {
         turn_away(network, listener, fd, "-OOM not enough memory for another connection\r\n");
@@ -72,7 +87,7 @@ static int open_spare(void) {
     return open("/", O_PATH | O_CLOEXEC);
 }
 
-static void accept_waiting(struct network *network, const struct listener *listener) {
+static void accept_waiting(struct network *network, struct listener *listener) {
     struct listeners *all = &network->listeners;
     for (size_t i = 0; i < ACCEPTS_PER_TURN; i++) {
         union address peer = {0};
@@ -223,7 +238,7 @@ void network_report_listeners(const struct network *network) {
 }
 
 void listeners_accept(struct network *network) {
-    const struct listeners *all = &network->listeners;
+    struct listeners *all = &network->listeners;
     for (size_t i = 0; i < all->count; i++) accept_waiting(network, &all->open[i]);
 }
 

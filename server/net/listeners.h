@@ -12,6 +12,7 @@ struct listener {
     uv_poll_t poll; /* its data is the network */
     int fd;
     bool uses_tls;
+    int keepalive_seconds; /* what it was last tuned for */
     union address address;
 };
 
