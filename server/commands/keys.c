@@ -17,7 +17,7 @@ static void run_del(struct call *call) {
     if (has_many && !check_all_keys(call)) return;
     int64_t deleted = 0;
     for (size_t i = 1; i < call->argc; i++) {
-        call_prefetch_keys(call, i, 1);
+        call_prefetch_keys(call, i);
         enum status status = has_many ? keyspace_delete_checked(call->keys, call->db, call->argv[i])
                                       : keyspace_delete(call->keys, call->db, call->argv[i]);
         if (!call_check(call, status)) return;
@@ -33,7 +33,7 @@ static void count_present(struct call *call,
     int64_t present = 0;
     for (size_t i = 1; i < call->argc; i++) {
         struct entry entry;
-        call_prefetch_keys(call, i, 1);
+        call_prefetch_keys(call, i);
         if (!look_up(call, call->argv[i], &entry)) return;
         if (entry_exists(&entry)) present++;
     }

@@ -178,7 +178,7 @@ static void run_mget(struct call *call) {
     reply_array(call->reply, call->argc - 1);
     for (size_t i = 1; i < call->argc && call_reply_fits(call); i++) {
         struct entry entry = {0};
-        call_prefetch_keys(call, i, 1);
+        call_prefetch_keys(call, i);
         enum status status = keyspace_get(call->keys, call->db, call->argv[i], &entry);
         if (status != STATUS_WRONG_TYPE && !call_check_from(call, mark, status)) return;
         call_count_lookup(call, call->argv[i], status != STATUS_MISSING);
@@ -195,7 +195,6 @@ static bool has_whole_pairs(struct call *call) {
 }
 
 static bool put_pairs(struct call *call) {
-    call_prefetch_keys(call, 1, 2);
     if (!call_check(call, keyspace_put_pairs(call->keys, call->db, call->argv + 1, call->argc / 2)))
         return false;
     if (LIKELY(!call_settings(call)->notify_keyspace_events)) return true;

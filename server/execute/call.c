@@ -132,13 +132,12 @@ void call_reply_value(struct call *call, struct slice value) {
         reply_bulk(call->reply, value);
 }
 
-void call_prefetch_keys(struct call *call, size_t at, size_t step) {
-    bool has_one_key = call->argc <= 1 + step; /* which the batch has prefetched */
-    size_t keys_before = (at - 1) / step;
-    if (has_one_key || keys_before % KEYS_PREFETCHED != 0) return;
+void call_prefetch_keys(struct call *call, size_t at) {
+    bool has_one_key = call->argc <= 2; /* which the batch has prefetched */
+    if (has_one_key || (at - 1) % KEYS_PREFETCHED != 0) return;
     struct key_hint hints[KEYS_PREFETCHED];
     size_t count = 0;
-    for (; count < KEYS_PREFETCHED && at < call->argc; at += step)
+    for (; count < KEYS_PREFETCHED && at < call->argc; at++)
         hints[count++] = (struct key_hint){.keys = call->keys, .db = call->db, .key = call->argv[at]};
     keyspace_prefetch(hints, count);
 }

@@ -147,7 +147,7 @@ static inline bool call_reply_fits(const struct call *call) {
 }
 
 /* For a command with many keys: call it before looking up argv[at]. */
-void call_prefetch_keys(struct call *call, size_t at, size_t step);
+void call_prefetch_keys(struct call *call, size_t at);
 
 /* An argument as MONITOR and SLOWLOG may show it. */
 struct slice call_public_argument(const struct call *call, size_t at);

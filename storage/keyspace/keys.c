@@ -211,17 +211,18 @@ static enum status stage_pair(struct keyspace *keys, unsigned db, const struct e
         enum status status = find(keys, db, entry->key, &keys->write_head, &found);
         if (is_failure(status)) return status;
     }
-    prefetch(table_locate(database->live, entry->key).head);
     *staged = (struct staged_pair){table_stage(database->live, entry), found.record.entry.deadline,
                                    found.record.ordinal, found.record.entry.use, found.layer != NULL};
     return staged->block ? STATUS_OK : STATUS_NO_MEMORY;
 }
 
 static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *entry,
-                        const struct staged_pair *staged) {
+                        const struct staged_pair *staged, const struct key_hint *hint) {
     const struct database *database = &keys->databases[db];
+    struct place start =
+        hint->layout == database->live->layout ? hint->place : lookup_locate(database->live, entry->key);
     struct found found = {
-        .place = table_find(database->live, entry->key),
+        .place = table_search(database->live, start, entry->key),
         .record = {.ordinal = staged->frozen_ordinal,
                    .entry = {.deadline = staged->frozen_deadline, .use = staged->frozen_use}},
     };
@@ -234,6 +235,21 @@ static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *
     enum status search = found.place.node || found.layer ? STATUS_OK : STATUS_MISSING;
     after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry,
               circumstance_of_storing(keys, search, &found));
+}
+
+enum { PAIRS_AT_ONCE = 64 };
+
+/* For each pair in turn. Every so often it prefetches for those to come. */
+static const struct key_hint *hint_for_pair(struct keyspace *keys, unsigned db, const struct slice *pairs,
+                                            size_t pair_count, size_t at,
+                                            struct key_hint hints[PAIRS_AT_ONCE]) {
+    if (at % PAIRS_AT_ONCE == 0) {
+        size_t count = MIN(pair_count - at, PAIRS_AT_ONCE);
+        for (size_t i = 0; i < count; i++)
+            hints[i] = (struct key_hint){.keys = keys, .db = db, .key = pairs[2 * (at + i)]};
+        keyspace_prefetch(hints, count);
+    }
+    return &hints[at % PAIRS_AT_ONCE];
 }
 
 static bool claim_for_pairs(struct keyspace *keys, unsigned db, const struct slice *pairs,
@@ -258,15 +274,19 @@ enum status keyspace_put_pairs(struct keyspace *keys, unsigned db, const struct 
 
     enum status status = STATUS_OK;
     size_t ready = 0;
+    struct key_hint hints[PAIRS_AT_ONCE];
+    const struct key_hint *lent = keys->hint;
     for (; ready < pair_count; ready++) {
+        if (keys->databases[db].layer) keys->hint = hint_for_pair(keys, db, pairs, pair_count, ready, hints);
         status = stage_pair(keys, db, &(struct entry){.key = pairs[2 * ready], .value = pairs[2 * ready + 1]},
                             &staged[ready]);
         if (status != STATUS_OK) break;
     }
+    keys->hint = lent;
     for (size_t i = 0; i < ready; i++) {
         if (status == STATUS_OK)
-            commit_pair(keys, db, &(struct entry){.key = pairs[2 * i], .value = pairs[2 * i + 1]},
-                        &staged[i]);
+            commit_pair(keys, db, &(struct entry){.key = pairs[2 * i], .value = pairs[2 * i + 1]}, &staged[i],
+                        hint_for_pair(keys, db, pairs, pair_count, i, hints));
         else
             heap_free(&live->store->heap, staged[i].block);
     }
