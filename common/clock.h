@@ -16,6 +16,11 @@ static inline int64_t monotonic_us(void) {
     return clock_read_us(CLOCK_MONOTONIC);
 }
 
+/* The same clock as of the kernel's last tick, a few milliseconds ago at most, and much cheaper to read. */
+static inline int64_t coarse_monotonic_us(void) {
+    return clock_read_us(CLOCK_MONOTONIC_COARSE);
+}
+
 /* Since the Unix epoch: for deadlines, and for times that people read. */
 static inline int64_t wall_us(void) {
     return clock_read_us(CLOCK_REALTIME);

@@ -149,9 +149,12 @@ static ALWAYS_INLINE bool run_with_hint(struct call *call, const struct key_hint
     return has_run;
 }
 
-static NEVER_INLINE bool run_once_if_cached(struct call *call) {
+static NEVER_INLINE bool run_once_if_cached(struct call *call, const struct key_hint *hint) {
+    struct keyspace *keys = call->keys;
     if (cold_probe(call)) return false;
+    if (hint) keyspace_use_hint(keys, hint);
     run_regardless(call);
+    if (hint) keyspace_use_hint(keys, NULL);
     return true;
 }
 
@@ -192,7 +195,7 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
         assert(call.command);
         uint64_t began = executor->clock;
         bool runs_once = call.command->spec->flags & COMMAND_RUNS_ONCE;
-        bool has_run = UNLIKELY(runs_once) ? run_once_if_cached(&call) : run_with_hint(&call, hint);
+        bool has_run = UNLIKELY(runs_once) ? run_once_if_cached(&call, hint) : run_with_hint(&call, hint);
         if (UNLIKELY(!has_run) && !answer_cold(&call, batch, batched)) return;
         cycles = count_run(executor, &call, began);
     } else if (verdict == VERDICT_WAIT_FOR_WRITES) {
@@ -300,10 +303,13 @@ INLINE_CALLEES size_t dispatch_identify(void *context, struct batch *batch, size
     return long_one ? (size_t)(long_one - batch->requests) : batch->count;
 }
 
-/* Names the request's first key. False if it has none. */
+/* Names the request's first key, or the word where that would be if its keys are counted. False if it has
+ * none. */
 static bool fill_hint(struct key_hint *hint, const struct batched *batched, const struct slice *argv) {
     const struct command_entry *command = batched->command;
-    size_t key_at = command ? (size_t)command->spec->keys.first : 0;
+    if (!command) return false;
+    size_t key_at = (size_t)command->spec->keys.first;
+    if (UNLIKELY(key_at == 0) && command->spec->key_count_at > 0) key_at = command->spec->key_count_at + 1U;
     if (key_at == 0 || key_at >= batched->request.count) return false;
     const struct session *session = connection_session(batched->connection);
     hint->keys = session->keys;

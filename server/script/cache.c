@@ -5,6 +5,8 @@
 
 #include "server/script/internal.h"
 
+#define LONGEST_REMEMBERED (8 * KIB)
+
 bool digest_of(struct scripts *scripts, struct slice source, struct digest *digest) {
     /* Finding the algorithm takes longer than hashing a script does. */
     if (!scripts->sha1) scripts->sha1 = EVP_MD_fetch(NULL, "SHA1", NULL);
@@ -13,6 +15,18 @@ bool digest_of(struct scripts *scripts, struct slice source, struct digest *dige
         return false;
     format_hex(digest->text, sha1, sizeof sha1);
     digest->text[SCRIPT_DIGEST_LENGTH] = '\0';
+    return true;
+}
+
+static bool recall_digest(struct scripts *scripts, struct slice source, struct digest *digest) {
+    struct remembered_digest *known = &scripts->cache.remembered[source.length % REMEMBERED_DIGESTS];
+    if (source.length == 0 || source.length > LONGEST_REMEMBERED) return digest_of(scripts, source, digest);
+    if (!slice_equals(source, buffer_slice(&known->source))) {
+        buffer_rewind(&known->source, 0);
+        if (!digest_of(scripts, source, &known->digest)) return false;
+        buffer_append(&known->source, source);
+    }
+    *digest = known->digest;
     return true;
 }
 
@@ -72,6 +86,7 @@ void cache_deinit(struct script_cache *cache) {
     LIST_FOR_EACH (link, &cache->evaluated) free(CONTAINER_OF(link, struct script, link));
     LIST_FOR_EACH (link, &cache->loaded) free(CONTAINER_OF(link, struct script, link));
     name_map_deinit(&cache->by_digest);
+    for (size_t i = 0; i < REMEMBERED_DIGESTS; i++) buffer_release(&cache->remembered[i].source);
 }
 
 static bool parse_flags(struct call *call, struct slice list, struct script_flags *flags) {
@@ -161,11 +176,11 @@ static struct script *add(struct scripts *scripts, struct call *call, struct scr
 
 struct script *cache_obtain(struct scripts *scripts, struct call *call, struct slice source) {
     struct script draft = {.source_bytes = source.length};
-    if (!digest_of(scripts, source, &draft.digest)) {
+    if (!recall_digest(scripts, source, &draft.digest)) {
         call_error(call, "ERR OpenSSL cannot compute a SHA-1 digest");
         return NULL;
     }
-    struct script *cached = cache_find(&scripts->cache, slice_of(draft.digest.text));
+    struct script *cached = name_map_get(&scripts->cache.by_digest, slice_of(draft.digest.text));
     if (cached) return cached;
     return take_shebang(call, &source, &draft.flags) ? add(scripts, call, draft, source) : NULL;
 }

@@ -107,7 +107,7 @@ static void convert_array(struct conversion *conversion) {
 static void convert_pairs(struct conversion *conversion, bool with_values) {
     lua_State *lua = conversion->lua;
     size_t count = 0;
-    if (monotonic_us() > conversion->give_up_us)
+    if (coarse_monotonic_us() > conversion->give_up_us)
         luaL_error(lua, "the script's reply takes too long to convert");
     for (lua_pushnil(lua); lua_next(lua, -2); lua_pop(lua, 1)) count++;
     (with_values ? reply_map : reply_set)(conversion->call->reply, count);
@@ -185,5 +185,5 @@ static void convert(struct conversion *conversion) {
 
 void pop_as_reply(lua_State *lua, struct call *call) {
     convert(&(struct conversion){lua, call, call_mark(call) + (size_t)call_settings(call)->script_max_memory,
-                                 monotonic_us() + LONGEST_CONVERSION_US, 0});
+                                 coarse_monotonic_us() + LONGEST_CONVERSION_US, 0});
 }

@@ -11,6 +11,7 @@
 #include "server/execute/call.h"
 #include "server/execute/name_map.h"
 #include "server/execute/script_session.h"
+#include "server/script/blocks.h"
 #include "server/script/scripts.h"
 
 struct digest {
@@ -31,7 +32,14 @@ struct script {
     bool was_loaded; /* by SCRIPT LOAD */
 };
 
+enum { REMEMBERED_DIGESTS = 16 };
+
 struct script_cache {
+    /* Some clients send a script's source each time. Comparing that costs far less than hashing it. */
+    struct remembered_digest {
+        struct buffer source;
+        struct digest digest;
+    } remembered[REMEMBERED_DIGESTS];
     struct name_map by_digest;
     struct list evaluated; /* least recently used first */
     struct list loaded;    /* by SCRIPT LOAD, and never dropped */
@@ -43,6 +51,7 @@ struct scripts {
     struct script_session *session;
     struct random random;
     lua_State *lua; /* NULL until it is needed */
+    struct blocks blocks;
     size_t memory;
     size_t collect_above; /* see allocate */
     size_t kept_memory;   /* what the last full collection between scripts left */

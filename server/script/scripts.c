@@ -14,13 +14,10 @@ static void on_instructions(lua_State *lua, lua_Debug *activation);
 static void *allocate(void *context, void *block, size_t old_size, size_t size) {
     struct scripts *scripts = context;
     size_t memory = scripts->memory + size - old_size;
-    void *resized = NULL;
     if (size > old_size && memory > (size_t)scripts->settings->script_max_memory && !scripts->ignores_cap)
         return NULL;
-    if (size == 0)
-        free(block);
-    else if (!(resized = realloc(block, size)))
-        return NULL;
+    void *resized = blocks_resize(&scripts->blocks, block, old_size, size);
+    if (!resized && size > 0) return NULL;
     scripts->memory = memory;
     script_session_count_memory(scripts->session, memory);
     if (memory > scripts->collect_above && !scripts->wants_collection && scripts->lua &&
@@ -59,6 +56,7 @@ void scripts_flush(struct scripts *scripts) {
     lua_State *lua = scripts->lua;
     scripts->lua = NULL;
     if (lua) lua_close(lua);
+    blocks_release(&scripts->blocks);
     scripts->kept_memory = 0;
     cache_deinit(&scripts->cache);
     cache_init(&scripts->cache, &scripts->random);
@@ -108,12 +106,12 @@ bool scripts_kill(struct scripts *scripts) {
 }
 
 static void serve_others_if_overdue(struct scripts *scripts) {
-    int64_t now_us = monotonic_us(), threshold_us = scripts->settings->busy_reply_threshold * 1000;
+    int64_t now_us = coarse_monotonic_us(), threshold_us = scripts->settings->busy_reply_threshold * 1000;
     if (threshold_us == 0 || now_us - scripts->run.started_us < threshold_us) return;
     if (now_us - scripts->run.served_us < SERVE_INTERVAL_US) return;
     bool is_signalled = script_session_serve_others(scripts->session);
     if (is_signalled) scripts_kill(scripts);
-    scripts->run.served_us = monotonic_us();
+    scripts->run.served_us = coarse_monotonic_us();
 }
 
 void script_check_in(lua_State *lua) {
@@ -252,7 +250,7 @@ void scripts_run(struct scripts *scripts, struct call *call, bool by_digest, siz
     if (!script || !flags_allow(scripts, call, script->flags)) return;
     cache_note_use(&scripts->cache, script);
 
-    scripts->run = (struct script_run){.started_us = monotonic_us()};
+    scripts->run = (struct script_run){.started_us = coarse_monotonic_us()};
     script_session_begin(scripts->session, call, rights_of(call, script->flags));
     struct invocation invocation = {call, script, key_count, SIZE_MAX};
     if (lua_cpcall(scripts->lua, invoke, &invocation) != 0) {
