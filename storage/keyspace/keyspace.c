@@ -61,6 +61,15 @@ void keyspace_set_limit(struct keyspace *keys, size_t bytes) {
     keys->store.heap.frugal = bytes > 0;
 }
 
+/* A half-thawed copy of the claim's own key would be wasted, and must not stand in its way. */
+NEVER_INLINE void keyspace_refuse_claim(struct keyspace *keys, const struct claim *claim) {
+    const struct partial_thaw *partial = keys->backing ? &keys->backing->partial : NULL;
+    keys->refused = *claim;
+    if (partial && partial->table && partial->table == keys->databases[claim->db].live &&
+        slice_equals(record_key(heap_address(&keys->store.heap, partial->staged)), claim->key))
+        backing_abandon_partial(keys->backing);
+}
+
 void keyspace_reset_counters(struct keyspace *keys) {
     keys->expired_keys = keys->evicted_keys = 0;
 }

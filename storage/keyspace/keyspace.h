@@ -262,11 +262,13 @@ static inline void keyspace_set_allowance(struct keyspace *keys, size_t bytes) {
     keys->allowance = bytes;
 }
 
+void keyspace_refuse_claim(struct keyspace *keys, const struct claim *claim);
+
 /* Whether a change is within the allowance. Each of those below asks before it starts, and if refused reports
  * STATUS_NO_ROOM. The owner can then make room for `refused`, and try again. */
 static inline bool keyspace_claim(struct keyspace *keys, struct claim claim) {
     if (LIKELY(claim.added <= keys->allowance)) return true;
-    keys->refused = claim;
+    keyspace_refuse_claim(keys, &claim);
     return false;
 }
 

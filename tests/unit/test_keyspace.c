@@ -186,6 +186,28 @@ static void a_pause_in_the_walk_does_not_put_off_the_next_sweep(void **state) {
     keyspace_destroy(keys);
 }
 
+static void a_half_thawed_value_makes_way_for_a_change_to_itself(void **state) {
+    static struct model model;
+    static const char value[8 * MIB];
+    struct random random = random_from_seed(24);
+    struct keyspace *keys = model_start(&model, 25);
+    assert_int_equal(keyspace_put(keys, 0, &(struct entry){SLICE("k"), {value, sizeof value}}), STATUS_OK);
+    assert_true(model_freeze(&model, keys, &random, 0, *state, "s.fks"));
+    restore_snapshot(keys, *state, "s.fks");
+    finish_upkeep(keys);
+    keyspace_set_thaw_room(keys, THAW_ALL);
+    while (keyspace_memory(keys) < sizeof value) keyspace_upkeep(keys);
+
+    keyspace_set_allowance(keys, 0);
+    assert_int_equal(keyspace_put(keys, 0, &(struct entry){SLICE("other"), SLICE("v")}), STATUS_NO_ROOM);
+    assert_true(keyspace_memory(keys) >= sizeof value);
+    assert_int_equal(keyspace_patch(keys, 0, SLICE("k"), 0, SLICE("x")), STATUS_NO_ROOM);
+    assert_true(keyspace_memory(keys) < sizeof value / 2);
+    finish_upkeep(keys);
+    assert_int_equal(keyspace_live_keys(keys), 1);
+    keyspace_destroy(keys);
+}
+
 static void a_random_key_reclaims_the_expired_ones_that_it_passes(void **state) {
     enum { KEYS = 2000 };
     static struct model model;
@@ -279,6 +301,7 @@ int run_keyspace_tests(void) {
         TEST_WITH_SCRATCH(expired_keys_leave_a_file_that_is_not_thawed),
         TEST_WITH_SCRATCH(a_sweep_that_read_the_disk_rests_for_longer),
         TEST_WITH_SCRATCH(a_pause_in_the_walk_does_not_put_off_the_next_sweep),
+        TEST_WITH_SCRATCH(a_half_thawed_value_makes_way_for_a_change_to_itself),
         TEST_WITH_SCRATCH(a_random_key_reclaims_the_expired_ones_that_it_passes),
         cmocka_unit_test(a_stalled_reader_stops_the_walk_and_then_the_writers),
         TEST_WITH_SCRATCH(an_ordinal_that_two_keys_share_leaves_the_layer_once),
