@@ -73,7 +73,7 @@ static void between_batches(void *context) {
 
 static void before_sending(void *context) {
     struct turn *turn = context;
-    executor_deliver_pushes(turn->parts.executor);
+    executor_prepare_to_send(turn->parts.executor);
     commit_flush(turn->parts.commit);
     replication_flush(turn->parts.replication);
 }

@@ -184,13 +184,17 @@ void executor_decide_replies(struct executor *executor, uint64_t offset, const s
 }
 
 static NEVER_INLINE void deliver_pushes(struct executor *executor) {
-    tracking_send_gathered(&executor->tracking);
     pushes_settle(executor);
     executor->pushes.are_due = !list_is_empty(&executor->pushes.unsettled); /* for a busy script's caller */
 }
 
 void executor_deliver_pushes(struct executor *executor) {
     if (UNLIKELY(executor->pushes.are_due)) deliver_pushes(executor);
+}
+
+void executor_prepare_to_send(struct executor *executor) {
+    tracking_send_gathered(&executor->tracking);
+    executor_deliver_pushes(executor);
 }
 
 void executor_note_restore(struct executor *executor) {

@@ -66,8 +66,9 @@ void executor_tick(struct executor *executor, int64_t now_ms);
 /* As commit_listener's `decide`. */
 void executor_decide_replies(struct executor *executor, uint64_t offset, const struct error *refusal);
 
-/* Between requests, and before output is sent. It may close any client. */
+/* The first is for between requests, and the second for before output is sent. They may close any client. */
 void executor_deliver_pushes(struct executor *executor);
+void executor_prepare_to_send(struct executor *executor);
 
 /* All the data has been replaced. */
 void executor_note_restore(struct executor *executor);

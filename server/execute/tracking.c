@@ -1,3 +1,5 @@
+#include <stdlib.h>
+
 #include "server/execute/internal.h"
 #include "server/execute/invalidation.h"
 
@@ -85,21 +87,21 @@ static void forget_reads(struct tracking *tracking) {
     tracking->wants_upkeep = true;
 }
 
-/* Keys that match prefixes. Those of one request share a message. */
+/* Keys that match prefixes. They share a message until output is next sent. */
 
 static void drop_gathered(struct tracker *tracker) {
     list_remove(&tracker->gathering_link);
-    buffer_release(&tracker->gathered.bytes);
-    tracker->gathered_count = 0;
+    key_batch_destroy(tracker->gathered);
+    tracker->gathered = NULL;
 }
 
 static void send_gathered(struct session *session) {
-    struct tracker *tracker = &session->tracker;
-    if (tracker->gathered.bytes.failed)
+    const struct key_batch *keys = session->tracker.gathered;
+    if (keys->bulks.bytes.failed)
         invalidation_send_all(session);
     else
-        invalidation_send_keys(session, buffer_slice(&tracker->gathered.bytes), tracker->gathered_count);
-    drop_gathered(tracker);
+        invalidation_send_keys(session, buffer_slice(&keys->bulks.bytes), keys->count);
+    drop_gathered(&session->tracker);
 }
 
 void tracking_send_gathered(struct tracking *tracking) {
@@ -107,22 +109,17 @@ void tracking_send_gathered(struct tracking *tracking) {
         send_gathered(CONTAINER_OF(link, struct session, tracker.gathering_link));
 }
 
-/* One command may have several effects on a key. */
-static bool has_just_gathered(const struct tracker *tracker, struct slice key) {
-    return tracker->gathered_count > 0 &&
-           slice_equals(reply_last_bulk(&tracker->gathered, tracker->last_gathered_length), key);
-}
-
 static void gather(struct session *session, struct slice key) {
     struct tracker *tracker = &session->tracker;
-    if (has_just_gathered(tracker, key)) return;
-    if (tracker->gathered_count++ == 0)
+    if (!tracker->gathered && (tracker->gathered = calloc(1, sizeof *tracker->gathered)))
         list_append(&session->executor->tracking.gathering, &tracker->gathering_link);
-    session->executor->pushes.are_due = true;
-    reply_bulk(&tracker->gathered, key);
-    tracker->last_gathered_length = key.length;
-    if (tracker->gathered.bytes.failed || tracker->gathered.bytes.length >= MOST_GATHERED_BYTES)
-        send_gathered(session);
+    if (!tracker->gathered) {
+        invalidation_send_key(session, key);
+        return;
+    }
+    key_batch_add(tracker->gathered, key);
+    const struct buffer *bytes = &tracker->gathered->bulks.bytes;
+    if (bytes->failed || bytes->length >= MOST_GATHERED_BYTES) send_gathered(session);
 }
 
 /* A session's terms. */

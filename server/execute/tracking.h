@@ -4,8 +4,8 @@
  * One too many only costs a client a read. So wherever a key cannot be remembered, it is invalidated. */
 #pragma once
 
-#include "proto/reply.h"
 #include "server/execute/interests.h"
+#include "server/execute/key_batch.h"
 #include "server/execute/read_table.h"
 #include "storage/effect.h"
 
@@ -69,8 +69,7 @@ struct tracker {
 
     struct interest_holder prefixes;
     struct list gathering_link;
-    struct reply gathered; /* keys that matched its prefixes, for one message */
-    size_t gathered_count, last_gathered_length;
+    struct key_batch *gathered; /* the keys that have matched its prefixes, for one message; or NULL */
 };
 
 struct tracking {
@@ -105,6 +104,7 @@ void tracking_invalidate_all_for(struct session *session);
 /* After its user, or that user's rules, may have changed. */
 void tracking_follow_user(struct session *session);
 
+/* Before any output is sent. */
 void tracking_send_gathered(struct tracking *tracking);
 
 /* One bounded step of keeping the table to its limits, up to date and tidy. False when there was nothing to

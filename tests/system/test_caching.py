@@ -199,10 +199,13 @@ def test_turning_tracking_off_forgets_and_a_newcomer_inherits_nothing(server, cl
     assert tracker.invalidated() == newcomer.invalidated() == []
 
 
-def test_a_broadcast_has_one_message_for_a_request_unless_that_is_long(server, client):
+def test_a_broadcast_has_one_message_for_a_turn_unless_that_is_long(server, client):
     tracker = tracking(server, "BCAST", "PREFIX", "b", "PREFIX", "a")
     client("MSET", "b1", 1, "c", 1, "a1", 1)
     assert tracker.heard() == [[b"invalidate", [b"b1", b"a1"]]]
+    with paused(server):
+        client.write(b"INCR a\r\n" * 100)
+    assert [client.read() for _ in range(100)][-1] == 100 and tracker.invalidated() == [b"a"]
     keys = [b"a%d" % i for i in range(5000)]
     client("MSET", *(word for key in keys for word in (key, 1)))
     messages = tracker.heard()
@@ -264,8 +267,9 @@ def test_a_push_that_is_cut_short_closes_the_client_though_a_request_follows(sta
     primary = start()
     replica, writer = start(*following(primary)), primary.client()
     catch_up(writer, replica.client())
-    tracker = tracking(replica, "BCAST")
-    assert tracker("CONFIG", "SET", "maxmemory-clients", 30000) == "OK"
+    tracker = Listener(replica).subscribe("PSUBSCRIBE", "*")
+    assert tracker("CONFIG", "SET", "maxmemory-clients", 30000, "notify-keyspace-events", "EA",
+                   "client-output-buffer-limit", "pubsub 0 0 0") == "OK"
     with paused(replica):
         assert writer("SET", "k" * 40000, 1) == "OK" and writer("WAIT", 1, 50) == 0
         tracker.send("PING")
