@@ -27,6 +27,8 @@ bool ping_server(const char *path, struct error *error) {
     if (!has_answer) return false;
 
     answer[strcspn(answer, "\r")] = '\0';
-    if (strcmp(answer, "+PONG") == 0 || slice_starts_with(slice_of(answer), SLICE("-NOAUTH"))) return true;
+    bool wants_login = slice_starts_with(slice_of(answer), SLICE("-NOAUTH")) ||
+                       slice_starts_with(slice_of(answer), SLICE("-NOPERM"));
+    if (strcmp(answer, "+PONG") == 0 || wants_login) return true;
     return fail(error, "%s answered \"%s\"", path, answer);
 }

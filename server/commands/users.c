@@ -6,6 +6,7 @@
 #include "server/execute/call.h"
 #include "server/execute/executor.h"
 #include "server/execute/session.h"
+#include "server/observe/report.h"
 
 /* Replies with text that was built in `text`, and frees that. It may be one element of a reply. */
 static void reply_built(struct reply *reply, struct buffer *text) {
@@ -63,10 +64,14 @@ static void run_load(struct call *call) {
 static void run_save(struct call *call) {
     struct error error;
     if (!check_has_aclfile(call)) return;
-    if (definitions_save_aclfile(access_users(call->executor), access_rule_context(call->executor), &error))
+    if (definitions_save_aclfile(access_users(call->executor), access_rule_context(call->executor), &error)) {
         reply_ok(call->reply);
-    else
-        call_error(call, "ERR There was an error trying to save the ACLs: %s", error.text);
+        return;
+    }
+    const struct settings *settings = call_settings(call);
+    report_warning(settings, "Cannot save the users to %s: %s", settings->aclfile, error.text);
+    call_error(call, "ERR There was an error trying to save the ACLs to %s: %s", settings->aclfile,
+               error.text);
 }
 
 /* Describing. */

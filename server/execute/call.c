@@ -145,7 +145,10 @@ void call_prefetch_keys(struct call *call, size_t at) {
 static bool is_secret(const struct call *call, size_t at) {
     if (!(call->command->spec->flags & COMMAND_HAS_SECRETS) || at == 0) return false;
     struct slice name = slice_of(call->command->name);
-    if (slice_is(name, "config|set")) return setting_is_secret(call->argv[at - 1]);
+    if (slice_is(name, "config|set")) { /* a name that is no setting's may be a mistyped secret one */
+        bool is_value = at > 1 && at % 2 == 1;
+        return setting_is_secret(call->argv[at - 1]) || (is_value && !setting_find(call->argv[at - 1]));
+    }
     if (call->command->parent && at == 1) return false;
     /* HELLO's and AUTH's other words are all hidden, since a password in the wrong place is still one. */
     bool is_protocol_version = slice_is(name, "hello") && at == 1 && call->argv[1].length == 1;

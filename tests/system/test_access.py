@@ -30,7 +30,8 @@ def test_the_password_shows_nowhere(start):
     monitor, client = server.client(), server.client()
     monitor.pipeline([("AUTH", "secret"), ("MONITOR",)])
     client.pipeline([("AUTH", "secret"), ("HELLO", 2, "AUTH", "default", "secret"),
-                     ("CONFIG", "SET", "timeout", 0, "requirepass", "secret"), ("ECHO", "done")])
+                     ("CONFIG", "SET", "timeout", 0, "requirepass", "secret"),
+                     ("CONFIG", "SET", "requirepas", "secret"), ("ECHO", "done")])
     shown = [monitor.read() for _ in range(3)] + client("SLOWLOG", "GET", -1)
     assert "done" in shown[2] and "(redacted)" in str(shown)
     assert "secret" not in str(shown) + server.log + Path(f"/proc/{server.process.pid}/cmdline").read_text()

@@ -201,6 +201,8 @@ def test_unix_socket_ping_and_readiness(start, tmp_path):
         assert supervisor.recv(99) == b"READY=1"
     assert Client(path)("AUTH", "secret") == "OK" and path.stat().st_mode & 0o777 == 0o770
     assert path.stat().st_gid == group.gr_gid and run("--ping", path).returncode == 0
+    assert Client(path).pipeline([("AUTH", "secret"), "ACL SETUSER default nopass -@all".split()]) == ["OK", "OK"]
+    assert run("--ping", path).returncode == 0
     server.crash_and_restart()
     server.stop(signal.SIGINT)
     assert not path.exists() and run("--ping", path).returncode == 1

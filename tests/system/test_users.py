@@ -312,7 +312,7 @@ def test_a_faulty_aclfile_is_refused_whole(start, make_server, aclfile):
     kept = log_in(server, "kept", "p")
     before = kept("ACL", "LIST")
     for line, words in [("user b +nosuch", "'+nosuch'"), ("user a", "Duplicate user"), ("user", "user keyword"),
-                        ("hunter2", "user keyword"), ("user b on hunter2", "(rule 2)"), ("user b (~a)", "selectors"),
+                        ("hunter2", "user keyword"), ("user b on hunter2", "(word 2 after"), ("user b (~a)", "selectors"),
                         ("user b <hunter2", "does not exist"), ("user b #hunter2", "64 characters")]:
         aclfile.write_text(f"user default off\nuser a on\n{line}\n")
         refusal = kept("ACL", "LOAD")
@@ -376,6 +376,14 @@ def test_requirepass_does_not_come_back_once_it_is_revoked(start, aclfile, tmp_p
     server.crash_and_restart()
     assert not accepts(server, "leaked") and "requirepass lets no one in" in server.log
     server.stop()
+
+
+def test_a_load_that_opens_the_server_is_logged(start, aclfile):
+    aclfile.write_text("user default off\nuser admin on >secret +@all\n")
+    server = start("--aclfile", aclfile)
+    admin = log_in(server, "admin", "secret")
+    aclfile.write_text("")
+    assert admin("ACL", "LOAD") == "OK" and "need no password" in server.log
 
 
 def test_a_rewrite_overrides_included_users_but_cannot_remove_them(start, tmp_path):

@@ -161,7 +161,9 @@ static void warn_of_unused_requirepass(const struct executor *executor) {
     if (!settings->requirepass[0] || !password_from_text(&password, slice_of(settings->requirepass))) return;
     if (!rules_accept(rules, &password))
         report_warning(settings,
-                       "requirepass lets no one in: the default user is off, or has passwords of its own");
+                       "requirepass lets no one in: the default user is off, or has passwords of its own. To "
+                       "use requirepass, define that user as 'on nopass' in %s",
+                       settings->aclfile[0] ? settings->aclfile : "its 'user' line");
 }
 
 bool access_init(struct executor *executor, struct error *error) {
@@ -193,7 +195,10 @@ bool access_reload(struct executor *executor, struct error *error) {
     give_ids(access);
     dismiss_orphans(executor);
     review_clients(executor, access->default_user, true);
+    bool needed_login = access->needs_login;
     follow_default_user(executor);
+    if (needed_login && !access->needs_login)
+        report_warning(executor->settings, "After ACL LOAD, clients need no password to be the default user");
     warn_of_unused_requirepass(executor);
     return true;
 }

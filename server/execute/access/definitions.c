@@ -32,7 +32,7 @@ static bool fail_for_rule(const struct user_line *line, struct rule_fault fault,
     struct slice rule = line->rules[fault.at];
     if (slice_starts_with(rule, SLICE("+")) || slice_starts_with(rule, SLICE("-")))
         return fail(error, "Error in applying operation '%.*s': %s", SLICE_ARGS(rule, 128), fault.reason);
-    return fail(error, "%s (rule %zu)", fault.reason, fault.at + 1);
+    return fail(error, "%s (word %zu after the name)", fault.reason, fault.at + 1);
 }
 
 static bool define(struct loading *loading, const struct user_line *line, struct error *error) {
