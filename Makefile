@@ -16,7 +16,7 @@ build_in = cmake -S . -B $(1) $(2) >/dev/null && cmake --build $(1) -j $(JOBS) $
 PROGRAMS = firn-server firn-snapshot
 ADDRESS = -DFIRN_SANITIZE=address,undefined
 
-.PHONY: all run test test-sanitizers test-clients test-container test-gvisor test-package lint fuzz soak bench package clean
+.PHONY: all run test test-slow test-sanitizers test-clients test-container test-gvisor test-package lint fuzz soak bench package clean
 
 all:
 	$(call build_in,$(BUILD),,$(PROGRAMS))
@@ -34,7 +34,12 @@ test:
 	scripts/setup build test
 	$(call build_in,$(BUILD),-DFIRN_TESTS=ON $(CMAKE_FLAGS))
 	cd $(BUILD) && ctest --output-on-failure -j $(JOBS)
-	FIRN_BUILD=$(BUILD) $(SYSTEM_TESTS)
+	FIRN_BUILD=$(BUILD) $(SYSTEM_TESTS) -m "not slow"
+
+test-slow:
+	scripts/setup build test
+	$(call build_in,$(BUILD),-DFIRN_TESTS=ON $(CMAKE_FLAGS))
+	FIRN_BUILD=$(BUILD) $(SYSTEM_TESTS) -m slow
 
 test-sanitizers:
 	scripts/setup build test fuzz

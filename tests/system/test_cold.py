@@ -143,6 +143,7 @@ def test_a_request_that_waited_is_counted_once(start):
     assert 2 <= int(info["disk_reads"]) <= 9 and info["total_error_replies"] == "0"
 
 
+@pytest.mark.slow
 def test_very_many_keys_take_one_wait_and_their_pages_count_once(start):
     client = start().client()
     assert client("EXISTS", *["k5"] * 40000, "k2000") == 40001
@@ -156,6 +157,7 @@ def test_a_value_that_is_named_many_times_is_read_once(start):
     assert replies[-1] == [len(LARGE)] * 100 and client.number("disk_reads") < 30
 
 
+@pytest.mark.slow
 def test_a_fetch_keeps_within_the_limit_on_clients(start):
     client = start("--maxmemory-clients", "10mb").client()
     assert client("EXISTS", *["k2000"] * 60000) == 60000
@@ -269,6 +271,7 @@ def test_randomkey_overlaps_its_tries(start):
     assert client("RANDOMKEY") == b"n" and client.number("disk_reads_on_loop") == 0
 
 
+@pytest.mark.slow
 def test_randomkey_waits_as_often_as_it_takes_to_pass_the_deleted_keys(faulty):
     server = faulty("--thaw", "no", "--save", "", env={"FAULT_CACHE": "honest"})
     rows = b"".join(b"k%d,%s\n" % (i, b"v" * 4000) for i in range(25000))
@@ -343,6 +346,7 @@ def test_a_key_that_a_script_did_not_declare_is_read_on_the_loop(start):
     assert client.number("disk_reads_on_loop") > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", ["*.log", "*.base"])
 def test_a_removed_file_is_noticed_while_the_headers_are_cold(start, victim):
     server = start()

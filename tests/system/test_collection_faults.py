@@ -42,6 +42,7 @@ def differing_keys(client, data):
     return sorted(key for key in actual.keys() | data.keys() if actual.get(key) != data.get(key))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed, thaw", [(1, "yes"), (2, "no")])
 def test_random_writes_outlive_crashes_among_snapshots_and_restores(faulty, seed, thaw):
     rng, data = random.Random(seed), {}
@@ -159,6 +160,7 @@ def test_a_waiting_client_is_given_nothing_that_the_log_refused(faulty, wait, pu
     assert read_data(server.start().client()) in ({}, after({}, push), data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_finished", [False, True])
 def test_a_crash_in_or_after_a_checkpoint_of_collections_that_are_being_written(faulty, is_finished):
     """They are more than a snapshot's queue holds, so on a slow disk its walk stops partway through them."""

@@ -23,6 +23,7 @@ def test_info_table_shows_the_thresholds(client):
     assert (table(client)["slots"], table(client)["hash_draws"]) == (512, 9)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(SANITIZED, reason="a sanitizer holds memory of its own")
 def test_scattered_deletes_and_flushes_give_memory_back(server, client):
     empty = server.memory()
@@ -61,6 +62,7 @@ def test_what_trips_a_watch(server, client, cause):
     assert client("EXEC") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["allkeys-lru", "allkeys-lfu", "allkeys-random", "volatile-lru",
                                     "volatile-lfu", "volatile-random", "volatile-ttl"])
 def test_maxmemory_bounds_resident_memory(start, policy):

@@ -57,6 +57,7 @@ def test_a_client_that_never_reads_is_served_while_its_replies_are_small(start):
     assert deaf.stream.read(len(expected)) == expected
 
 
+@pytest.mark.slow
 def test_a_long_pipeline_is_not_held_to_save_a_few_replies(start):
     server = start("--save", "", "--client-query-buffer-limit", "40mb")
     client, size, count = server.client(), 8 * MB, 200000

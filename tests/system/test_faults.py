@@ -19,6 +19,7 @@ REFUSED_TO_START = 1
 STRIDE = 5  # the operations are dealt out to this many tests, which can run side by side
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [1] if SANITIZED else range(1, STRIDE + 1))
 @pytest.mark.parametrize("fault, ending", [("kill", "crash"), ("kill", "power"), ("kill", "names"),
                                            ("fail", "crash"), ("fail", "power")])
@@ -182,6 +183,7 @@ def test_a_copy_that_the_disk_lost_does_not_replace_the_base(faulty):
     assert next(server.dir.glob("*.base")).samefile(snapshot) and "Input/output error" in server.log
 
 
+@pytest.mark.slow
 def test_keys_that_have_thawed_outlive_an_overwritten_base(faulty):
     server = faulty("--save", "", "--appendonly", "yes").start()
     client, *others = (server.client() for _ in range(4))

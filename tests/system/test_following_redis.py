@@ -101,6 +101,7 @@ def serve_blocked_pops(rng, writer, waiter):
     assert not isinstance(waiter.read(), Error)
 
 
+@pytest.mark.slow
 @both_transfer_forms
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_writes_across_snapshots_and_crashes(start, start_primary, diskless, seed):

@@ -286,6 +286,7 @@ def test_a_snapshot_is_one_instant_of_a_collection_that_is_being_written(server,
     assert members == [member(number) for number in range(first, first + COUNT)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ADDERS)
 def test_maxmemory_counts_collections_and_eviction_takes_only_what_it_needs(start, kind):
     server = start("--maxmemory", "12mb", "--maxmemory-policy", "volatile-lru", "--save", "")
@@ -308,6 +309,7 @@ def test_a_command_that_does_not_fit_changes_nothing(start, words):
     assert client.pipeline([("SISMEMBER", "set", 0), ("SREM", "set", member(0))]) == [0, 1]
 
 
+@pytest.mark.slow
 @needs_plain_build
 @pytest.mark.parametrize("kind, keys", [*((kind, 1) for kind in ADDERS), ("zset", 1000)])
 def test_memory_goes_back_to_the_system(start, kind, keys):

@@ -58,6 +58,7 @@ def test_proto_max_bulk_len(capped):
     assert client.read() == "ERR Protocol error: invalid bulk length"
 
 
+@pytest.mark.slow
 @needs_plain_build
 def test_a_value_of_512_mb(capped):
     server = capped(megabytes=2500)
@@ -109,6 +110,7 @@ def test_client_output_buffer_limit_for_a_reply(capped):
         client("MGET", *["a"] * 100000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["pubsub 1mb 0 0", "pubsub 0 1mb 1"])
 def test_client_output_buffer_limit_for_a_subscriber(capped, limit):
     server = capped("--client-output-buffer-limit", limit)
@@ -197,6 +199,7 @@ def test_a_short_pipeline_of_slow_commands_starves_no_one(capped):
     assert [hog.read() for _ in range(500)][-1] == 1
 
 
+@pytest.mark.slow
 @needs_plain_build
 def test_ten_thousand_idle_connections_cost_under_2_kb_each(capped):
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -215,6 +218,7 @@ def test_ten_thousand_idle_connections_cost_under_2_kb_each(capped):
         connection.close()
 
 
+@pytest.mark.slow
 @needs_plain_build
 @pytest.mark.parametrize("flags", [(), ("--appendonly", "yes")])
 def test_running_out_of_memory_is_an_error_for_that_request(capped, flags):
@@ -243,6 +247,7 @@ def test_json_that_would_outgrow_an_int_is_an_error(start):
     assert "too long for cjson" in start("--script-max-memory", "4gb").client()("EVAL", script, 0, bytes(MB))
 
 
+@pytest.mark.slow
 @needs_plain_build
 def test_a_script_cannot_store_more_than_a_file_can_hold(start):
     script = "local v = ARGV[1] v = v..v..v..v..v..v..v..v v = v..v..v..v..v..v..v..v..'!' redis.call('set', 'k', v)"

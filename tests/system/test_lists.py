@@ -52,6 +52,7 @@ def test_the_same_replies_as_redis(client, start_redis, protocol, size):
         assert client.info()[field] == redis.info()[field]
 
 
+@pytest.mark.slow
 def test_the_same_data_as_redis_through_restarts_and_restores(server, start_redis):
     def generate(rng):
         if rng.random() < 0.01:

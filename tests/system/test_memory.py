@@ -27,6 +27,7 @@ def reopen_frozen(server, *flags):
     return server.start().client()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scripts, keys", [(2000, 50), (1, 100000)])
 def test_scripts_keep_to_maxmemory(start, scripts, keys):
     server = start(*CACHE, "--auto-aof-rewrite-percentage", 0)
@@ -38,6 +39,7 @@ def test_scripts_keep_to_maxmemory(start, scripts, keys):
     assert_stayed_near_limit(server, server.crash_and_restart(), empty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [False, True])
 @pytest.mark.parametrize("policy", ["allkeys-lru", "noeviction"])
 @pytest.mark.parametrize("words", [("COPY", "big", "{}"), ("SETRANGE", "{}", MB, "x"), ("RESTORE", "{}", 0)])
@@ -91,6 +93,7 @@ def test_a_script_cannot_store_what_eviction_would_take_at_once(start, words):
     assert client("DBSIZE") == 3000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["allkeys-lru", "noeviction"])
 def test_an_overwrite_is_charged_only_for_what_it_adds(start, policy):
     client, value = start("--maxmemory", LIMIT, "--maxmemory-policy", policy, "--save", "").client(), "v" * 10 * MB
@@ -123,6 +126,7 @@ def test_a_full_server_runs_the_scripts_that_redis_would(start):
     assert client("EVAL", f"#!lua flags=allow-oom\n{STORE_MANY}", 0, "k", 10000) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_script", [False, True])
 def test_units_on_a_full_server_do_not_raise_each_others_ceiling(start, in_script):
     server = start("--appendonly", "no")
@@ -134,6 +138,7 @@ def test_units_on_a_full_server_do_not_raise_each_others_ceiling(start, in_scrip
     assert LIMIT - 2 * MB < client.number("used_memory_dataset") < LIMIT + 4 * MB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [("EXPIRE", 999), ("GETEX", "EX", 999), ("MOVE", 1), ("APPEND", "x")])
 def test_changing_frozen_keys_keeps_to_maxmemory(start, words):
     server = start("--appendonly", "no")
@@ -207,6 +212,7 @@ def test_snapshots_in_use_leave_descriptors_for_saving(start):
     wait_until(lambda: client.number("connected_clients") == 119)
 
 
+@pytest.mark.slow
 def test_a_subscriber_that_lags_holds_only_what_it_has_not_read(start):
     server = start("--save", "", "--client-output-buffer-limit", "pubsub 64mb 0 0")
     publisher, subscriber, empty = server.client(), server.client(), server.memory("VmHWM")
@@ -228,6 +234,7 @@ def test_many_sizes_in_many_databases_fit_a_small_address_space(start):
         assert set(client.pipeline([("SELECT", db), *writes])) == {"OK"}
 
 
+@pytest.mark.slow
 def test_a_cache_spread_over_every_database_keeps_to_maxmemory(start):
     server = start("--maxmemory", 2 * LIMIT, "--maxmemory-policy", "allkeys-lru", "--databases", 4096, "--save", "")
     client, empty = server.client(), server.memory("VmHWM")
@@ -237,6 +244,7 @@ def test_a_cache_spread_over_every_database_keeps_to_maxmemory(start):
     assert client.number("evicted_keys") > 0 and client.number("used_memory_dataset") > 2 * LIMIT * 0.8
 
 
+@pytest.mark.slow
 def test_expiry_keeps_up_with_writes(start):
     server = start("--save", "")
     clients, count = [server.client() for _ in range(20)], 2000

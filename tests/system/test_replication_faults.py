@@ -43,6 +43,7 @@ def follow(primary, client, copy):
                and is_linked(copy))
 
 
+@pytest.mark.slow
 @each_fault
 def test_a_replica_holds_its_own_data_or_a_state_of_its_primary_s(start, faulty, tmp_path, fault, ending):
     primary = start()
@@ -70,6 +71,7 @@ def test_a_replica_holds_its_own_data_or_a_state_of_its_primary_s(start, faulty,
         replica.kill()
 
 
+@pytest.mark.slow
 @each_fault
 def test_a_replica_ends_up_with_whatever_its_primary_recovers(start, faulty, tmp_path, fault, ending):
     copy = start("--replica-rescue-snapshots", 0).client()

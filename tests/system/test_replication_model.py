@@ -150,6 +150,7 @@ class Model:
         ])()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_equal_positions_hold_equal_data(make_server, tmp_path, seed):
     with ExitStack() as stack:

@@ -243,6 +243,7 @@ def test_each_service_has_its_own_name_address_port_and_volume():
         assert service["volumes"] == [f"{name}:/data"] and name in COMPOSE["volumes"]
 
 
+@pytest.mark.slow
 def test_a_killed_primary_is_replaced_and_rejoins(make_server, tmp_path):
     with running_group(make_server, tmp_path) as group:
         with Writer(group, "numbers", group.sentinels[0], depth=1) as writer:
@@ -274,6 +275,7 @@ def test_a_killed_primary_is_replaced_and_rejoins(make_server, tmp_path):
             assert [one["ip"] for one in known] == ["localhost"] * 4
 
 
+@pytest.mark.slow
 def test_no_acknowledged_write_is_lost_when_both_replicas_must_have_it(make_server, tmp_path):
     with running_group(make_server, tmp_path, FIRN_MIN_SYNC_REPLICAS="2") as group:
         with ExitStack() as stack:
@@ -301,6 +303,7 @@ def test_no_acknowledged_write_is_lost_when_both_replicas_must_have_it(make_serv
               f"writes; {sum(len(one.refused) for one in writers)} others were refused")
 
 
+@pytest.mark.slow
 def test_a_replica_with_an_incomplete_copy_is_not_promoted(make_server, tmp_path):
     with running_group(make_server, tmp_path) as group:
         group.copy_everywhere(*(("SET", f"k{i}", i) for i in range(100)))

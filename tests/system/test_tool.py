@@ -224,6 +224,7 @@ def test_csv_export_warns_of_bytes_that_are_not_text(build, flags):
     assert done.stdout == data and b"not UTF-8 are in 2 cells" in done.stderr and b"jsonl" in done.stderr
 
 
+@pytest.mark.slow
 def test_verify_notices_any_changed_byte_and_repair_saves_the_rest(build, tmp_path):
     build("".join(f"key{i},value{i}\n" for i in range(30)))
     tool("verify", build.out)
