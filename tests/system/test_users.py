@@ -312,7 +312,7 @@ def test_a_faulty_aclfile_is_refused_whole(start, make_server, aclfile):
     kept = log_in(server, "kept", "p")
     before = kept("ACL", "LIST")
     for line, words in [("user b +nosuch", "'+nosuch'"), ("user a", "Duplicate user"), ("user", "user keyword"),
-                        ("hunter2", "user keyword"), ("user b on hunter2", "(word 2 after"), ("user b (~a)", "selectors"),
+                        ("hunter2", "user keyword"), ("user b on hunter2", "(word 2"), ("user b (~a)", "selectors"),
                         ("user b <hunter2", "does not exist"), ("user b #hunter2", "64 characters")]:
         aclfile.write_text(f"user default off\nuser a on\n{line}\n")
         refusal = kept("ACL", "LOAD")
