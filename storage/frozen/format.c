@@ -6,8 +6,8 @@
 enum {
     MAGIC_BYTES = sizeof FROZEN_MAGIC - 1,
     HEADER_CHECK_AT = FROZEN_HEADER_BYTES - 8,
-    USE_AT = FROZEN_CHECK_BYTES + 1 + 2 + 4, /* after the check, type, database and ordinal */
-    USE_BYTES = 2,                           /* which version 1 lacks */
+    USE_AT = FROZEN_ORDINAL_AT + 4,
+    USE_BYTES = 2, /* which version 1 lacks */
     VERSION_1_VALUE_CHECK_BYTES = 8,
 };
 

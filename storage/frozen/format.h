@@ -31,6 +31,7 @@ enum {
     /* A line of buckets has the number of its first slot, then for each bucket 16 bits: where its slots end,
      * counted from that one, and above that which second-level function it uses. */
     FROZEN_BUCKETS_PER_LINE = 27,
+    FROZEN_ORDINAL_AT = FROZEN_CHECK_BYTES + 1 + 2, /* in a record, after its check, type and database */
     FROZEN_BUCKETS_AT = FROZEN_CHECK_BYTES + FROZEN_OFFSET_BYTES,
     FROZEN_BUCKET_END_BITS = 10,
     FROZEN_BUCKET_END_MAX = (1 << FROZEN_BUCKET_END_BITS) - 1,

@@ -94,6 +94,15 @@ void frozen_search_slot(struct frozen *file, struct frozen_search *search) {
     search->next_read = search->position;
 }
 
+uint32_t frozen_search_guess_ordinal(struct frozen *file, const struct frozen_search *search) {
+    char ordinal[sizeof(uint32_t)];
+    uint64_t offset = search->position + FROZEN_ORDINAL_AT, last = offset + sizeof ordinal - 1;
+    bool is_cached = search->status == STATUS_OK && last < file->header.records_end &&
+                     residency_knows(&file->residency, offset) && residency_knows(&file->residency, last);
+    if (!is_cached || read_mapped(file, ordinal, sizeof ordinal, offset) != STATUS_OK) return 0;
+    return (uint32_t)load_le(ordinal, sizeof ordinal);
+}
+
 enum status frozen_read_record(struct frozen *file, const struct frozen_table *table, uint64_t offset,
                                struct buffer *scratch, struct frozen_record *record) {
     if (offset >= file->header.records_end) return STATUS_DAMAGED;

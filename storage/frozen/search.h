@@ -27,6 +27,9 @@ void frozen_search_bucket(struct frozen *file, const struct frozen_table *table,
                           struct frozen_search *search);
 void frozen_search_slot(struct frozen *file, struct frozen_search *search);
 
+/* After those: what the record says that its ordinal is, unchecked, and so only for a prefetch. Or 0. */
+uint32_t frozen_search_guess_ordinal(struct frozen *file, const struct frozen_search *search);
+
 /* Wherever a record comes with a scratch buffer, it borrows from that buffer. */
 enum status frozen_read_record(struct frozen *file, const struct frozen_table *table, uint64_t offset,
                                struct buffer *scratch, struct frozen_record *record);

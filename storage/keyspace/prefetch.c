@@ -70,6 +70,14 @@ static inline void prefetch_frozen_record(const struct key_hint *hint) {
     mapping_prefetch(&file->mapping, offset + last);
 }
 
+/* Once a layer has lost any key, a lookup also needs that key's bit. */
+static inline void prefetch_gone_bit(const struct key_hint *hint) {
+    const struct layer *layer = hint->keys->databases[hint->db].layer;
+    if (layer->remaining == layer->table->keys) return;
+    uint32_t ordinal = frozen_search_guess_ordinal(backing_file_of(hint), &hint->search);
+    if (ordinal < layer->table->keys) prefetch((const char *)layer->gone.data + ordinal / 8);
+}
+
 static bool seems_live(const struct key_hint *hint) {
     return hint->live && hint->place.node && table_node(hint->live, hint->place.node)->tag == hint->place.tag;
 }
@@ -96,6 +104,7 @@ static void search_frozen(struct key_hint **hints, size_t count) {
     prefetch_index_lines(hints, count);
     for (size_t i = 0; i < count; i++) frozen_search_slot(backing_file_of(hints[i]), &hints[i]->search);
     for (size_t i = 0; i < count; i++) prefetch_frozen_record(hints[i]);
+    for (size_t i = 0; i < count; i++) prefetch_gone_bit(hints[i]);
 }
 
 static void prefetch_some(struct key_hint *hints, size_t count) {

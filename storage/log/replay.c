@@ -3,7 +3,7 @@
 #include "storage/keyspace/collections.h"
 #include "storage/log/format.h"
 
-enum { EFFECTS_AT_ONCE = 32 };
+enum { EFFECTS_AT_ONCE = 64 };
 
 static enum status apply_transfer(struct keyspace *keys, const struct effect *effect) {
     struct transfer transfer = {effect->db, effect->other_db, effect->entry.key, effect->entry.value};
