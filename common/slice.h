@@ -24,6 +24,9 @@ static inline bool slice_equals(struct slice a, struct slice b) {
     if (a.length != b.length) return false;
     if (a.length - 8 <= 8) /* two words, compared inline */
         return memcmp(a.data, b.data, 8) == 0 && memcmp(a.data + a.length - 8, b.data + a.length - 8, 8) == 0;
+    if (a.length - 16 <= 16) /* and four: the library's wider loads would reach into the next cache line */
+        return memcmp(a.data, b.data, 16) == 0 &&
+               memcmp(a.data + a.length - 16, b.data + a.length - 16, 16) == 0;
     return a.length == 0 || memcmp(a.data, b.data, a.length) == 0;
 }
 
