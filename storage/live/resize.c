@@ -2,17 +2,19 @@
  * many. Each resize draws a new hash function, so every key is hashed again as it moves.
  *
  * A resize first faults the new array in, a little at a time, since keys would otherwise touch all of its
- * pages at once. It then empties the old slots in order. If the new array cannot be allocated the table
- * carries on as it is, and the next change tries again. */
+ * pages at once. It then moves the nodes in order. That is mostly the order of their records too, so a key
+ * costs one cache miss, where emptying the slots in order would cost three. A node is always the last of its
+ * old chain when its turn comes, and so need not be unlinked. Meanwhile a lookup may need both arrays.
+ *
+ * If the new array cannot be allocated the table carries on as it is, and the next change tries again. */
 #include "storage/live/resize.h"
 
 #include <assert.h>
 #include <stdlib.h>
 
 enum {
-    /* Enough to finish before the next resize in the same direction can fall due. */
-    SLOTS_PER_CHANGE_GROWING = 4,
-    SLOTS_PER_CHANGE_SHRINKING = 8,
+    CHANGES_PER_WARMING = 32,
+    CHANGES_PER_MOVING = 4,     /* few, since lookups are slower until it is over */
     WARMED_AT_ONCE = 256 * KIB, /* an array up to this size needs no warming */
 };
 
@@ -54,17 +56,18 @@ bool resize_dismantle_step(struct table *table) {
            (table->next_slots && array_dismantle_step(&table->next_slots->heads));
 }
 
-struct place table_locate_in_next_slots(const struct table *table, struct slice key) {
-    return slots_place(table->next_slots, hash_key(&table->next_slots->hash, key));
+NEVER_INLINE uint32_t table_find_moved(const struct table *table, struct slice key) {
+    return table_search_chain(table, slots_locate(table->next_slots, key), key, 0).node;
 }
 
 static void start(struct table *table, size_t count) {
-    assert(!table_is_resizing(table) && table->emptied == 0);
+    assert(!table_is_resizing(table) && table->moved == 0);
     table->next_slots = calloc(1, sizeof *table->next_slots);
     if (!table->next_slots || !slots_init(table, table->next_slots, count)) {
         drop_next_slots(table);
         return;
     }
+    table->changes_to_step = 0; /* a small table is done at once */
     table->resizes += count != table->slots.count;
     table->warmed_bytes = table->next_slots->heads.size <= WARMED_AT_ONCE ? table->next_slots->heads.size : 0;
 }
@@ -84,7 +87,8 @@ static void finish(struct table *table) {
     table->slots = *table->next_slots;
     array_prefer_huge_pages(&table->slots.heads);
     drop_next_slots(table);
-    table->emptied = 0;
+    table->moved = 0;
+    table->layout++;
     start_if_due(table, 0);
 }
 
@@ -94,66 +98,51 @@ static void warm_step(struct table *table) {
     table->warmed_bytes += PAGE_BYTES;
 }
 
-/* Moves the first node of each of `count` chains, and leaves in `firsts` the chains that go on. Each stage
- * runs over all of them, so that their cache misses overlap. */
-static size_t move_firsts(struct table *table, uint32_t *firsts, size_t count) {
-    struct place places[TABLE_SLOTS_PER_STEP];
-    for (size_t i = 0; i < count; i++) {
-        const char *record = table_record(table, firsts[i]);
-        prefetch(record);
-        prefetch(record + 24);
-        prefetch(table_node(table, table_node(table, firsts[i])->next));
+/* Each stage runs over all the nodes, so that their cache misses overlap. */
+static void move_step(struct table *table) {
+    struct place places[TABLE_MOVES_PER_STEP];
+    uint32_t first = table->moved + 1, count = MIN(table->count - table->moved, TABLE_MOVES_PER_STEP);
+    for (uint32_t i = 0; i < count; i++) {
+        prefetch(table_record(table, first + i));
+        prefetch(table_record(table, first + i) + 24);
     }
-    for (size_t i = 0; i < count; i++) {
-        uint64_t hash = hash_key(&table->next_slots->hash, record_key(table_record(table, firsts[i])));
-        places[i] = slots_place(table->next_slots, hash);
-        prefetch(places[i].head);
-    }
-    size_t going_on = 0;
-    for (size_t i = 0; i < count; i++) {
-        struct node *node = table_node(table, firsts[i]);
-        uint32_t next = node->next;
+    for (uint32_t i = 0; i < count; i++)
+        places[i] = slots_locate(table->next_slots, record_key(table_record(table, first + i)));
+    for (uint32_t i = 0; i < count; i++) prefetch(places[i].head);
+    for (uint32_t i = 0; i < count; i++) {
+        struct node *node = table_node(table, first + i);
         node->next = *places[i].head;
         node->tag = places[i].tag;
-        *places[i].head = firsts[i];
-        firsts[going_on] = next;
-        going_on += next != 0;
+        *places[i].head = first + i;
     }
+    table->moved += count;
     table->keys_moved += count;
-    return going_on;
+    if (table->moved == table->count) finish(table);
+}
+
+static bool is_warming(const struct table *table) {
+    return table->warmed_bytes < table->next_slots->heads.size;
 }
 
 void resize_step(struct table *table) {
-    assert(table_is_resizing(table) && table->emptied < table->slots.count);
-    if (table->warmed_bytes < table->next_slots->heads.size) {
+    assert(table_is_resizing(table) && table->moved <= table->count);
+    if (is_warming(table))
         warm_step(table);
-        return;
-    }
-    const uint32_t *heads = table->slots.heads.data;
-    uint32_t firsts[TABLE_SLOTS_PER_STEP] = {0};
-    size_t count = 0, end = MIN(table->emptied + TABLE_SLOTS_PER_STEP, table->slots.count);
-    for (size_t slot = table->emptied; slot < end; slot++) {
-        prefetch(table_node(table, heads[slot]));
-        firsts[count] = heads[slot];
-        count += heads[slot] != 0;
-    }
-    while (count > 0) count = move_firsts(table, firsts, count);
-    table->emptied = end;
-    table->layout++;
-    if (end == table->slots.count) finish(table);
+    else
+        move_step(table);
 }
 
 void resize_after_change(struct table *table, unsigned chain_length) {
     if (LIKELY(!table_is_resizing(table))) {
         start_if_due(table, chain_length);
         if (LIKELY(!table_is_resizing(table))) return;
-        table->slots_due = TABLE_SLOTS_PER_STEP; /* a small table is done at once */
     }
-    bool growing = table->next_slots->count > table->slots.count;
-    table->slots_due += growing ? SLOTS_PER_CHANGE_GROWING : SLOTS_PER_CHANGE_SHRINKING;
-    if (table->slots_due < TABLE_SLOTS_PER_STEP) return;
-    table->slots_due = 0;
-    resize_step(table);
+    if (table->moved == table->count) { /* a removal has taken the last node that was still to move */
+        finish(table);
+    } else if (table->changes_to_step-- == 0) {
+        table->changes_to_step = (is_warming(table) ? CHANGES_PER_WARMING : CHANGES_PER_MOVING) - 1;
+        resize_step(table);
+    }
 }
 
 size_t resize_memory(const struct table *table) {

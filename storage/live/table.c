@@ -246,39 +246,56 @@ bool table_set_deadline(struct table *table, uint32_t node, int64_t deadline) {
     return reshape(table, node, table_entry(table, node).value.length, deadline) != NULL;
 }
 
+/* The link in a chain that leads to this node, or to where it would go. */
 static uint32_t *link_to(const struct table *table, uint32_t *head, uint32_t number) {
-    while (*head != number) {
-        assert(*head != 0); /* the node is in this chain */
-        head = &table_node(table, *head)->next;
-    }
+    while (*head > number) head = &table_node(table, *head)->next;
     return head;
+}
+
+/* The chain for a node with this number, given where its key belongs in `slots`. */
+static struct place chain_for(const struct table *table, uint32_t number, struct place in_slots) {
+    if (LIKELY(number > table->moved)) return in_slots;
+    return slots_locate(table->next_slots, record_key(table_record(table, number)));
+}
+
+static void unlink_node(struct table *table, uint32_t number, struct place in_slots) {
+    uint32_t *link = link_to(table, chain_for(table, number, in_slots).head, number);
+    assert(*link == number);
+    *link = table_node(table, number)->next;
 }
 
 static void move_node_down(struct table *table, uint32_t from, uint32_t to) {
     struct entry entry = table_entry(table, from);
-    *link_to(table, table_locate(table, entry.key).head, from) = to;
-    *table_node(table, to) = *table_node(table, from);
+    struct place in_slots = table_locate(table, entry.key);
+    unlink_node(table, from, in_slots);
+    struct node *node = table_node(table, to);
+    *node = *table_node(table, from);
+    struct place chain = chain_for(table, to, in_slots);
+    uint32_t *link = link_to(table, chain.head, to);
+    node->next = *link;
+    node->tag = chain.tag;
+    *link = to;
     if (entry.deadline != NO_DEADLINE) deadlines_note(&table->deadlines, to, entry.deadline);
     /* The removal has just marked `to` as saved, but the node that takes its number may not be. */
     if (table->capture && is_unsaved(table->capture, from)) bit_clear(table->capture->saved, to);
 }
 
-/* Removals come in crowds, and each will have to find the last node in its chain. */
+/* Removals come in crowds, and each will have to link the last node in again. */
 static void prefetch_last_nodes(const struct table *table) {
     if (table->count < 4 * KIB) return;
     prefetch(table_record(table, table->count - 4));
     prefetch(table_locate(table, record_key(table_record(table, table->count - 2))).head);
+    prefetch(table_node(table, table_node(table, table->count - 2)->next));
 }
 
 /* Returns the node's record, which the caller now owns, with any tenant that it holds. */
 static heap_ref remove_node(struct table *table, struct place place) {
     assert(place.node >= 1 && place.node <= table->count);
-    struct node *node = table_node(table, place.node);
-    heap_ref block = node_block(node);
+    heap_ref block = node_block(table_node(table, place.node));
     assert(heap_slab(&table->store->heap, block)->live > 0);
     before_change(table, place.node);
     count_out(table, place.node);
-    *link_to(table, place.head, place.node) = node->next;
+    unlink_node(table, place.node, place);
     if (place.node != table->count) move_node_down(table, table->count, place.node);
     table->count--;
     if (table->capture) table->capture->pending = MIN(table->capture->pending, table->count);

@@ -4,6 +4,8 @@
  * node, so nodes only ever move down. A walk from the top down therefore meets every entry that is present
  * throughout, whatever happens to the slots meanwhile. SCAN, snapshots and compaction all rely on this.
  *
+ * Each chain runs from higher numbers to lower, which resize.c relies on.
+ *
  * A node number is good until the next removal. A `struct place` is good until the next change. An entry's
  * bytes are good until that entry is changed or removed, or store_reclaim_step runs.
  *
@@ -22,7 +24,7 @@
 enum {
     TABLE_MIN_SLOTS = 16,
     TABLE_CHAIN_LIMIT = 32, /* a longer chain is not bad luck: someone has learnt the function */
-    TABLE_SLOTS_PER_STEP = 128,
+    TABLE_MOVES_PER_STEP = 128,
 };
 
 #define TABLE_MAX_KEYS ((uint32_t)1 << 31)
@@ -55,16 +57,16 @@ struct table {
     struct array nodes;
     uint32_t count;
     uint32_t held;   /* entries of FORM_LARGE */
-    uint64_t layout; /* changes whenever some key's chain does */
+    uint64_t layout; /* changes whenever `slots` does */
     struct capture *capture;
 
-    /* During a resize, the keys of the first `emptied` of `slots` are in `next_slots`. So each key has
-     * exactly one chain that it can be in. */
-    size_t emptied;
+    /* During a resize, nodes 1 to `moved` are in `next_slots`, and a link to one of them ends a chain of
+     * `slots`. It is 0 or less than `count`, so a new node always goes into `slots`. */
+    uint32_t moved;
     struct slots slots;
     struct slots *next_slots; /* NULL at other times */
     size_t warmed_bytes;      /* of next_slots */
-    unsigned slots_due;       /* resize work that changes have earned, and that is not yet done */
+    unsigned changes_to_step; /* before one of them takes the resize further */
 
     uint32_t with_deadline;
     struct deadlines deadlines;
@@ -77,8 +79,8 @@ struct table {
 
 /* Where a key is, or would go. */
 struct place {
-    uint32_t *head;
-    uint32_t node; /* 0 when the key is absent */
+    uint32_t *head; /* in `slots`, even if the node has been moved */
+    uint32_t node;  /* 0 when the key is absent */
     uint16_t chain_length;
     uint8_t tag;
 };
@@ -133,28 +135,36 @@ static ALWAYS_INLINE struct tenant *table_held_tenant(const struct table *table,
     return entry.form == FORM_LARGE ? entry_tenant(&entry) : NULL;
 }
 
-static inline struct place slots_place(const struct slots *slots, uint64_t hash) {
+static ALWAYS_INLINE struct place slots_locate(const struct slots *slots, struct slice key) {
+    uint64_t hash = hash_key(&slots->hash, key);
     return (struct place){.head = (uint32_t *)slots->heads.data + (hash & (slots->count - 1)),
                           .tag = (uint8_t)(hash >> (HASH_BITS - 8))};
 }
 
-struct place table_locate_in_next_slots(const struct table *table, struct slice key);
-
 /* The first half of a lookup, which touches no memory but the key. Good while `layout` stays the same. */
 static ALWAYS_INLINE struct place table_locate(const struct table *table, struct slice key) {
-    uint64_t hash = hash_key(&table->slots.hash, key);
-    if (LIKELY((hash & (table->slots.count - 1)) >= table->emptied)) return slots_place(&table->slots, hash);
-    return table_locate_in_next_slots(table, key);
+    return slots_locate(&table->slots, key);
 }
+
+/* Looks at the chain's nodes above `floor`. */
+static ALWAYS_INLINE struct place table_search_chain(const struct table *table, struct place place,
+                                                     struct slice key, uint32_t floor) {
+    for (place.node = *place.head; place.node > floor; place.node = table_node(table, place.node)->next) {
+        if (table_node(table, place.node)->tag == place.tag &&
+            slice_equals(record_key(table_record(table, place.node)), key))
+            return place;
+        place.chain_length++;
+    }
+    place.node = 0;
+    return place;
+}
+
+uint32_t table_find_moved(const struct table *table, struct slice key);
 
 /* The second half. */
 static inline struct place table_search(const struct table *table, struct place place, struct slice key) {
-    for (place.node = *place.head; place.node; place.node = table_node(table, place.node)->next) {
-        if (table_node(table, place.node)->tag == place.tag &&
-            slice_equals(record_key(table_record(table, place.node)), key))
-            break;
-        place.chain_length++;
-    }
+    place = table_search_chain(table, place, key, table->moved);
+    if (UNLIKELY(table->moved > 0) && !place.node) place.node = table_find_moved(table, key);
     return place;
 }
 

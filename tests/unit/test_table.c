@@ -82,7 +82,7 @@ static void work_per_operation_is_bounded(void **state) {
     assert_in_range(f->table->keys_moved, KEYS / 2, 2 * KEYS);
     resize_to(f, 0);
     assert_in_range(f->table->keys_moved, KEYS, 3 * KEYS);
-    assert_in_range(f->most_moved, 1, 2 * TABLE_SLOTS_PER_STEP);
+    assert_in_range(f->most_moved, 1, 2 * TABLE_MOVES_PER_STEP);
 }
 
 static void oscillating_at_a_threshold_does_not_thrash(void **state) {
@@ -97,7 +97,7 @@ static void oscillating_at_a_threshold_does_not_thrash(void **state) {
             resize_to(f, edges[i] + 1);
         }
         assert_int_equal(f->table->resizes, resizes + 1);
-        assert_in_range(f->table->keys_moved - moved, edges[i], edges[i] + TABLE_SLOTS_PER_STEP);
+        assert_in_range(f->table->keys_moved - moved, edges[i], edges[i] + TABLE_MOVES_PER_STEP);
     }
 }
 
@@ -118,6 +118,34 @@ static void a_long_chain_forces_a_redraw(void **state) {
     assert_int_equal(f->table->resizes, resizes);
     assert_true(find(f, last).node);
     assert_in_range(find(f, 0).chain_length, 0, 8);
+}
+
+/* In every other round only removals bring the resize to its end. */
+static void every_key_is_found_after_each_change_in_a_resize(void **state) {
+    enum { MOST_KEYS = 1100 };
+    struct fixture *f = *state;
+    size_t changes_in_resizes = 0, ended_by_removal = 0;
+    for (size_t round = 0; round < 10; round++) {
+        bool is_present[MOST_KEYS] = {0};
+        resize_to(f, 1025);
+        memset(is_present, true, f->table->count);
+        for (; table_is_resizing(f->table); changes_in_resizes++) {
+            uint64_t number = random_below(&f->random, MOST_KEYS), moved = f->table->keys_moved;
+            if (round % 2 == 0 && f->table->moved > 0) f->table->changes_to_step = 1; /* so it stays put */
+            if (round % 2 == 0 && !is_present[number]) continue;
+            if (is_present[number])
+                erase(f, number);
+            else
+                put(f, number, SLICE("v"));
+            is_present[number] = !is_present[number];
+            ended_by_removal += f->table->moved == 0 && f->table->keys_moved == moved;
+            for (uint64_t other = random_below(&f->random, 8); other < MOST_KEYS; other += 8)
+                assert_int_equal(find(f, other).node != 0, is_present[other]);
+        }
+        table_discard(f->table);
+        REQUIRE(f->table = table_create(&f->store));
+    }
+    assert_true(changes_in_resizes > 1000 && ended_by_removal >= 5);
 }
 
 static void it_agrees_with_an_array(void **state) {
@@ -246,6 +274,7 @@ int run_table_tests(void) {
         TEST(work_per_operation_is_bounded),
         TEST(oscillating_at_a_threshold_does_not_thrash),
         TEST(a_long_chain_forces_a_redraw),
+        TEST(every_key_is_found_after_each_change_in_a_resize),
         TEST(it_agrees_with_an_array),
         TEST(scattered_deletes_give_memory_back),
         TEST(appending_copies_a_bounded_multiple),
