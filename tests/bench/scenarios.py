@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
+from applications import commands, crash
 from contender import LOAD_CORE, SERVER_CORE, Contender
 from elements import collections
 from harness import BUILD, encode
@@ -299,5 +300,5 @@ def importing(contenders: list[Contender]) -> Samples:
             yield "import", "load 2M keys, ns a key", redis.name, seconds * 1e9 / 2_000_000
 
 
-SCENARIOS = {f.__name__: f for f in (serving, sizes, collections, life_cycle, replication, cold, hit_ratio,
-                                     plain_benchmark, system_calls, importing)}
+SCENARIOS = {f.__name__: f for f in (serving, sizes, commands, collections, life_cycle, crash, replication, cold,
+                                     hit_ratio, plain_benchmark, system_calls, importing)}
