@@ -51,25 +51,26 @@ struct executor *executor_create(const struct executor_parts *parts, struct erro
         error_set(error, ENOMEM, "cannot start");
         return NULL;
     }
-    *executor = (struct executor){.settings = parts->settings,
-                                  .stats = parts->stats,
-                                  .stopwatch = parts->stopwatch,
-                                  .network = parts->network,
-                                  .commit = parts->commit,
-                                  .persistence = parts->persistence,
-                                  .replication = parts->replication,
-                                  .standing = parts->standing,
-                                  .gate = parts->gate,
-                                  .readers = parts->readers,
-                                  .services = parts->services,
-                                  .take_signal = parts->take_signal,
-                                  .context = parts->context,
-                                  .state = EXECUTOR_LOADING,
-                                  .real_keys = parts->keys,
-                                  .memory = memory_start(parts->settings, parts->commit, parts->network,
-                                                         parts->gate, parts->standing, &executor->tracking),
-                                  .pushes.round = 1,
-                                  .random = random_from_system()};
+    *executor =
+        (struct executor){.settings = parts->settings,
+                          .stats = parts->stats,
+                          .stopwatch = parts->stopwatch,
+                          .network = parts->network,
+                          .commit = parts->commit,
+                          .persistence = parts->persistence,
+                          .replication = parts->replication,
+                          .standing = parts->standing,
+                          .gate = parts->gate,
+                          .readers = parts->readers,
+                          .services = parts->services,
+                          .take_signal = parts->take_signal,
+                          .context = parts->context,
+                          .state = EXECUTOR_LOADING,
+                          .real_keys = parts->keys,
+                          .memory = memory_start(parts->settings, parts->commit, parts->network, parts->gate,
+                                                 parts->standing, &executor->tracking, &executor->pushes),
+                          .pushes.round = 1,
+                          .random = random_from_system()};
     executor->seed = random_next(&executor->random);
     list_init(&executor->sessions);
     list_init(&executor->holding);

@@ -1,5 +1,6 @@
 #include "server/execute/memory.h"
 
+#include "server/execute/pushes.h"
 #include "server/execute/tracking.h"
 #include "server/net/network.h"
 #include "server/persist/commit.h"
@@ -13,7 +14,7 @@
 static size_t buffer_bytes(const struct memory *memory) {
     return network_memory(memory->network) + commit_segment(memory->commit)->pending.capacity +
            keyspace_scratch_bytes(memory->keys) + memory->gate->known_bytes + memory->standing->buffer_bytes +
-           tracking_memory(memory->tracking);
+           tracking_memory(memory->tracking) + memory->pushes->unsettled_bytes;
 }
 
 size_t memory_used(const struct memory *memory) {
@@ -40,13 +41,15 @@ static size_t slack(const struct memory *memory) {
 
 struct memory memory_start(const struct settings *settings, struct commit *commit,
                            const struct network *network, const struct gate *gate,
-                           const struct standing *standing, const struct tracking *tracking) {
+                           const struct standing *standing, const struct tracking *tracking,
+                           const struct pushes *pushes) {
     return (struct memory){.settings = settings,
                            .commit = commit,
                            .network = network,
                            .gate = gate,
                            .standing = standing,
                            .tracking = tracking,
+                           .pushes = pushes,
                            .tolerated = SIZE_MAX,
                            .unit = UNLIMITED_ROOM};
 }

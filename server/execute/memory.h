@@ -12,6 +12,7 @@
 
 struct commit;
 struct network;
+struct pushes;
 struct tracking;
 
 /* For the present transaction or script, in the keyspace's bytes. */
@@ -30,6 +31,7 @@ struct memory {
     const struct gate *gate;
     const struct standing *standing;
     const struct tracking *tracking;
+    const struct pushes *pushes;
     struct keyspace *keys;
     size_t interpreter_bytes;
 
@@ -44,7 +46,8 @@ struct memory {
 /* memory_use_keys comes next. */
 struct memory memory_start(const struct settings *settings, struct commit *commit,
                            const struct network *network, const struct gate *gate,
-                           const struct standing *standing, const struct tracking *tracking);
+                           const struct standing *standing, const struct tracking *tracking,
+                           const struct pushes *pushes);
 void memory_use_keys(struct memory *memory, struct keyspace *keys);
 void memory_follow_settings(struct memory *memory);
 

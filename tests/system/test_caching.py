@@ -1,6 +1,7 @@
 """Client-side caching: a cache that obeys its invalidations is never stale, and the server's table is bounded."""
 
 import random
+import re
 
 import pytest
 import test_differential_collections as collections
@@ -383,6 +384,13 @@ def test_the_tables_memory_comes_back(server, client, ending):
     tracker(*ending.split())
     wait_until(lambda: client.number("used_memory") < before + 2 * MB)
     assert client.number("tracking_total_keys") == client.number("tracking_total_items") == 0
+
+
+def test_pushes_that_wait_for_a_reply_are_counted(start):
+    tracker = tracking(start("--appendonly", "no", "--save", ""), "BCAST")
+    script = "for i = 1, 500 do local key = ('k'):rep(10000) .. i redis.call('incr', key) redis.call('del', key) end " \
+             "return redis.call('info', 'memory')"
+    assert int(re.search(rb"used_memory:(\d+)", tracker("EVAL", script, 0))[1]) > 5 * MB
 
 
 def test_readers_that_have_gone_do_not_gather_under_a_key(server, client):
