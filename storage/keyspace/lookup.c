@@ -4,7 +4,9 @@ NEVER_INLINE enum status lookup_frozen(struct keyspace *keys, struct layer *laye
                                        const struct key_hint *hint, struct buffer *scratch,
                                        struct found *found) {
     struct frozen *file = keys->backing->file;
-    bool is_searched = hint && hint->is_searched;
+    /* Pages that were cold for the hint may have been read since, and then nothing would be left to wait for.
+     */
+    bool is_searched = hint && hint->is_searched && hint->search.status != STATUS_COLD;
     enum status status =
         is_searched ? frozen_search_finish(file, layer->table, &hint->search, key, scratch, &found->record)
                     : frozen_find(file, layer->table, key, scratch, &found->record);

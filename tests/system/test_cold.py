@@ -356,3 +356,18 @@ def test_a_removed_file_is_noticed_while_the_headers_are_cold(start, victim):
     for path in list(server.dir.glob(victim)) or [server.dir / "dump.fks"]:
         path.unlink()
     wait_until(lambda: "has been removed" in server.log)
+
+
+def test_a_hint_that_met_cold_pages_is_not_trusted_once_they_have_been_read(faulty):
+    server = faulty("--thaw", "no", env={"FAULT_CACHE": "honest"}).start()
+    client, script = server.client(), "return #redis.call('get', 'k5')"
+    client.fill(3000, "v" * 900)
+    assert client("SET", "k5", "v", "EX", 100) == client("SNAPSHOT") == "OK"
+    client = server.crash_and_restart()
+    client("SCRIPT", "LOAD", script)
+    drop_cache(server)
+    assert client.pipeline([("EVAL", script, 0), ("WATCH", "k5")]) == [1, "OK"]
+    assert server.client()("CLIENT", "PAUSE", 10**9, "WRITE") == "OK"
+    server.set_clock(200)
+    assert client.pipeline([("MULTI",), ("EXISTS", "k5"), ("EXEC",)]) == ["OK", "QUEUED", None]
+    server.kill()
