@@ -182,7 +182,10 @@ static bool add_user(struct loader *loader, struct directive *directive, struct 
     if (directive->words == 1 && !split_again(directive, error)) return false;
     if (directive->words == 0) return fail(error, "user needs a name, and then its rules");
     if (directive->user_words.failed || loader->users.failed) return fail_memory(error);
-    if (is_needless_user(loader, directive)) return true;
+    if (is_needless_user(loader, directive)) {
+        if (loader->depth > 0) loader->skipped_included_user = true;
+        return true;
+    }
     struct error place = {"--user"};
     if (loader->file) error_set(&place, 0, "%s, line %zu", loader->file, loader->line);
     user_lines_begin(&loader->users, place.text, loader->file ? loader->file : "");

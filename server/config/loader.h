@@ -12,7 +12,8 @@ struct loader {
     struct buffer users;    /* as in user_lines.h */
     const char *file;       /* being read; NULL for flags */
     size_t line;
-    bool lacks_secret; /* the last line named a password and gave none */
+    bool lacks_secret;          /* the last line named a password and gave none */
+    bool skipped_included_user; /* loader_read_file met a default user that only restates requirepass */
     bool saw_save, saw_appendonly;
     unsigned depth, files_left; /* bounds on `include` */
 };

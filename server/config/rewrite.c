@@ -110,7 +110,8 @@ bool rewrite_config_file(const char *path, const struct settings *settings, stru
         for (const struct setting *row = setting_rows; row->name; row++)
             if (must_write(&rewrite, row)) append_line(&rewrite, row);
         /* It has no line when requirepass says it all, which nopass then leaves to that setting. */
-        if (rewrite.includes_default_user && !user_lines_have(settings->user_lines, SLICE("default")))
+        bool is_included = rewrite.includes_default_user || loader.skipped_included_user;
+        if (is_included && !user_lines_have(settings->user_lines, SLICE("default")))
             buffer_append(&rewrite.out, SLICE("user default on nopass ~* &* +@all\n"));
         done = !user_lines_format(settings->user_lines, &rewrite.out, error) || rewrite.out.failed ||
                        rewrite.one.failed || rewrite.other.failed

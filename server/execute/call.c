@@ -142,13 +142,17 @@ void call_prefetch_keys(struct call *call, size_t at) {
     keyspace_prefetch(hints, count);
 }
 
+/* A word that is no setting's name may be a password out of place, or a mistyped name before one. */
+static bool is_secret_of_config_set(const struct call *call, size_t at) {
+    bool is_value = at % 2 == 1;
+    struct slice name = call->argv[is_value ? at - 1 : at];
+    return !setting_find(name) || (is_value && setting_is_secret(name));
+}
+
 static bool is_secret(const struct call *call, size_t at) {
     if (!(call->command->spec->flags & COMMAND_HAS_SECRETS) || at == 0) return false;
     struct slice name = slice_of(call->command->name);
-    if (slice_is(name, "config|set")) { /* a name that is no setting's may be a mistyped secret one */
-        bool is_value = at > 1 && at % 2 == 1;
-        return setting_is_secret(call->argv[at - 1]) || (is_value && !setting_find(call->argv[at - 1]));
-    }
+    if (slice_is(name, "config|set")) return at > 1 && is_secret_of_config_set(call, at);
     if (call->command->parent && at == 1) return false;
     /* HELLO's and AUTH's other words are all hidden, since a password in the wrong place is still one. */
     bool is_protocol_version = slice_is(name, "hello") && at == 1 && call->argv[1].length == 1;

@@ -401,6 +401,16 @@ def test_a_rewrite_overrides_included_users_but_cannot_remove_them(start, tmp_pa
     assert f"would come back from {included}" in client("CONFIG", "REWRITE") and config.read_text() == text
 
 
+def test_an_included_default_user_does_not_bring_an_old_password_back(start, tmp_path):
+    config, included = tmp_path / "firn.conf", tmp_path / "included.conf"
+    included.write_text(f"user default on {hashed('old')} ~* &* +@all\n")
+    config.write_text(f"requirepass old\ninclude {included}\n")
+    server = start(config=config)
+    assert log_in(server, "old").pipeline([("CONFIG", "SET", "requirepass", "secret"), ("CONFIG", "REWRITE")]) == ["OK"] * 2
+    client = server.crash_and_restart()
+    assert client("AUTH", "old").startswith("WRONGPASS") and client("AUTH", "secret") == "OK"
+
+
 def test_a_rewrite_leaves_users_to_the_aclfile(start, aclfile, tmp_path):
     config = tmp_path / "firn.conf"
     config.write_text(f"aclfile {aclfile}\n")
@@ -439,7 +449,9 @@ def test_no_password_shows_anywhere(start, aclfile, tmp_path):
             ("ACL", "SETUSER", "u", "on", ">hunter3", "+@all"), ("ACL", "SETUSER", "u", "<hunter4"),
             ("ACL", "DRYRUN", "u", "AUTH", "hunter3"), ("AUTH", "u", "hunter5"), ("AUTH", "hunter6"),
             ("HELLO", 2, "AUTH", "u", "hunter7"), ("AUTH", "u", "hunter3"), ("MULTI",), ("AUTH", "u", "hunter3"),
-            ("ACL", "SETUSER", "u", ">hunter8"), ("EXEC",), ("ECHO", "done")])
+            ("ACL", "SETUSER", "u", ">hunter8"), ("EXEC",), ("CONFIG", "SET", "requirepass", "my", "hunter9"),
+            ("CONFIG", "SET", "requirepas", "hunter10"), ("CONFIG", "SET", "requirepass=hunter11", "x"),
+            ("CONFIG", "SET", "requirepass", "a", "hunter12", "b"), ("ECHO", "done")])
         assert client(*save) == "OK"
         shown = [monitor.read()]
         while "done" not in shown[-1]:
