@@ -43,10 +43,10 @@ static void tune_accepted(struct listener *listener, int fd, int keepalive_secon
     if (listener->keepalive_seconds != keepalive_seconds) {
         tune_connection(listener->fd, keepalive_seconds);
         listener->keepalive_seconds = keepalive_seconds;
-    } else if (keepalive_seconds > 0 && is_kept_alive(fd)) {
-        return;
+        listener->backlog_is_outdated = true;
     }
-    tune_connection(fd, keepalive_seconds);
+    bool has_inherited = !listener->backlog_is_outdated && keepalive_seconds > 0 && is_kept_alive(fd);
+    if (!has_inherited) tune_connection(fd, keepalive_seconds);
 }
 
 static void turn_away(struct network *network, const struct listener *listener, int fd, const char *reply) {
@@ -97,6 +97,7 @@ static void accept_waiting(struct network *network, struct listener *listener) {
             admit(network, listener, fd, &peer);
             continue;
         }
+        if (errno == EAGAIN) listener->backlog_is_outdated = false;
         if (errno != EMFILE && errno != ENFILE) return;
         /* Left in the backlog, the connection would hang and keep the loop spinning. */
         close(all->spare_fd);

@@ -12,7 +12,8 @@ struct listener {
     uv_poll_t poll; /* its data is the network */
     int fd;
     bool uses_tls;
-    int keepalive_seconds; /* what it was last tuned for */
+    int keepalive_seconds;    /* what it was last tuned for */
+    bool backlog_is_outdated; /* it may hold connections from before that */
     union address address;
 };
 

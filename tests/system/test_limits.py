@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from harness import MB, SANITIZED, Error, encode, needs_plain_build, wait_until
+from harness import MB, SANITIZED, Error, encode, needs_plain_build, paused, wait_until
 
 
 @pytest.fixture
@@ -153,9 +153,12 @@ def test_timeout_spares_subscribers_and_the_active(capped):
 
 
 @pytest.mark.parametrize("seconds", [0, 77])
-def test_tcp_keepalive(capped, seconds):
-    server = capped("--tcp-keepalive", seconds)
-    client = server.client()
+@pytest.mark.parametrize("is_changed", [False, True])
+def test_tcp_keepalive(capped, seconds, is_changed):
+    server = capped("--tcp-keepalive", 300 if is_changed else seconds)
+    assert server.client()("CONFIG", "SET", "tcp-keepalive", seconds) == "OK"
+    with paused(server):  # so that both wait in the listener's backlog
+        _, client = server.client(), server.client()
     client("PING")
     ends = [f"0100007F:{port:04X}" for port in (server.port, client.socket.getsockname()[1])]
 
@@ -231,7 +234,12 @@ def test_running_out_of_memory_is_an_error_for_that_request(capped, flags):
     assert client("DBSIZE") == stored > 3
     assert isinstance(client("MGET", *["k0"] * 9), Error)
     assert client("DEL", "k0", "k1", "k2") == 3
-    wait_until(lambda: client("SET", "again", "x" * MB) == "OK")
+
+    def can_store_again():  # Memory comes back in steps, and a request that there is none to read closes its client.
+        with suppress(ConnectionError):
+            return server.client()("SET", "again", "x" * MB) == "OK"
+
+    wait_until(can_store_again)
 
 
 @needs_plain_build
