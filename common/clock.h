@@ -16,7 +16,9 @@ static inline int64_t monotonic_us(void) {
     return clock_read_us(CLOCK_MONOTONIC);
 }
 
-/* The same clock as of the kernel's last tick, a few milliseconds ago at most, and much cheaper to read. */
+enum { LONGEST_KERNEL_TICK_US = 10000 };
+
+/* The same clock as of the kernel's last tick, and much cheaper to read. */
 static inline int64_t coarse_monotonic_us(void) {
     return clock_read_us(CLOCK_MONOTONIC_COARSE);
 }

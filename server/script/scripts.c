@@ -107,7 +107,8 @@ bool scripts_kill(struct scripts *scripts) {
 
 static void serve_others_if_overdue(struct scripts *scripts) {
     int64_t now_us = coarse_monotonic_us(), threshold_us = scripts->settings->busy_reply_threshold * 1000;
-    if (threshold_us == 0 || now_us - scripts->run.started_us < threshold_us) return;
+    int64_t least_run_us = now_us - scripts->run.started_us - LONGEST_KERNEL_TICK_US;
+    if (threshold_us == 0 || least_run_us < threshold_us) return;
     if (now_us - scripts->run.served_us < SERVE_INTERVAL_US) return;
     bool is_signalled = script_session_serve_others(scripts->session);
     if (is_signalled) scripts_kill(scripts);
