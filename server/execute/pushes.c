@@ -12,9 +12,13 @@ static bool is_too_much(const struct executor *executor, const struct buffer *ba
     return limit > 0 && executor->pushes.unsettled_bytes > limit && backlog->length > LEAST_BACKLOG_TO_DROP;
 }
 
-/* A transaction can change the protocol after a push has been written for the old one. */
+/* A transaction can change the protocol after a push has been written for the old one. A subscriber would
+ * expect it still, and is closed so that it knows of the gap. */
 static void drop_if_outdated(struct reply *deferred, const struct session *session) {
-    if (deferred->resp3 != session->reply->resp3 && !deferred->bytes.failed)
+    if (deferred->resp3 == session->reply->resp3 || deferred->bytes.length == 0) return;
+    if (pubsub_has_any(session))
+        deferred->bytes.failed = true;
+    else if (!deferred->bytes.failed)
         buffer_rewind(&deferred->bytes, 0);
 }
 

@@ -298,10 +298,10 @@ static bool drop_excess(struct executor *executor, size_t most_drops) {
     return drops > 0;
 }
 
-/* A cache must not outlast a deadline, however late the keyspace removes the key. A view's keys never expire.
- */
+/* A cache must not outlast a deadline, though the key may be removed much later: on a replica, during a pause
+ * or from a file. A view's keys never expire. */
 static int64_t deadline_to_watch(const struct call *call, struct slice key) {
-    return call->keys == call->executor->keys ? keyspace_unwatched_deadline(call->keys, call->db, key)
+    return call->keys == call->executor->keys ? keyspace_coming_deadline(call->keys, call->db, key)
                                               : NO_DEADLINE;
 }
 

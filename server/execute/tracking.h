@@ -101,7 +101,7 @@ void tracking_notice(struct executor *executor, const struct effect *effect);
 /* Harmless if it is not tracking. */
 void tracking_invalidate_all_for(struct session *session);
 
-/* After its user, or that user's rules, may have changed. */
+/* As it changes user, or its user's keys change. */
 void tracking_follow_user(struct session *session);
 
 /* Before any output is sent. */

@@ -84,15 +84,13 @@ enum status keyspace_touch(struct keyspace *keys, unsigned db, struct slice key,
     return STATUS_OK;
 }
 
-int64_t keyspace_unwatched_deadline(struct keyspace *keys, unsigned db, struct slice key) {
-    if (!keys->is_passive && !keys->databases[db].layer) return NO_DEADLINE;
+int64_t keyspace_coming_deadline(struct keyspace *keys, unsigned db, struct slice key) {
     struct found found;
     enum status status = find(keys, db, key, &keys->reading->head, &found);
     if (status == STATUS_COLD) gate_drop_wants(keys->backing->file->residency.gate);
-    bool is_unwatched = status == STATUS_OK && (found.layer || keys->is_passive);
-    return is_unwatched && !deadline_has_passed(found.record.entry.deadline, keys->now_ms)
-               ? found.record.entry.deadline
-               : NO_DEADLINE;
+    if (status != STATUS_OK || deadline_has_passed(found.record.entry.deadline, keys->now_ms))
+        return NO_DEADLINE;
+    return found.record.entry.deadline;
 }
 
 /* True if the key is frozen, and its value outlying but not flat. */

@@ -214,9 +214,8 @@ enum status keyspace_peek(struct keyspace *keys, unsigned db, struct slice key, 
 /* The same as keyspace_peek, but it counts as a use. */
 enum status keyspace_touch(struct keyspace *keys, unsigned db, struct slice key, struct entry *entry);
 
-/* The deadline of a key whose expiry may be reported long after it: one that is frozen, or any in a passive
- * keyspace. NO_DEADLINE for the others, and for one in cold pages. It changes nothing. */
-int64_t keyspace_unwatched_deadline(struct keyspace *keys, unsigned db, struct slice key);
+/* NO_DEADLINE too for a key that is missing, expired or in cold pages. It changes nothing. */
+int64_t keyspace_coming_deadline(struct keyspace *keys, unsigned db, struct slice key);
 
 /* Changes nothing, but leaves wants in the gate if the key, or its value, is in cold pages. */
 void keyspace_probe(struct keyspace *keys, unsigned db, struct slice key, bool with_value);
@@ -262,6 +261,7 @@ static inline void keyspace_set_allowance(struct keyspace *keys, size_t bytes) {
     keys->allowance = bytes;
 }
 
+/* For keyspace_claim alone. It may free memory. */
 void keyspace_refuse_claim(struct keyspace *keys, const struct claim *claim);
 
 /* Whether a change is within the allowance. Each of those below asks before it starts, and if refused reports

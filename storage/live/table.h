@@ -61,7 +61,7 @@ struct table {
     struct capture *capture;
 
     /* During a resize, nodes 1 to `moved` are in `next_slots`, and a link to one of them ends a chain of
-     * `slots`. It is 0 or less than `count`, so a new node always goes into `slots`. */
+     * `slots`. A resize ends when `moved` reaches `count`, so a new node always goes into `slots`. */
     uint32_t moved;
     struct slots slots;
     struct slots *next_slots; /* NULL at other times */

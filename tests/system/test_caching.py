@@ -6,8 +6,8 @@ import re
 import pytest
 import test_differential_collections as collections
 from differential import SEEDS
-from harness import MB, Error, Push, pairs, paused, wait_until
-from listeners import EVERYTHING, GENERATORS, Listener, freeze, redirecting, tracking
+from harness import MB, Error, Push, free_port, pairs, paused, wait_until
+from listeners import EVERYTHING, GENERATORS, INVALIDATIONS, Listener, freeze, redirecting, tracking
 from replicas import catch_up, following, has_reply, syncs
 
 # The model.
@@ -122,6 +122,18 @@ def test_a_deadline_invalidates_a_key_that_is_yet_to_be_removed(faulty, start, p
         wait_until(lambda: keys.extend(tracker.invalidated()) or len(keys) >= count)
         assert set(keys) == {b"k%d" % i for i in range(0, 200, 200 // count)}
     assert client("DBSIZE") == 201 and client.number("tracking_total_keys") == 1
+
+
+@pytest.mark.parametrize("change", ["pause", "demotion"])
+def test_a_deadline_invalidates_though_the_server_has_since_stopped_expiring_keys(faulty, change):
+    server = faulty().start()
+    client, tracker = server.client(), tracking(server)
+    assert [client("SET", "k", "v", "EX", 100), tracker("GET", "k")] == ["OK", b"v"]
+    words = ("CLIENT", "PAUSE", 10**9, "WRITE") if change == "pause" else ("REPLICAOF", "127.0.0.1", free_port())
+    assert client(*words) == "OK"
+    server.set_clock(200)
+    wait_until(lambda: tracker.invalidated() == [b"k"])
+    assert client("DBSIZE") == 1
 
 
 def test_each_of_many_readers_is_told_once_in_whatever_order_they_came(server, client):
@@ -262,6 +274,14 @@ def test_a_push_for_a_protocol_that_the_client_has_left_is_dropped(server):
     tracker = tracking(server)
     tracker.pipeline([("GET", "k"), ("MULTI",), ("SET", "k", 1), ("HELLO", 2), ("EXEC",)])
     assert tracker.heard() == []
+
+
+def test_a_subscriber_that_would_miss_such_a_push_is_closed(server):
+    listener, tracker = Listener(server).subscribe("SUBSCRIBE", INVALIDATIONS), Listener(server, 2)
+    assert [tracker("CLIENT", "TRACKING", "ON", "REDIRECT", listener.id), tracker("GET", "k")] == ["OK", None]
+    with pytest.raises(ConnectionError):
+        listener.pipeline([("MULTI",), ("SET", "k", 1), ("HELLO", 2), ("EXEC",), ("PING",)])
+    assert tracker("GET", "k") == b"1"
 
 
 def test_a_push_that_is_cut_short_closes_the_client_though_a_request_follows(start):

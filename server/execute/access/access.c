@@ -79,12 +79,12 @@ static void dismiss(struct session *session) {
         client_close(session);
 }
 
-static void review_clients(struct executor *executor, const struct user *user, bool has_other_keys) {
-    if (user->rules.channels.allows_all && !has_other_keys) return;
+static void review_clients(struct executor *executor, const struct user *user, bool keys_have_changed) {
+    if (user->rules.channels.allows_all && !keys_have_changed) return;
     LIST_FOR_EACH (link, &executor->sessions) {
         struct session *session = CONTAINER_OF(link, struct session, link);
         if (session->user != user) continue;
-        if (has_other_keys) tracking_follow_user(session);
+        if (keys_have_changed) tracking_follow_user(session);
         if (!may_keep_subscriptions(session)) dismiss(session);
     }
 }
@@ -134,11 +134,11 @@ bool access_change_user(struct executor *executor, struct slice name, const stru
         return fail(error, "Error in ACL SETUSER modifier '%.*s': %s", SLICE_ARGS(words[fault.at], 256),
                     fault.reason);
     }
-    bool has_other_keys = old && !patterns_are_same(&old->rules.keys, &rules.keys);
+    bool keys_have_changed = old && !patterns_are_same(&old->rules.keys, &rules.keys);
     struct user *user = users_put(&access->users, name, &rules);
     if (!user) return fail_memory(error);
     if (!old) user->id = ++access->last_id;
-    review_clients(executor, user, has_other_keys);
+    review_clients(executor, user, keys_have_changed);
     follow_default_user(executor);
     return true;
 }
