@@ -406,7 +406,8 @@ def test_an_included_default_user_does_not_bring_an_old_password_back(start, tmp
     included.write_text(f"user default on {hashed('old')} ~* &* +@all\n")
     config.write_text(f"requirepass old\ninclude {included}\n")
     server = start(config=config)
-    assert log_in(server, "old").pipeline([("CONFIG", "SET", "requirepass", "secret"), ("CONFIG", "REWRITE")]) == ["OK"] * 2
+    client = log_in(server, "old")
+    assert client("CONFIG", "SET", "requirepass", "secret") == client("CONFIG", "REWRITE") == "OK"
     client = server.crash_and_restart()
     assert client("AUTH", "old").startswith("WRONGPASS") and client("AUTH", "secret") == "OK"
 
