@@ -1,6 +1,7 @@
 #include "server/script/blocks.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "common/macros.h"
 #include "storage/live/poison.h"
@@ -51,7 +52,13 @@ void *blocks_resize(struct blocks *blocks, void *block, size_t old_size, size_t 
     }
     size_t size_class = class_of(size);
     if (size_class == BLOCK_CLASSES) return realloc(block, size);
-    return size_class == class_of(old_size) ? block : realloc(block, class_bytes(size_class));
+    if (size_class == class_of(old_size)) return block;
+    if (size < old_size) return realloc(block, class_bytes(size_class)); /* which Lua needs not to fail */
+    void *grown = take(blocks, size);
+    if (!grown) return NULL;
+    memcpy(grown, block, old_size);
+    give_back(blocks, block, old_size);
+    return grown;
 }
 
 void blocks_release(struct blocks *blocks) {

@@ -132,12 +132,28 @@ static bool convert_verbatim(lua_State *lua, struct reply *reply) {
     return true;
 }
 
+/* Looking through a few entries is quicker than asking for each of the seven fields that have a meaning. */
+static bool may_have_named_field(lua_State *lua) {
+    enum { MOST_ENTRIES_SEEN = 4 };
+    size_t seen = 0;
+    for (lua_pushnil(lua); lua_next(lua, -2); lua_pop(lua, 1)) {
+        if (lua_type(lua, -2) == LUA_TSTRING || ++seen > MOST_ENTRIES_SEEN) {
+            lua_pop(lua, 2);
+            return true;
+        }
+    }
+    return false;
+}
+
 /* May leave more on the stack. */
 static void convert_table(struct conversion *conversion) {
     lua_State *lua = conversion->lua;
     struct reply *reply = conversion->call->reply;
     int table = lua_gettop(lua);
-    if (push_field(lua, "err", LUA_TSTRING)) {
+    /* Only for the outermost: an inner table can come many times over, and be slow to look through. */
+    if (conversion->depth == 1 && !may_have_named_field(lua)) {
+        convert_array(conversion);
+    } else if (push_field(lua, "err", LUA_TSTRING)) {
         reply_script_error(lua, table, conversion->call, lua_tostring(lua, -1));
     } else if (push_field(lua, "ok", LUA_TSTRING)) {
         reply_status(reply, lua_tostring(lua, -1));

@@ -38,9 +38,9 @@ enum status restate_collection(struct keyspace *keys, unsigned db, struct slice 
 
 static inline const struct key_hint *hint_for(const struct keyspace *keys, unsigned db, struct slice key) {
     const struct key_hint *hint = keys->hint;
-    bool fits = hint && hint->key.data == key.data && hint->key.length == key.length && hint->db == db &&
-                hint->epoch == keys->epoch;
-    return fits ? hint : NULL;
+    if (!hint || hint->key.length != key.length || hint->db != db || hint->epoch != keys->epoch) return NULL;
+    /* A script passes its own copy of the key. */
+    return LIKELY(hint->key.data == key.data) || slice_equals(hint->key, key) ? hint : NULL;
 }
 
 /* The live node that the hint has already found for this key, or 0. Whatever has changed since, a node that

@@ -110,3 +110,11 @@ def test_a_script_cannot_forge_a_log_line(server, client):
 def test_a_monitor_that_runs_a_script_in_a_transaction_stays_in_step(client):
     replies = client.pipeline([("MONITOR",), ("MULTI",), ("EVAL", "return redis.call('incr', 'n')", 0), ("EXEC",)])
     assert replies == ["OK", "OK", "QUEUED", [1]]
+
+
+def test_a_script_follows_its_key_out_of_a_snapshot(start):
+    client = start("--thaw", "no").client()
+    client.pipeline([("MSET", "k", 1, "j", 7), ("SNAPSHOT", "CREATE", "s"), ("SNAPSHOT", "RESTORE", "s")])
+    steps = "get k, get j, incr k, del k, exists k, set k 5, get k, select 1, exists k"
+    calls = ", ".join("redis.call('%s')" % "', '".join(step.split()) for step in steps.split(", "))
+    assert client("EVAL", f"return {{{calls}}}", 1, "k") == [b"1", b"7", 2, 1, 0, "OK", b"5", "OK", 0]
