@@ -231,7 +231,7 @@ static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *
     if (found.place.node)
         found.record.entry.deadline = table_entry(database->live, found.place.node).deadline;
     enum status search = found.place.node || found.layer ? STATUS_OK : STATUS_MISSING;
-    after_put(keys, db, &found, table_commit(database->live, found.place, staged->block), entry,
+    after_put(keys, db, &found, table_commit_in_place(database->live, found.place, staged->block), entry,
               circumstance_of_storing(keys, search, &found));
 }
 

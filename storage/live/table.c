@@ -147,6 +147,20 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
     return number;
 }
 
+uint32_t table_commit_in_place(struct table *table, struct place place, heap_ref staged) {
+    enum { LONGEST_COPIED = 256 };
+    struct heap *heap = &table->store->heap;
+    size_t size = heap_slab(heap, staged)->block_size;
+    if (!place.node || size > LONGEST_COPIED || size != block_bytes(table, place.node) ||
+        table_held_tenant(table, place.node))
+        return table_commit(table, place, staged);
+    before_change(table, place.node);
+    forget_deadline(table, place.node);
+    memcpy(table_record(table, place.node), heap_address(heap, staged), size);
+    heap_free(heap, staged);
+    return place.node;
+}
+
 static ALWAYS_INLINE bool replace(struct table *table, uint32_t node, struct entry entry, bool holds_tenant) {
     if (entry.deadline != NO_DEADLINE && !table_reserve(table, 0, true)) return false;
     before_change(table, node); /* this may pin the record, so it comes before the test below */

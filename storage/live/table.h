@@ -186,6 +186,10 @@ bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines);
 heap_ref table_stage(struct table *table, const struct entry *entry);
 uint32_t table_commit(struct table *table, struct place place, heap_ref staged);
 
+/* The same for a record with no deadline or tenant. A short one is copied over the old record if it fits, so
+ * that the staged block, which is in the cache, is the one to be used next. */
+uint32_t table_commit_in_place(struct table *table, struct place place, heap_ref staged);
+
 static inline char *table_staged_value(const struct table *table, heap_ref staged) {
     char *record = heap_address(&table->store->heap, staged);
     return record + (record_read(record).value.data - record);
