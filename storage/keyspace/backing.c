@@ -82,6 +82,19 @@ void keyspace_install_backing(struct keyspace *keys, struct backing *backing) {
     keyspace_request_upkeep(keys);
 }
 
+void keyspace_expect_writes(struct keyspace *keys, uint64_t bytes) {
+    for (unsigned db = 0; db < keys->used_databases; db++) {
+        const struct database *database = &keys->databases[db];
+        uint64_t expected = 0;
+        if (database->layer && keys->limit == 0) {
+            uint64_t file_bytes = keys->backing->file->header.file_size;
+            expected = (uint64_t)((uint128)database->layer->remaining * MIN(bytes, file_bytes) / file_bytes);
+        }
+        struct table *live = database->live || expected > 0 ? keyspace_live_table(keys, db) : NULL;
+        if (live) table_expect(live, (uint32_t)MIN(expected, TABLE_MAX_KEYS));
+    }
+}
+
 struct keyspace *keyspace_create_view(struct keyspace *keys, struct frozen *file, struct error *error) {
     struct keyspace *view = keyspace_create(keys->database_count, random_from_system());
     if (!view) {

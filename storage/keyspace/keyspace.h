@@ -182,6 +182,11 @@ void keyspace_note_checkpoint(struct keyspace *keys, int64_t instant_ms);
 struct backing *keyspace_prepare_backing(const struct keyspace *keys, struct frozen *file,
                                          struct error *error);
 void keyspace_install_backing(struct keyspace *keys, struct backing *backing);
+
+/* Says that a log of so many bytes is to be replayed over the backing file, or with 0 that it has been. Its
+ * writes are taken to fall evenly on the file's keys, and the live tables grow to that size in one resize.
+ * Under a limit no memory is spent on that guess. */
+void keyspace_expect_writes(struct keyspace *keys, uint64_t bytes);
 void backing_destroy(struct backing *backing);
 
 /* A keyspace for reading a snapshot as it was. Its time must be left alone. It borrows the scratch space of

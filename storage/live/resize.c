@@ -76,7 +76,7 @@ static void start_if_due(struct table *table, unsigned chain_length) {
     size_t slots = table->slots.count;
     if (table->count > slots)
         start(table, slots * 2);
-    else if (table->count < slots / 4 && slots > TABLE_MIN_SLOTS)
+    else if (table->count < slots / 4 && table->expected_keys < slots / 4 && slots > TABLE_MIN_SLOTS)
         start(table, MAX(slots / 4, TABLE_MIN_SLOTS));
     else if (chain_length > TABLE_CHAIN_LIMIT)
         start(table, slots);
@@ -143,6 +143,21 @@ void resize_after_change(struct table *table, unsigned chain_length) {
         table->changes_to_step = (is_warming(table) ? CHANGES_PER_WARMING : CHANGES_PER_MOVING) - 1;
         resize_step(table);
     }
+}
+
+void table_expect(struct table *table, uint32_t keys) {
+    assert(keys <= TABLE_MAX_KEYS);
+    table->expected_keys = keys;
+    if (table_is_resizing(table)) return;
+    size_t slots = table->slots.count;
+    while (slots < keys) slots *= 2;
+    if (slots == table->slots.count) {
+        start_if_due(table, 0);
+        return;
+    }
+    /* In steps, the old slots would be swamped long before the new ones were warm. */
+    start(table, slots);
+    while (table_is_resizing(table)) resize_step(table);
 }
 
 size_t resize_memory(const struct table *table) {

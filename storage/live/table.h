@@ -67,6 +67,7 @@ struct table {
     struct slots *next_slots; /* NULL at other times */
     size_t warmed_bytes;      /* of next_slots */
     unsigned changes_to_step; /* before one of them takes the resize further */
+    uint32_t expected_keys;   /* see table_expect */
 
     uint32_t with_deadline;
     struct deadlines deadlines;
@@ -235,6 +236,10 @@ static inline size_t table_slot_count(const struct table *table) {
 static inline bool table_is_resizing(const struct table *table) {
     return table->next_slots != NULL;
 }
+
+/* Grows the slots for so many keys, and keeps them from shrinking below that until the next call. It is not
+ * done in steps, and so is not for the loop unless `keys` is 0. */
+void table_expect(struct table *table, uint32_t keys);
 
 /* One bounded step of resizing the slots, or of shrinking the nodes. False when there was nothing to do. */
 bool table_upkeep(struct table *table);

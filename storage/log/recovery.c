@@ -296,8 +296,12 @@ static bool recover_from(int directory, struct frozen *dump, const struct buffer
         recovery->last_sequence = sequences[count - 1];
         return true;
     }
-    recovery->options.status->total_bytes = total_size(directory, sequences + start, count - start);
-    return replay(directory, sequences + start, count - start, keys, recovery, error);
+    uint64_t log_bytes = total_size(directory, sequences + start, count - start);
+    recovery->options.status->total_bytes = log_bytes;
+    keyspace_expect_writes(keys, log_bytes);
+    bool replayed = replay(directory, sequences + start, count - start, keys, recovery, error);
+    keyspace_expect_writes(keys, 0);
+    return replayed;
 }
 
 bool recover(int directory, struct keyspace *keys, struct recovery *recovery, struct error *error) {

@@ -75,6 +75,22 @@ static void a_resize_draws_a_whole_new_function(void **state) {
         assert_int_not_equal(before.words[i], f->table->slots.hash.words[i]);
 }
 
+static void expected_keys_take_one_resize_and_hold_the_slots_until_withdrawn(void **state) {
+    struct fixture *f = *state;
+    resize_to(f, 10);
+    table_expect(f->table, 100000);
+    assert_false(table_is_resizing(f->table));
+    resize_to(f, 1000);
+    resize_to(f, 20);
+    assert_int_equal(table_slot_count(f->table), 131072);
+    assert_int_equal(f->table->resizes, 1);
+
+    table_expect(f->table, 0);
+    finish_table_upkeep(f);
+    assert_int_equal(table_slot_count(f->table), 32);
+    for (uint64_t number = 0; number < 20; number++) assert_true(find(f, number).node);
+}
+
 static void work_per_operation_is_bounded(void **state) {
     enum { KEYS = 100000 };
     struct fixture *f = *state;
@@ -271,6 +287,7 @@ int run_table_tests(void) {
     const struct CMUnitTest table[] = {
         TEST(thresholds_are_exact),
         TEST(a_resize_draws_a_whole_new_function),
+        TEST(expected_keys_take_one_resize_and_hold_the_slots_until_withdrawn),
         TEST(work_per_operation_is_bounded),
         TEST(oscillating_at_a_threshold_does_not_thrash),
         TEST(a_long_chain_forces_a_redraw),
