@@ -1,6 +1,7 @@
 /* COMMAND and HELP: the command table, as clients see it. */
 #include "common/glob.h"
 #include "server/commands/families.h"
+#include "server/commands/releases.h"
 #include "server/execute/access/categories.h"
 #include "server/execute/call.h"
 #include "server/execute/executor.h"
@@ -167,7 +168,7 @@ static void reply_docs(struct reply *reply, const struct command_entry *command)
     if (has_subcommands) fields++;
     reply_map(reply, fields);
     reply_text_field(reply, "summary", command->spec->summary);
-    reply_text_field(reply, "since", "1.0.0");
+    reply_text_field(reply, "since", release_of_command(command->name));
     reply_text_field(reply, "group", command->family->group);
     if (has_arguments) {
         reply_text(reply, "arguments");

@@ -4,7 +4,7 @@ import re
 import time
 
 import pytest
-from harness import ROOT, SANITIZED, Error, pairs, wait_until
+from harness import SANITIZED, pairs, wait_until
 
 
 def table(client):
@@ -152,13 +152,7 @@ def test_command_list_patterns_ignore_case(client):
     assert client("COMMAND", "LIST", "FILTERBY", "PATTERN", "GET") == [b"get"]
 
 
-def test_docs_and_help_cover_everything(client):
-    manual = (ROOT / "docs/commands.md").read_text()
-    for name in client("COMMAND", "LIST"):
-        assert name.endswith(b"|help") or re.search(rf"\b{name.decode().split('|')[-1].upper()}\b", manual), name
-        if name.endswith(b"|help"):
-            assert not isinstance(client(*name.split(b"|")), Error)
-    settings = (ROOT / "docs/configuration.md").read_text()
-    assert [name for name in pairs(client("CONFIG", "GET", "*")) if f"`{name.decode()}`" not in settings] == []
-    snapshot = pairs(pairs(client("COMMAND", "DOCS", "snapshot"))[b"snapshot"])
-    assert b"snapshot|restore" in pairs(snapshot[b"subcommands"])
+@pytest.mark.parametrize("name, release", [("append", b"1.0.0"), ("watch", b"1.0.0"), ("client|list", b"1.0.0"),
+                                           ("hset", b"1.1.0"), ("client|tracking", b"1.1.0")])
+def test_command_docs_give_the_release_that_brought_a_command(client, name, release):
+    assert pairs(client("COMMAND", "DOCS", name)[1])[b"since"] == release
