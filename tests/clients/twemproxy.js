@@ -1,4 +1,4 @@
-// node-redis and ioredis through the proxy on PORT, with the options in docs/deployment.md. test_deployments.py runs this.
+// node-redis and ioredis through the proxy on PORT, with the options in docs/sharding.md. test_deployments.py runs this.
 'use strict';
 const assert = require('node:assert/strict');
 const { createClient } = require('redis');
