@@ -98,6 +98,10 @@ def test_replication(follow, server):
         subprocess.run(["redis-cli", "-p", str(port), "SHUTDOWN", "NOSAVE"])
 
 
+def test_firn_snapshot(follow):
+    follow("firn-snapshot.md")
+
+
 def test_swap_in_a_nightly_data_set(follow, server):
     follow("nightly-data-set.md", FIRN=server.port)
     assert server.crash_and_restart()("GET", "price:apple") == b"0.40"
