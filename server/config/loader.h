@@ -13,7 +13,7 @@ struct loader {
     const char *file;       /* being read; NULL for flags */
     size_t line;
     bool lacks_secret;          /* the last line named a password and gave none */
-    bool skipped_included_user; /* loader_read_file met a default user that only restates requirepass */
+    bool skipped_included_user; /* in a file, a default user only restated requirepass */
     bool saw_save, saw_appendonly;
     unsigned depth, files_left; /* bounds on `include` */
 };

@@ -72,6 +72,15 @@ static bool check_can_be_rewritten(void *context, const struct user_line *line, 
                 word_excerpt(line->name).text, SLICE_ARGS(line->place, 400));
 }
 
+/* A line that only restated the old password would define the default user once that has changed. */
+static bool check_restated_password(struct rewrite *rewrite, const struct loader *loader,
+                                    struct error *error) {
+    if (!loader->skipped_included_user || !differs(rewrite, setting_find(SLICE("requirepass")))) return true;
+    rewrite->includes_default_user = true;
+    return !rewrite->wanted->aclfile[0] ||
+           fail(error, "an included file has the old password in a 'user default' line; remove it there");
+}
+
 static bool replace_file(const char *path, struct slice text, struct error *error) {
     const char *name;
     int directory = file_open_parent(path, &name, error);
@@ -104,14 +113,14 @@ bool rewrite_config_file(const char *path, const struct settings *settings, stru
     bool done = read_config_text(path, &text, error) && loader_read_environment(&loader, error) &&
                 loader_read_text(&loader, buffer_slice(&text), path, error) &&
                 loader_finish(&loader, error) &&
-                user_lines_visit(rewrite.given.user_lines, check_can_be_rewritten, &rewrite, error);
+                user_lines_visit(rewrite.given.user_lines, check_can_be_rewritten, &rewrite, error) &&
+                check_restated_password(&rewrite, &loader, error);
     if (done) {
         keep_other_lines(&rewrite, buffer_slice(&text));
         for (const struct setting *row = setting_rows; row->name; row++)
             if (must_write(&rewrite, row)) append_line(&rewrite, row);
         /* It has no line when requirepass says it all, which nopass then leaves to that setting. */
-        bool is_included = rewrite.includes_default_user || loader.skipped_included_user;
-        if (is_included && !user_lines_have(settings->user_lines, SLICE("default")))
+        if (rewrite.includes_default_user && !user_lines_have(settings->user_lines, SLICE("default")))
             buffer_append(&rewrite.out, SLICE("user default on nopass ~* &* +@all\n"));
         done = !user_lines_format(settings->user_lines, &rewrite.out, error) || rewrite.out.failed ||
                        rewrite.one.failed || rewrite.other.failed

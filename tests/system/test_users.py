@@ -401,15 +401,35 @@ def test_a_rewrite_overrides_included_users_but_cannot_remove_them(start, tmp_pa
     assert f"would come back from {included}" in client("CONFIG", "REWRITE") and config.read_text() == text
 
 
-def test_an_included_default_user_does_not_bring_an_old_password_back(start, tmp_path):
+@pytest.fixture
+def restating_config(tmp_path):
+    """Includes a line for the default user that only restates requirepass."""
     config, included = tmp_path / "firn.conf", tmp_path / "included.conf"
-    included.write_text(f"user default on {hashed('old')} ~* &* +@all\n")
-    config.write_text(f"requirepass old\ninclude {included}\n")
-    server = start(config=config)
-    client = log_in(server, "old")
-    assert client("CONFIG", "SET", "requirepass", "secret") == client("CONFIG", "REWRITE") == "OK"
-    client = server.crash_and_restart()
-    assert client("AUTH", "old").startswith("WRONGPASS") and client("AUTH", "secret") == "OK"
+    included.write_text(f"user default on {hashed('secret')} ~* &* +@all\n")
+    config.write_text(f"requirepass secret\ninclude {included}\n")
+    return config
+
+
+def test_an_included_default_user_does_not_bring_an_old_password_back(start, restating_config):
+    server = start(config=restating_config)
+    for old, new in [("secret", "other"), ("other", "secret")]:
+        client = log_in(server, old)
+        assert client("CONFIG", "SET", "requirepass", new) == client("CONFIG", "REWRITE") == "OK"
+        client = server.crash_and_restart()
+        assert client("AUTH", old).startswith("WRONGPASS") and client("AUTH", new) == "OK"
+
+
+def test_a_rewrite_that_changes_no_password_leaves_an_included_one_in_force(start, restating_config):
+    assert log_in(start(config=restating_config), "secret")("CONFIG", "REWRITE") == "OK"
+    assert "nopass" not in restating_config.read_text()
+
+
+def test_a_rewrite_that_would_set_an_included_user_against_the_aclfile_is_refused(start, aclfile, restating_config):
+    restating_config.write_text(text := f"aclfile {aclfile}\n{restating_config.read_text()}")
+    client = log_in(start(config=restating_config), "secret")
+    assert client("CONFIG", "SET", "requirepass", "other") == "OK"
+    assert "has the old password" in client("CONFIG", "REWRITE") and restating_config.read_text() == text
+    assert client("CONFIG", "SET", "requirepass", "secret") == "OK"
 
 
 def test_a_rewrite_leaves_users_to_the_aclfile(start, aclfile, tmp_path):
