@@ -82,16 +82,19 @@ void keyspace_install_backing(struct keyspace *keys, struct backing *backing) {
     keyspace_request_upkeep(keys);
 }
 
+static uint32_t keys_likely_written(const struct keyspace *keys, const struct layer *layer, uint64_t bytes) {
+    bool all_will_thaw = keys->thaws_on_read && keys->limit == 0;
+    if (!layer || !all_will_thaw) return 0;
+    uint64_t file_bytes = keys->backing->file->header.file_size;
+    return (uint32_t)((uint128)MIN(layer->remaining, TABLE_MAX_KEYS) * MIN(bytes, file_bytes) / file_bytes);
+}
+
 void keyspace_expect_writes(struct keyspace *keys, uint64_t bytes) {
     for (unsigned db = 0; db < keys->used_databases; db++) {
-        const struct database *database = &keys->databases[db];
-        uint64_t expected = 0;
-        if (database->layer && keys->limit == 0) {
-            uint64_t file_bytes = keys->backing->file->header.file_size;
-            expected = (uint64_t)((uint128)database->layer->remaining * MIN(bytes, file_bytes) / file_bytes);
-        }
-        struct table *live = database->live || expected > 0 ? keyspace_live_table(keys, db) : NULL;
-        if (live) table_expect(live, (uint32_t)MIN(expected, TABLE_MAX_KEYS));
+        uint32_t expected = keys_likely_written(keys, keys->databases[db].layer, bytes);
+        if (!keys->databases[db].live && expected <= TABLE_MIN_SLOTS) continue;
+        struct table *live = keyspace_live_table(keys, db);
+        if (live) table_expect(live, expected);
     }
 }
 

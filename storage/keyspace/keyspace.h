@@ -182,12 +182,12 @@ void keyspace_note_checkpoint(struct keyspace *keys, int64_t instant_ms);
 struct backing *keyspace_prepare_backing(const struct keyspace *keys, struct frozen *file,
                                          struct error *error);
 void keyspace_install_backing(struct keyspace *keys, struct backing *backing);
+void backing_destroy(struct backing *backing);
 
 /* Says that a log of so many bytes is to be replayed over the backing file, or with 0 that it has been. Its
  * writes are taken to fall evenly on the file's keys, and the live tables grow to that size in one resize.
- * Under a limit no memory is spent on that guess. */
+ * That is a guess, so it is made only if all the keys are to thaw, and will need the slots anyway. */
 void keyspace_expect_writes(struct keyspace *keys, uint64_t bytes);
-void backing_destroy(struct backing *backing);
 
 /* A keyspace for reading a snapshot as it was. Its time must be left alone. It borrows the scratch space of
  * `keys`, so a read of either ends the life of an entry from the other. */
@@ -231,7 +231,8 @@ void keyspace_probe_behind_live(struct keyspace *keys, unsigned db, struct slice
 
 void keyspace_prefetch(struct key_hint *hints, size_t count);
 
-/* Lends a hint, or with NULL takes it back. Only a lookup of that very key uses it. */
+/* Lends a hint, or with NULL takes it back. Only a lookup of an equal key uses it, so its key's bytes
+ * must last until then. */
 static inline void keyspace_use_hint(struct keyspace *keys, const struct key_hint *hint) {
     keys->hint = hint;
 }

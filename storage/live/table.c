@@ -149,6 +149,7 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
 
 uint32_t table_commit_in_place(struct table *table, struct place place, heap_ref staged) {
     enum { LONGEST_COPIED = 256 };
+    _Static_assert(LONGEST_COPIED <= HEAP_LARGEST_SHARED, "a large block may be pinned");
     struct heap *heap = &table->store->heap;
     size_t size = heap_slab(heap, staged)->block_size;
     if (!place.node || size > LONGEST_COPIED || size != block_bytes(table, place.node) ||

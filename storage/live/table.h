@@ -187,7 +187,7 @@ bool table_reserve(struct table *table, size_t new_keys, bool with_deadlines);
 heap_ref table_stage(struct table *table, const struct entry *entry);
 uint32_t table_commit(struct table *table, struct place place, heap_ref staged);
 
-/* The same for a record with no deadline or tenant. A short one is copied over the old record if it fits, so
+/* The same for a record with no deadline or tenant. A short one is copied over an old record of its size, so
  * that the staged block, which is in the cache, is the one to be used next. */
 uint32_t table_commit_in_place(struct table *table, struct place place, heap_ref staged);
 

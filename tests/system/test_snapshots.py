@@ -307,14 +307,12 @@ def test_large_values_that_format_1_checked_in_several_pieces_still_open(make_se
     assert client("MGET", "large", "copy") == [value, value]
 
 
-@pytest.mark.parametrize("limit, rewritten, resizes, slots",
-                         [(0, 5000, 1, 8192), (0, 1, 6, 16), ("1gb", 5000, 9, 8192)])
-def test_a_replay_sizes_the_table_for_its_log(start, limit, rewritten, resizes, slots):
-    server = start("--thaw", "no", "--maxmemory", limit, "--appendonly", "yes")
+@pytest.mark.parametrize("flags, resizes", [((), 1), (("--thaw", "no"), 9), (("--maxmemory", "1gb"), 9)])
+def test_a_replay_sizes_the_table_at_once_only_if_every_key_is_to_thaw(start, flags, resizes):
+    server = start(*flags)
     client = server.client()
     client.pipeline([*(("SET", f"key{i}", "old") for i in range(5000)), ("SAVE",)])
-    client.pipeline([("SET", f"key{i % rewritten}", "new" * 20) for i in range(5000)])
+    client.pipeline([("SET", f"key{i}", "new" * 20) for i in range(5000)])
     client = server.crash_and_restart()
     assert client("GET", "key0") == b"new" * 20 and client("DBSIZE") == 5000
-    wait_until(lambda: "resizing=0" in client.info("table")["table_db0"])
-    assert f"slots={slots},resizes={resizes}," in client.info("table")["table_db0"]
+    assert f"slots=8192,resizes={resizes}," in client.info("table")["table_db0"]
