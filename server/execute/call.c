@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 
+#include "server/execute/damage.h"
 #include "server/execute/internal.h"
 #include "server/execute/key_events.h"
 
@@ -59,6 +60,11 @@ static void refuse_for_log(struct call *call) {
     call_error(call, "%s", refusal.text);
 }
 
+static void refuse_for_damage(struct call *call, const char *file_name) {
+    damage_report(call->executor, file_name);
+    call_error(call, FILE_IS_DAMAGED, file_name);
+}
+
 void call_fail(struct call *call, enum status status, const struct frozen *file) {
     switch (status) {
     case STATUS_NO_ROOM: call->need = NEEDS_ROOM; break;
@@ -66,7 +72,7 @@ void call_fail(struct call *call, enum status status, const struct frozen *file)
     case STATUS_NO_MEMORY: call_out_of_memory(call); break;
     case STATUS_UNRECORDED: refuse_for_log(call); break;
     case STATUS_WRONG_TYPE: call_error(call, WRONG_TYPE); break;
-    default: call_error(call, FILE_IS_DAMAGED, file ? file->name : "the snapshot");
+    default: refuse_for_damage(call, file ? file->name : "the snapshot");
     }
     call->failed = true;
 }

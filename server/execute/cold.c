@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "server/execute/damage.h"
 #include "server/execute/fetches.h"
 #include "server/execute/internal.h"
 #include "storage/keyspace/collections.h"
@@ -155,8 +156,9 @@ static bool wait_for(struct session *session, struct fetch *fetch) {
     return true;
 }
 
-static void word_failure(const struct cold_request *cold, struct error *refusal) {
+static void word_failure(struct executor *executor, const struct cold_request *cold, struct error *refusal) {
     const char *name = cold->failed_file ? cold->failed_file : "the snapshot";
+    if (cold->failure != ENOMEM) damage_report(executor, name);
     if (cold->failure == ENODATA) /* it has been cut short */
         error_set(refusal, 0, FILE_IS_DAMAGED, name);
     else
@@ -177,7 +179,7 @@ enum cold_plan cold_wait(struct call *call, const struct batch *batch, size_t at
     }
     if (cold->failure) {
         gate_drop_wants(gate);
-        word_failure(cold, refusal);
+        word_failure(call->executor, cold, refusal);
         return COLD_REFUSE;
     }
     if (cold->fetches == MOST_FETCHES) {

@@ -2,6 +2,7 @@
 
 #include "common/clock.h"
 #include "server/execute/admission.h"
+#include "server/execute/damage.h"
 #include "server/execute/dispatch.h"
 #include "server/execute/fetches.h"
 #include "server/execute/internal.h"
@@ -175,6 +176,7 @@ void executor_tick(struct executor *executor, int64_t now_ms) {
     keyspace_trim_scratch(executor->keys);
     memory_withdraw_allowance(&executor->memory);
     loads_tick(executor);
+    damage_tick(executor);
     if (executor->tracking.client_count > 0) executor->tracking.wants_upkeep = true;
     keyspace_request_upkeep(executor->keys); /* active expiry: deadlines pass with nothing to announce them */
 }

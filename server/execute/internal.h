@@ -94,14 +94,15 @@ struct executor {
     struct keyspace *real_keys; /* the same once loaded */
     uint64_t slow_cycles;       /* a command that takes this long gets a closer look */
 
-    uint64_t clock;               /* on the stopwatch: when the next command counts as having begun */
-    unsigned nested_calls;        /* dispatch.c: that are running */
-    struct session *caller;       /* dispatch.c: the client whose request is under way, or NULL */
-    struct session *busy_caller;  /* executor.c: the same, while its script serves others */
-    struct memory memory;         /* memory.c */
-    struct read_ahead read_ahead; /* read_ahead.c */
-    struct load_watch load_watch; /* loads.c */
-    struct pause pause;           /* pause.c */
+    uint64_t clock;                /* on the stopwatch: when the next command counts as having begun */
+    unsigned nested_calls;         /* dispatch.c: that are running */
+    struct session *caller;        /* dispatch.c: the client whose request is under way, or NULL */
+    struct session *busy_caller;   /* executor.c: the same, while its script serves others */
+    struct memory memory;          /* memory.c */
+    struct read_ahead read_ahead;  /* read_ahead.c */
+    struct load_watch load_watch;  /* loads.c */
+    int64_t next_damage_report_us; /* damage.c */
+    struct pause pause;            /* pause.c */
 
     struct list sessions; /* session.c: the open ones, oldest first */
     size_t session_count;

@@ -235,6 +235,8 @@ static bool open_dump(int directory, struct frozen **dump, struct recovery *reco
     int fd = file_open_regular(directory, DUMP_FILE, 0, error);
     if (fd < 0) return errno == ENOENT;
     *dump = frozen_open(fd, DUMP_FILE, error);
+    if (!*dump && strstr(error->text, "is damaged"))
+        return fail(error, "%s; save what is intact with 'firn-snapshot repair'", error->text);
     if (!*dump) return false;
     recovery->has_dump = true;
     recovery->dump_id = (*dump)->header.id;

@@ -212,6 +212,26 @@ def test_deadlines_in_the_log_are_absolute(server, client):
     assert server.crash_and_restart()("MGET", "gone", "saved") == [None, b"1"]
 
 
+@pytest.mark.parametrize("thaw", ["yes", "no"])
+def test_damage_is_reported_once_whoever_meets_it(start, thaw):
+    server = start("--thaw", thaw)
+    server.client()("SET", "victim", "precious")
+    server.stop()
+    dump = server.dir / "dump.fks"
+    flip_byte(dump, dump.read_bytes().index(b"precious"))
+    client, report = server.start().client(), "warning: Part of dump.fks is damaged"
+    if thaw == "yes":
+        wait_until(lambda: report in server.log)
+    assert all("damaged" in client("GET", "victim") for _ in range(3)) and server.log.count(report) == 1
+
+
+def test_a_start_on_a_snapshot_that_is_cut_short_names_the_repair(server, client):
+    client.fill(100)
+    server.stop()
+    os.truncate(server.dir / "dump.fks", 1000)
+    assert not server.try_start() and "firn-snapshot repair" in server.log
+
+
 def test_a_damaged_snapshot_gives_errors_and_is_not_replaced(server, client):
     client.fill(100)
     client("SET", "victim", "precious")
