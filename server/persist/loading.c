@@ -36,8 +36,9 @@ static void warn_if_dump_was_put_back(struct loading *loading, const struct surv
     bool log_matters = recovery->replayed_effects > 0 || recovery->first.origin == LOG_AFTER_RESTORE;
     if (log_matters && time_is_later(survey->dump_changed_at, survey->log_changed_at))
         warn(&loading->settings,
-             DUMP_FILE " changed after the write log did, and the log still applies. To go "
-                       "back to a backup, put it there with the firn-* files moved away");
+             DUMP_FILE " changed after the write log did, and the log still applies. That is right after a "
+                       "repair. To go "
+                       "back to a backup instead, put it there with the firn-* files moved away");
 }
 
 static bool load(struct loading *loading, struct error *error) {

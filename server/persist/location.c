@@ -125,8 +125,8 @@ static void report_other_data(struct location *location, const struct lock_owner
         report_warning(
             location->settings,
             "%s holds the data of another dbfilename, so this server's go in %s. To take that data "
-            "over, remove this folder and " LOCK_FILE,
-            dir, location->path);
+            "over, stop this server, and remove %s and %s/" LOCK_FILE,
+            dir, location->path, location->path, dir);
     }
 }
 

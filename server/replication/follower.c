@@ -265,8 +265,9 @@ void follower_serve(struct replication *replication) {
     default: return;
     }
     if (progress == PROGRESS_NEEDS_INPUT && follower->link && link_failure(follower->link))
-        progress = fail_with(&fault, FAULT_PASSING, "%s%s", link_failure(follower->link),
-                             follower->state == FOLLOWER_GREETING ? "; is tls-replication right?" : "");
+        progress = fail_with(
+            &fault, FAULT_PASSING, "%s%s", link_failure(follower->link),
+            follower->state == FOLLOWER_GREETING ? "; are tls-replication and the certificates right?" : "");
     if (progress == PROGRESS_REFUSED) progress = fail_with(&fault, FAULT_PASSING, CANNOT_LOG);
     if (progress == PROGRESS_FAILED) {
         give_up(replication, &fault);
