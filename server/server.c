@@ -1,5 +1,6 @@
 #include "server/server.h"
 
+#include <assert.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -303,15 +304,22 @@ static void no_work(uv_work_t *work) {
     (void)work;
 }
 
-/* libuv starts its workers, and grows its table of descriptors, when first needed, and aborts if it cannot.
- * Doing both now keeps a later lack of memory from ending the process. */
-static void warm_up_libuv(struct server *server) {
+/* libuv grows its table of descriptors, and starts its workers, when first needed, and aborts if it cannot.
+ * Doing both at the start keeps a later lack of memory from ending the process.
+ *
+ * This grows the kernel's table too, so it comes before any thread: growing one that threads share waits for
+ * an RCU grace period, which takes as long as the rest of a start. */
+static void grow_descriptor_tables(struct server *server) {
+    assert(!server->io && !server->readers);
     int highest = fcntl(server->signal_fd, F_DUPFD_CLOEXEC, (int)MIN(server->settings.maxclients, 100000));
     if (highest >= 0 && uv_poll_init(&server->loop, &server->warm_up_poll, highest) == 0) {
         uv_poll_start(&server->warm_up_poll, UV_READABLE, on_signal);
         uv_close((uv_handle_t *)&server->warm_up_poll, NULL);
     }
     if (highest >= 0) close(highest);
+}
+
+static void start_libuv_workers(struct server *server) {
     uv_queue_work(&server->loop, &server->warm_up_work, no_work, NULL);
 }
 
@@ -319,13 +327,12 @@ static void warm_up_libuv(struct server *server) {
 static bool open_ports_and_directory(struct server *server, struct error *error) {
     struct request_handler handler = executor_handler(server->executor);
     struct network_events events = turn_network_events(&server->turn);
-    if (!network_listen(server->network, &handler, &events, error)) return false;
-    fit_maxclients(&server->settings);
-    return persistence_open(server->persistence, error);
+    return network_listen(server->network, &handler, &events, error) &&
+           persistence_open(server->persistence, error);
 }
 
 static void start_loop(struct server *server) {
-    warm_up_libuv(server);
+    start_libuv_workers(server);
     uv_poll_start(&server->signals, UV_READABLE, on_signal);
     uv_timer_start(&server->tick, on_tick, 1000 / TICKS_PER_SECOND, 1000 / TICKS_PER_SECOND);
     turn_start(&server->turn,
@@ -340,6 +347,8 @@ static bool load_data(struct server *server, struct error *error) {
 }
 
 static bool start(struct server *server, struct error *error) {
+    fit_maxclients(&server->settings);
+    grow_descriptor_tables(server);
     if (!create_parts(server, error) || !open_ports_and_directory(server, error)) return false;
     start_loop(server);
     if (!load_data(server, error)) {
