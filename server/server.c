@@ -311,7 +311,8 @@ static void no_work(uv_work_t *work) {
  * an RCU grace period, which takes as long as the rest of a start. */
 static void grow_descriptor_tables(struct server *server) {
     assert(!server->io && !server->readers);
-    int highest = fcntl(server->signal_fd, F_DUPFD_CLOEXEC, (int)MIN(server->settings.maxclients, 100000));
+    int64_t connections = descriptors_fit_connections(server->settings.maxclients);
+    int highest = fcntl(server->signal_fd, F_DUPFD_CLOEXEC, (int)MIN(connections, 100000));
     if (highest >= 0 && uv_poll_init(&server->loop, &server->warm_up_poll, highest) == 0) {
         uv_poll_start(&server->warm_up_poll, UV_READABLE, on_signal);
         uv_close((uv_handle_t *)&server->warm_up_poll, NULL);
@@ -327,8 +328,9 @@ static void start_libuv_workers(struct server *server) {
 static bool open_ports_and_directory(struct server *server, struct error *error) {
     struct request_handler handler = executor_handler(server->executor);
     struct network_events events = turn_network_events(&server->turn);
-    return network_listen(server->network, &handler, &events, error) &&
-           persistence_open(server->persistence, error);
+    if (!network_listen(server->network, &handler, &events, error)) return false;
+    fit_maxclients(&server->settings);
+    return persistence_open(server->persistence, error);
 }
 
 static void start_loop(struct server *server) {
@@ -347,7 +349,6 @@ static bool load_data(struct server *server, struct error *error) {
 }
 
 static bool start(struct server *server, struct error *error) {
-    fit_maxclients(&server->settings);
     grow_descriptor_tables(server);
     if (!create_parts(server, error) || !open_ports_and_directory(server, error)) return false;
     start_loop(server);

@@ -1,6 +1,7 @@
 import grp
 import os
 import re
+import resource
 import signal
 import socket
 import subprocess
@@ -46,7 +47,8 @@ def test_a_bad_start_gives_one_line(make_server, flags, words):
 
 
 def test_a_busy_port_gives_one_line(server, make_server):
-    (line,) = make_server("--port", server.port).refusal().splitlines()
+    too_few_files = {resource.RLIMIT_NOFILE: 200}  # of which a server that starts would warn
+    (line,) = make_server("--port", server.port, limits=too_few_files).refusal().splitlines()
     assert f"port {server.port}: Address already in use" in line
 
 

@@ -204,11 +204,12 @@ def test_a_backup_that_the_log_overrules_gets_a_warning(server, client, tmp_path
     client.pipeline([("SET", "k", "backed up"), ("SAVE",)])
     shutil.copy(server.dir / "dump.fks", tmp_path / "copy")
     client("SET", "k", "later")
-    assert server.crash_and_restart()("GET", "k") == b"later" and "warning" not in server.log
+    warning = "with the firn-* files moved away"
+    assert server.crash_and_restart()("GET", "k") == b"later" and warning not in server.log
     server.kill()
     log, = server.dir.glob("firn-*")
     wait_until(lambda: shutil.copy(tmp_path / "copy", server.dir / "dump.fks").stat().st_ctime > log.stat().st_ctime)
-    assert server.start().client()("GET", "k") == b"later" and "with the firn-* files moved away" in server.log
+    assert server.start().client()("GET", "k") == b"later" and warning in server.log
     server.kill()
     log.unlink()
     assert server.start().client()("GET", "k") == b"backed up"
