@@ -71,12 +71,14 @@ def test_servers_that_store_nothing_share_a_directory_until_one_writes(beside):
 
 
 def test_a_server_that_stores_nothing_leaves_a_running_one_alone(beside):
-    writer = beside("--appendfsync", "no").start()  # since a sync adds to the log
+    writer = beside().start()
     writer.client().pipeline([("SET", "saved", 1), ("SAVE",), ("SET", "logged", 1)])
-    before, reader = contents_of(writer.dir), beside(*STORES_NOTHING).start()
-    assert reader.client()("KEYS", "*") == [b"saved"] and "Another firn-server stores its data here" in reader.log
-    reader.stop()
-    assert contents_of(writer.dir) == before and writer.crash_and_restart()("DBSIZE") == 2
+    with paused(writer):  # or it seals its log whenever the sync that follows a save ends
+        before, reader = contents_of(writer.dir), beside(*STORES_NOTHING).start()
+        assert reader.client()("KEYS", "*") == [b"saved"] and "Another firn-server stores its data here" in reader.log
+        reader.stop()
+        assert contents_of(writer.dir) == before
+    assert writer.crash_and_restart()("DBSIZE") == 2
 
 
 @pytest.mark.parametrize("starts_first", [False, True])
