@@ -183,7 +183,9 @@ static bool add_user(struct loader *loader, struct directive *directive, struct 
     if (directive->words == 0) return fail(error, "user needs a name, and then its rules");
     if (directive->user_words.failed || loader->users.failed) return fail_memory(error);
     if (is_needless_user(loader, directive)) {
+        bool has_hash = !user_line_restates_default(buffer_slice(&directive->value), "");
         if (loader->depth > 0) loader->skipped_included_user = true;
+        if (loader->depth == 0 && has_hash) loader->skipped_outer_hash = true;
         return true;
     }
     struct error place = {"--user"};

@@ -14,6 +14,7 @@ struct loader {
     size_t line;
     bool lacks_secret;          /* the last line named a password and gave none */
     bool skipped_included_user; /* in a file, a default user only restated requirepass */
+    bool skipped_outer_hash;    /* so did one in the outermost text, with the password's hash */
     bool saw_save, saw_appendonly;
     unsigned depth, files_left; /* bounds on `include` */
 };

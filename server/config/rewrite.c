@@ -7,6 +7,7 @@
 
 #include "common/words.h"
 #include "server/config/loader.h"
+#include "server/config/password.h"
 #include "server/config/user_lines.h"
 #include "storage/file.h"
 
@@ -81,6 +82,22 @@ static bool check_restated_password(struct rewrite *rewrite, const struct loader
            fail(error, "an included file has the old password in a 'user default' line; remove it there");
 }
 
+/* The default user has no line when requirepass says it all, but for two cases. A hash that the file had may
+ * be its only password, at a start without FIRN_PASSWORD. And an included line must be overridden, with a
+ * nopass that leaves the password to the setting. */
+static void append_implied_default_user(struct rewrite *rewrite, const struct loader *loader) {
+    if (loader->skipped_outer_hash && !differs(rewrite, setting_find(SLICE("requirepass")))) {
+        struct password password;
+        if (password_from_text(&password, slice_of(rewrite->wanted->requirepass)))
+            buffer_printf(&rewrite->out, "user default on #%s ~* &* +@all\n",
+                          password_to_hex(&password).text);
+        else
+            rewrite->out.failed = true;
+    } else if (rewrite->includes_default_user) {
+        buffer_append(&rewrite->out, SLICE("user default on nopass ~* &* +@all\n"));
+    }
+}
+
 static bool replace_file(const char *path, struct slice text, struct error *error) {
     const char *name;
     int directory = file_open_parent(path, &name, error);
@@ -119,9 +136,8 @@ bool rewrite_config_file(const char *path, const struct settings *settings, stru
         keep_other_lines(&rewrite, buffer_slice(&text));
         for (const struct setting *row = setting_rows; row->name; row++)
             if (must_write(&rewrite, row)) append_line(&rewrite, row);
-        /* It has no line when requirepass says it all, which nopass then leaves to that setting. */
-        if (rewrite.includes_default_user && !user_lines_have(settings->user_lines, SLICE("default")))
-            buffer_append(&rewrite.out, SLICE("user default on nopass ~* &* +@all\n"));
+        if (!user_lines_have(settings->user_lines, SLICE("default")))
+            append_implied_default_user(&rewrite, &loader);
         done = !user_lines_format(settings->user_lines, &rewrite.out, error) || rewrite.out.failed ||
                        rewrite.one.failed || rewrite.other.failed
                    ? fail_memory(error)

@@ -84,7 +84,7 @@ static bool is_hash_of(struct slice word, const char *text) {
 }
 
 bool user_line_restates_default(struct slice rules, const char *password) {
-    if (!slice_is(slice_take_word(&rules), "default") || !slice_is(slice_take_word(&rules), "on"))
+    if (!slice_equals(slice_take_word(&rules), SLICE("default")) || !slice_is(slice_take_word(&rules), "on"))
         return false;
     size_t credentials = 0;
     for (struct slice word; rules.length > 0 && rules.data[0] != '~';) {
@@ -112,7 +112,9 @@ static bool read_acl_line(struct buffer *lines, struct slice line, const char *p
 
 bool user_lines_read_aclfile(struct buffer *lines, const char *path, struct error *error) {
     struct buffer text = {0};
-    bool read = read_config_text(path, &text, error);
+    bool read =
+        read_config_text(path, &text, error) ||
+        fail(error, "aclfile: %s%s", error->text, path[0] == '/' ? "" : " (the path starts from 'dir')");
     for (size_t i = 0; i < text.length; i++)
         if (text.data[i] == '\t') text.data[i] = ' ';
     struct slice rest = buffer_slice(&text);

@@ -313,7 +313,8 @@ def test_a_faulty_aclfile_is_refused_whole(start, make_server, aclfile):
     before = kept("ACL", "LIST")
     for line, words in [("user b +nosuch", "'+nosuch'"), ("user a", "Duplicate user"), ("user", "user keyword"),
                         ("hunter2", "user keyword"), ("user b on hunter2", "(word 2"), ("user b (~a)", "selectors"),
-                        ("user b <hunter2", "does not exist"), ("user b #hunter2", "64 characters")]:
+                        ("user b <hunter2", "does not exist"), ("user b #hunter2", "64 characters"),
+                        ("user b on # hunter2", "a line of its own")]:
         aclfile.write_text(f"user default off\nuser a on\n{line}\n")
         refusal = kept("ACL", "LOAD")
         assert f"{aclfile}:3" in refusal and words in refusal and "hunter2" not in refusal
@@ -322,6 +323,8 @@ def test_a_faulty_aclfile_is_refused_whole(start, make_server, aclfile):
     assert "choose one" in make_server("--aclfile", aclfile, "--user", "u").refusal()
     aclfile.unlink()
     assert "cannot open" in kept("ACL", "LOAD") and "cannot open" in make_server("--aclfile", aclfile).refusal()
+    refusal = make_server("--aclfile", "nosuch.acl").refusal()
+    assert "aclfile: cannot open nosuch.acl" in refusal and "starts from 'dir'" in refusal
     aclfile.mkdir()
     assert "error trying to save" in kept("ACL", "SAVE") and kept("ACL", "LIST") == before
 
@@ -422,6 +425,24 @@ def test_an_included_default_user_does_not_bring_an_old_password_back(start, res
 def test_a_rewrite_that_changes_no_password_leaves_an_included_one_in_force(start, restating_config):
     assert log_in(start(config=restating_config), "secret")("CONFIG", "REWRITE") == "OK"
     assert "nopass" not in restating_config.read_text()
+
+
+def test_a_rewrite_keeps_a_password_that_the_environment_only_repeats(start, tmp_path):
+    config = tmp_path / "firn.conf"
+    config.write_text(f"user default on {hashed('secret')} ~* &* +@all\n")
+    client = log_in(start(config=config, env={"FIRN_PASSWORD": "secret"}), "secret")
+    assert client("CONFIG", "REWRITE") == client("CONFIG", "REWRITE") == "OK"
+    later = start(config=config)
+    assert later.client()("PING") == NO_LOGIN and accepts(later, "secret")
+    assert client("CONFIG", "SET", "requirepass", "other") == client("CONFIG", "REWRITE") == "OK"
+    assert hashed("secret") not in config.read_text() and client("CONFIG", "SET", "requirepass", "secret") == "OK"
+
+
+def test_only_the_default_user_of_redis_6_0_gets_channels_unasked(start, tmp_path):
+    config = tmp_path / "firn.conf"
+    config.write_text("user default on nopass ~* +@all\nuser Default on nopass ~* +@all\n")
+    assert start(config=config).client()("ACL", "LIST") == [
+        b"user Default on nopass ~* resetchannels +@all", OPEN_DEFAULT]
 
 
 def test_a_rewrite_that_would_set_an_included_user_against_the_aclfile_is_refused(start, aclfile, restating_config):

@@ -30,6 +30,7 @@ static bool check_is_new(struct loading *loading, const struct user_line *line, 
 /* Only a rule about commands is shown, since any other may be a password. */
 static bool fail_for_rule(const struct user_line *line, struct rule_fault fault, struct error *error) {
     struct slice rule = line->rules[fault.at];
+    if (slice_is(rule, "#")) return fail(error, "put a comment on a line of its own");
     if (slice_starts_with(rule, SLICE("+")) || slice_starts_with(rule, SLICE("-")))
         return fail(error, "Error in applying operation '%.*s': %s", SLICE_ARGS(rule, 128), fault.reason);
     return fail(error, "%s (word %zu after the name)", fault.reason, fault.at + 1);
