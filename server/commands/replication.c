@@ -186,7 +186,7 @@ const struct command replication_commands[] = {
      .categories = CATEGORY_CONNECTION},
     {"failover", -1, ROLE_CHANGE, NO_KEYS, run_failover,
      "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]",
-     "Changes places with a replica, and loses no write."},
+     "Changes places with a replica. Without FORCE, that first gets every write."},
     {"replconf", -1, ADMIN, NO_KEYS, run_replconf, "[option value ...]",
      "Used by replicas, and by redis-cli --rdb."},
     {"psync", -3, TRANSFER | COMMAND_WHILE_STALE, NO_KEYS, run_psync, "history offset [option ...]",
