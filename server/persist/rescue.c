@@ -7,6 +7,8 @@
 #include "common/clock.h"
 #include "server/persist/internal.h"
 #include "server/persist/save.h"
+#include "storage/checksum.h"
+#include "storage/frozen/frozen.h"
 
 #define PREFIX "before-sync-"
 /* The date, the time and the millisecond, so that names sort. */
@@ -56,6 +58,24 @@ static bool is_older(const struct found *one, const struct found *other) {
     return strcmp(one->name.text, other->name.text) < 0;
 }
 
+static bool has_same_state(const struct save *save, const char *name) {
+    struct frozen_header header;
+    struct error ignored;
+    int fd = file_open_regular(save->job.directory, name, O_NOFOLLOW, &ignored);
+    if (fd < 0) return false;
+    bool is_same = frozen_read_header(fd, name, &header, &ignored) && header.id == save->snapshot_id;
+    close(fd);
+    return is_same;
+}
+
+/* A replica that keeps restarting during its full sync saves the same state each time, and those copies must
+ * not push out other states. */
+static void remove_if_repeated(void *context, const char *name) {
+    const struct save *save = context;
+    if (is_rescue(name) && strcmp(name, save->file.text) != 0 && has_same_state(save, name))
+        unlinkat(save->job.directory, name, 0);
+}
+
 static void note_other(void *context, const char *name) {
     struct others *others = context;
     const struct save *save = &others->rescue->save;
@@ -87,7 +107,10 @@ static bool remove_one_too_many(struct rescue *rescue) {
 }
 
 static bool write_and_prune(struct job *job) {
-    if (!save_write(&rescue_of(job)->save)) return false;
+    struct save *save = &rescue_of(job)->save;
+    struct error ignored;
+    if (!save_write(save)) return false;
+    file_list(job->directory, remove_if_repeated, save, &ignored);
     while (remove_one_too_many(rescue_of(job))) {
     }
     return true;
@@ -112,9 +135,17 @@ static void finish(struct job *job, bool succeeded) {
     job_finish(job, succeeded);
 }
 
+/* Equal positions mean equal data, and so get equal IDs. Zero for data that is at none. */
+static uint64_t id_of_state(const struct lineage *lineage) {
+    if (!lineage_exists(lineage) || lineage_is_spoiled(lineage)) return 0;
+    struct position position = lineage_shared_position(lineage);
+    return checksum(position.history.bytes, HISTORY_BYTES, position.offset);
+}
+
 static void start(struct job *job) {
     struct rescue *rescue = rescue_of(job);
     rescue->save.file = name_for(wall_ms());
+    rescue->save.snapshot_id = id_of_state(history_lineage(job->persistence));
     rescue->most_kept = (size_t)MAX(job->persistence->settings->replica_rescue_snapshots, 1);
     if (job_claim_directory(job) && save_take_instant(&rescue->save))
         job_continue(job, write_and_prune, finish);

@@ -63,6 +63,7 @@ bool full_sync_begin(struct replication *replication, bool loses_writes, struct 
     change_state(sync, FULL_SYNC_NONE, FULL_SYNC_RECEIVING);
     sync->total_bytes = -1;
     sync->received_bytes = 0;
+    sync->loses_writes = loses_writes;
     sync->has_failed = false;
     sync->spool = spool_create(replication->io, replication->closer,
                                persistence_directory(replication->persistence), &fault->cause);
@@ -99,7 +100,8 @@ void full_sync_end_snapshot(struct full_sync *sync, const struct lineage *lineag
     sync->lineage = *lineage;
 }
 
-/* Firn's effects are its own, so what follows is a history of its own too. */
+/* Firn's effects are its own, so what follows is a history of its own too. If writes are lost it has no
+ * ancestors, which tells this server's replicas to rescue theirs. */
 void full_sync_end_rdb(struct replication *replication, struct position position) {
     struct full_sync *sync = &replication->full_sync;
     struct random random = random_from_system();
@@ -107,6 +109,7 @@ void full_sync_end_rdb(struct replication *replication, struct position position
     sync->is_rdb = true;
     sync->lineage = *replication_lineage(replication);
     lineage_jump(&sync->lineage, &random);
+    if (sync->loses_writes) sync->lineage.ancestor_count = 0;
     sync->lineage.upstream =
         (struct upstream){.position = position, .noted_at = sync->lineage.position.offset};
 }

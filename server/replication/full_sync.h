@@ -21,7 +21,7 @@ struct full_sync {
     int64_t total_bytes; /* -1 while it is not known */
     uint64_t received_bytes;
     struct spool *spool;
-    bool is_rdb;
+    bool loses_writes, is_rdb;
     struct conversion *conversion;
     struct draft snapshot;
     struct lineage lineage;

@@ -257,6 +257,19 @@ def test_a_redis_that_is_a_replica_says_which_database_its_stream_is_in(start, s
     assert ours.contents() == {(3, b"n"): (b"2", -1)}
 
 
+def test_a_replica_further_down_rescues_what_a_redis_has_lost(start, primary):
+    middle, _, theirs = follow(start, primary, "--save", "")
+    last = start(*following(middle)).client()
+    theirs("SET", "k", "lost")
+    wait_until(lambda: last("GET", "k"))
+    primary.kill()
+    for saved in primary.dir.iterdir():
+        saved.unlink()
+    primary.start()
+    wait_until(lambda: last("DBSIZE") == 0)
+    assert last("SNAPSHOT", "GET", *rescues(last), "k") == b"lost"
+
+
 def test_a_backlog_that_has_been_outrun_costs_a_full_sync_and_no_rescue(start, start_primary):
     primary = start_primary("--repl-backlog-size", "16kb")
     primary.client().fill(10)

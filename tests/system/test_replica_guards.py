@@ -37,6 +37,29 @@ def test_a_primary_that_comes_back_empty_does_not_destroy_the_last_copy(start):
     assert copy("DBSIZE") == 1001
 
 
+def test_restarts_during_a_full_sync_keep_one_rescue_of_the_same_data(start):
+    primary = start()
+    client = primary.client()
+    with Relay(primary) as relay:
+        replica = start(*following(relay), "--replica-rescue-snapshots", 2)
+        copy = replica.client()
+        for life in ("first", "second"):
+            client("SET", "life", life)
+            catch_up(client, copy)
+            with paused(replica):
+                client = come_back_empty(primary)
+                client.fill(100, "v" * 10000)
+                relay.allow(MB // 2 if life == "second" else None)
+            wait_until(lambda: replica.log.count("its data is kept") == 1 + (life == "second"))
+        for _ in range(2):
+            replica.kill()
+            relay.cut()
+            relay.allow(MB // 2)
+            copy = replica.start().client()
+            wait_until(lambda: "its data is kept" in replica.log)
+        assert [copy("SNAPSHOT", "GET", name, "life") for name in rescues(copy)] == [b"first", b"second"]
+
+
 def test_data_is_not_replaced_until_it_has_been_rescued(start, faulty):
     primary, replica = start(), faulty().start()
     copy = replica.client()
