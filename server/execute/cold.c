@@ -92,6 +92,15 @@ bool cold_probe(const struct call *call) {
     return gate_count_wants(gate) > 0 || gate->awaits_load;
 }
 
+bool cold_awaits_load(struct call *call) {
+    struct gate *gate = call->executor->gate;
+    if (list_is_empty(&gate->files) || !(call->command->spec->flags & COMMAND_USES_ELEMENTS)) return false;
+    enum cold_policy before = gate_set_policy(gate, COLD_IS_READ_UNLESS_LARGE);
+    probe_large_collections(call);
+    gate_set_policy(gate, before);
+    return gate_take_awaited_load(gate);
+}
+
 /* The run stopped at the first cold page, and did not say whether it would go on to a value. A probe knows
  * better, but not of everything: so the run's wants stand if it finds none. */
 static void widen_wants(const struct call *call) {

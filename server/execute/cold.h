@@ -44,6 +44,10 @@ enum cold_plan cold_wait(struct call *call, const struct batch *batch, size_t at
 /* For a call that will be run again: keeps the copies of frozen collections that it has so far. */
 void cold_hold_copies(const struct call *call);
 
+/* For a primary's command, which reads cold pages on the spot. Starts the loads of the large collections that
+ * it needs, and is true while any of them is going. */
+bool cold_awaits_load(struct call *call);
+
 /* For a request that will not come again. */
 void cold_cancel(struct session *session);
 

@@ -220,31 +220,18 @@ static ALWAYS_INLINE void dispatch(struct executor *executor, const struct batch
 
 /* A request that was blocked. It was counted, and shown to monitors, when it first ran. */
 
-/* For a run that needed cold pages, which nobody is to fetch. True if it awaits a collection's load. */
-static bool forget_cold_run(struct call *call) {
-    take_back(call);
-    gate_drop_wants(call->executor->gate);
-    return gate_take_awaited_load(call->executor->gate);
-}
-
-/* Its client is waiting already, so cold pages are read on the spot. A large collection must not be, and only
- * the head of its record tells it apart, so the heads come first. False if one is still being loaded. */
+/* Its client is waiting already, so cold pages are read on the spot. False if a large collection that it
+ * needs is still being loaded. */
 static bool run_unless_loading(struct call *call) {
     struct gate *gate = call->executor->gate;
-    if (run(call)) return true;
-    if (forget_cold_run(call)) return false;
-
-    enum cold_policy before = gate_set_policy(gate, COLD_IS_READ);
-    call_probe_keys(call, false);
-    gate_set_policy(gate, before);
-    if (run(call)) return true;
-    if (forget_cold_run(call)) return false;
-
-    gate_set_policy(gate, COLD_IS_READ);
+    enum cold_policy before = gate_set_policy(gate, COLD_IS_READ_UNLESS_LARGE);
     bool has_run = run(call);
-    assert(has_run);
     gate_set_policy(gate, before);
-    return true;
+    if (has_run) return true;
+    take_back(call);
+    bool awaits_load = gate_take_awaited_load(gate);
+    assert(awaits_load);
+    return false;
 }
 
 static void count_rerun(const struct call *call, uint64_t began) {

@@ -70,16 +70,28 @@ static bool has_write_command(void *following, const struct slice *argv, size_t 
     return find_command(following, argv, argc) != NULL;
 }
 
-/* No key counts as expired meanwhile. The error is the command's reply. */
-static bool run_command(void *context, unsigned db, const struct slice *argv, size_t argc,
-                        struct error *error) {
-    struct following *following = context;
+static struct call call_in(struct following *following, unsigned db, const struct slice *argv, size_t argc) {
     struct session *session = &following->session;
     struct command_entry *command = find_command(following, argv, argc);
     assert(command);
     session_leave_view(session); /* which has it use the live keys, also once they have been loaded */
     session_select(session, db);
-    struct call call = call_for(session, command, argv, argc);
+    return call_for(session, command, argv, argc);
+}
+
+static bool awaits_load(void *following, unsigned db, const struct slice *argv, size_t argc) {
+    struct call call = call_in(following, db, argv, argc);
+    keyspace_suspend_deadlines(call.keys);
+    bool awaits = cold_awaits_load(&call);
+    keyspace_resume_deadlines(call.keys);
+    return awaits;
+}
+
+/* No key counts as expired meanwhile. The error is the command's reply. */
+static bool run_command(void *context, unsigned db, const struct slice *argv, size_t argc,
+                        struct error *error) {
+    struct following *following = context;
+    struct call call = call_in(following, db, argv, argc);
     buffer_rewind(&following->reply.bytes, 0);
     keyspace_suspend_deadlines(call.keys);
     dispatch_nested(&call);
@@ -125,5 +137,6 @@ struct replication_events following_events(struct following *following) {
                                        .end_following = end,
                                        .publish = publish,
                                        .has_write_command = has_write_command,
+                                       .awaits_load = awaits_load,
                                        .run_command = run_command};
 }

@@ -118,8 +118,8 @@ enum kind {
     KIND_LACKED
 };
 
-/* There is no function to remove. Scripts come
- * as their writes, so only Redis 6 sends SCRIPT, for a cache that none of them needs. */
+/* There is no function to remove. Scripts come as their writes, so only Redis 6 sends SCRIPT, for a cache
+ * that none of them needs. */
 static bool is_idle(const struct message *command) {
     if (slice_is(command->argv[0], "function"))
         return command->argc > 1 && is_one_of(command->argv[1], "flush delete");
@@ -235,14 +235,26 @@ static bool select_database(const struct redis_session *session, struct slice wo
     return false;
 }
 
-bool redis_command_check(const struct redis_session *session, const struct message *command,
-                         struct fault *fault) {
-    unsigned db;
+static enum progress await_loads(const struct redis_session *session, const struct slice *argv, size_t argc) {
+    const struct replication_events *events = &session->replication->events;
+    return events->awaits_load(events->context, session->checked_db, argv, argc) ? PROGRESS_WAITS
+                                                                                 : PROGRESS_MADE;
+}
+
+enum progress redis_command_check(struct redis_session *session, const struct message *command,
+                                  struct fault *fault) {
+    const struct slice *argv = command->argv;
+    bool is_sound = true;
     switch (kind_of(session, command)) {
-    case KIND_LACKED: return check_lacked(session, command, fault);
-    case KIND_SELECT: return select_database(session, command->argv[1], &db, fault);
-    default: return true;
+    case KIND_LACKED: is_sound = check_lacked(session, command, fault); break;
+    case KIND_SELECT: is_sound = select_database(session, argv[1], &session->checked_db, fault); break;
+    case KIND_WRITE:
+    case KIND_TRANSFER: return await_loads(session, argv, command->argc);
+    case KIND_HSETEX:
+    case KIND_HGETDEL: return await_loads(session, (struct slice[]){SLICE("hdel"), argv[1], SLICE("")}, 3);
+    default: break;
     }
+    return is_sound ? PROGRESS_MADE : PROGRESS_FAILED;
 }
 
 /* Redis 7.4 and Valkey 8 find members at a negative offset in a large sorted set, and earlier ones find none.

@@ -8,12 +8,14 @@
 struct redis_session {
     struct replication *replication;
     unsigned db;
-    char reported[512]; /* the names of commands that have been skipped, between spaces */
+    unsigned checked_db; /* what `db` will be, once the commands that have been checked have run */
+    char reported[512];  /* the names of commands that have been skipped, between spaces */
 };
 
-/* Before anything of its transaction has been run. False if it is plain already that it cannot be applied. */
-bool redis_command_check(const struct redis_session *session, const struct message *command,
-                         struct fault *fault);
+/* Before anything of its transaction has been run. It fails if it is plain already that the command cannot be
+ * applied, and waits while a large collection that it needs is being loaded. */
+enum progress redis_command_check(struct redis_session *session, const struct message *command,
+                                  struct fault *fault);
 
 /* A command that fails has changed nothing, unless it is one that Firn runs as several. */
 bool redis_command_run(struct redis_session *session, const struct message *command, struct fault *fault);

@@ -242,7 +242,9 @@ static enum progress take_command(struct redis_source *redis, struct fault *faul
     case REQUEST_NO_MEMORY: return fail_with(fault, FAULT_COSTLY, "out of memory");
     case REQUEST_COMPLETE: break;
     }
-    if (!redis_command_check(&redis->session, &command, fault)) return PROGRESS_FAILED;
+    if (redis->checked == 0) redis->session.checked_db = redis->session.db;
+    enum progress progress = redis_command_check(&redis->session, &command, fault);
+    if (progress != PROGRESS_MADE) return progress;
     bool goes_on = redis->checked > 0 ? !message_is(&command, "exec", 0) : message_is(&command, "multi", 0);
     if (!goes_on) return run_unit(redis, &command, fault);
     redis->checked += command.size;

@@ -32,6 +32,7 @@ struct replication_events {
     void (*end_following)(void *context);
     void (*publish)(void *context, const struct published *published);
     bool (*has_write_command)(void *context, const struct slice *argv, size_t argc);
+    bool (*awaits_load)(void *context, unsigned db, const struct slice *argv, size_t argc);
     bool (*run_command)(void *context, unsigned db, const struct slice *argv, size_t argc,
                         struct error *error);
 };

@@ -12,7 +12,7 @@ enum progress {
     PROGRESS_NEEDS_INPUT,
     PROGRESS_LISTENS, /* it takes input, but has other work that goes on even if the link is lost */
     PROGRESS_PAUSED,  /* until history_is_ready_to_apply */
-    PROGRESS_WAITS,   /* for a worker or a job */
+    PROGRESS_WAITS,   /* for a worker, a job or a load */
     PROGRESS_REFUSED, /* by this server's log, which may stay so for good */
     PROGRESS_FAILED,
 };

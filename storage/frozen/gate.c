@@ -194,7 +194,7 @@ NEVER_INLINE bool gate_lets_read(struct frozen *file, struct extent extent) {
     struct gate *gate = file->residency.gate;
     if (!gate || extent.length == 0 || are_cached(file, pages_of(file, extent))) return true;
     if (gate->policy == COLD_IS_REFUSED) return false;
-    if (gate->policy == COLD_IS_READ) file_ask_for(file->fd, extent);
+    if (gate->policy != COLD_IS_READ_IN_BULK) file_ask_for(file->fd, extent);
     gate->forced_reads++;
     gate_make_way(file, extent);
     gate_note_fetched(file, extent);

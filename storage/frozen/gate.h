@@ -41,8 +41,9 @@ struct want {
 
 enum cold_policy {
     COLD_IS_REFUSED,
-    COLD_IS_READ,         /* on the spot, and no more than is needed */
-    COLD_IS_READ_IN_BULK, /* with the system's read-ahead, for what will read most of the file */
+    COLD_IS_READ,              /* on the spot, and no more than is needed */
+    COLD_IS_READ_UNLESS_LARGE, /* the same, but a large collection is left for upkeep to load */
+    COLD_IS_READ_IN_BULK,      /* with the system's read-ahead, for what will read most of the file */
 };
 
 /* Belongs to the one thread that reads through it. */

@@ -71,7 +71,7 @@ enum status keyspace_redo_edit(struct keyspace *keys, const struct effect *effec
 
 /* For a replay, after each few effects. Until it is loaded a collection counts as large as it was, with the
  * edits that are kept for it. Near the limit that would have keys evicted which fitted, so there the loads
- * are finished now. */
+ * are finished now. A passive keyspace evicts nothing, and may have clients, so its loads go on in steps. */
 void keyspace_keep_replay_in_limit(struct keyspace *keys);
 
 /* An edit that is left with a load would end up in a freeze that began before it. So while there are both, a

@@ -264,7 +264,7 @@ static enum status step(struct load *load) {
 enum status load_await(struct large *large) {
     struct load *load = load_of(large);
     struct gate *gate = load->file->residency.gate;
-    bool may_wait = !gate || gate->policy != COLD_IS_REFUSED;
+    bool may_wait = !gate || gate->policy == COLD_IS_READ || gate->policy == COLD_IS_READ_IN_BULK;
     if (load->failure == STATUS_DAMAGED) return load->failure;
     size_t steps = may_wait ? SIZE_MAX : load->value.length <= FROZEN_VALUE_STEP ? STEPS_ON_THE_SPOT : 0;
     for (; steps > 0; steps--) {
@@ -288,7 +288,8 @@ static void finish_now(struct large *large) {
 
 void keyspace_keep_replay_in_limit(struct keyspace *keys) {
     struct list *going = &keys->loads.going;
-    if (keys->limit == 0 || list_is_empty(going) || keyspace_memory_reserved(keys) < keys->limit / 2) return;
+    if (keys->limit == 0 || keys->is_passive || list_is_empty(going)) return;
+    if (keyspace_memory_reserved(keys) < keys->limit / 2) return;
     LIST_FOR_EACH (link, going) finish_now(CONTAINER_OF(link, struct load, link)->large);
 }
 

@@ -5,6 +5,7 @@ import shutil
 import pytest
 from harness import (MB, OVER_MAXMEMORY, ROOT, SANITIZED, WRONG_TYPE, Error, Server, encode, flip_byte,
                      needs_plain_build, tool, wait_until)
+from replicas import catch_up, following
 
 COUNT = 20000
 LOOP_WAITED = "the loop waited for the disk"
@@ -358,3 +359,24 @@ def test_collections_in_files_of_format_2_still_open(make_server, thaw):
         b"ranks": ([(number, float(number)) for number in numbers[5:]], -1),
         b"list": ([b"front", b"0", b"set", b"inserted", *numbers[3:]], -1),
     }
+
+
+@pytest.mark.parametrize("kind", ["Firn", "Redis"])
+def test_a_replica_serves_while_it_loads_what_its_primary_writes_to(start, start_redis, faulty, kind):
+    primary = start() if kind == "Firn" else start_redis("--repl-diskless-sync-delay", 0)
+    theirs = primary.client()
+    assert theirs("SELECT", 1) == "OK" and fill(theirs, "zset", COUNT) is None and theirs("SAVE") == "OK"
+    replica = faulty(*following(primary), "--thaw", "no", "--maxmemory", "1mb", env={"FAULT_CACHE": "honest"})
+    ours = replica.start().client()
+    catch_up(theirs, ours)
+    assert theirs.pipeline([("SELECT", 0), ("SET", "k", 1)]) == ["OK"] * 2
+    catch_up(theirs, ours)
+    ours = replica.crash_and_restart()  # which empties its cache
+    catch_up(theirs, ours)
+    replica.switch.write_text("held")
+    theirs.pipeline([("MULTI",), ("SET", "k", 2), ("SELECT", 1), ("ZADD", "zset", -1, "new"), ("EXEC",)])
+    wait_until(lambda: "a read is held" in replica.log)
+    assert ours("GET", "k") == (b"2" if kind == "Firn" else b"1")  # a Firn's write is kept for the load to apply
+    replica.switch.unlink()
+    catch_up(theirs, ours)
+    assert ours.pipeline([("SELECT", 1), ("ZCARD", "zset"), ("ZRANK", "zset", "new")]) == ["OK", COUNT + 1, 0]
