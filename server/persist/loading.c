@@ -131,6 +131,7 @@ static void begin_log(struct persistence *persistence) {
     struct log_header header = {LOG_AFTER_DUMP, manifest_add_first_segment(manifest), manifest->dump_id};
     struct log_writer first;
     struct error cause;
+    kept_segments_keep_only(persistence->location.directory, &(struct kept_segments){0}); /* of another log */
     if (log_create(&first, persistence->location.directory, header, &cause))
         commit_begin_log(persistence->commit, first);
     else

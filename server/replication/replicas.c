@@ -13,6 +13,19 @@ void replicas_init(struct replicas *replicas, int64_t now_us) {
 
 /* Coming and going. */
 
+static void warn_of_namesake(struct replication *replication, const struct endpoint *announced) {
+    if (replication->settings->min_sync_replicas == 0) return;
+    LIST_FOR_EACH (link, &replication->replicas.all) {
+        if (!endpoint_equals(&replica_at(link)->announced, announced)) continue;
+        report_warning(replication->settings,
+                       "Two links come from %s:%" PRId64
+                       ", and min-sync-replicas counts only the newer. If they are "
+                       "two servers, give each its own replica-announce-ip or replica-announce-port",
+                       announced->host, announced->port);
+        return;
+    }
+}
+
 struct replica *replicas_add(struct replication *replication, struct link *link, struct endpoint announced,
                              struct feed feed) {
     struct replica *replica = malloc(sizeof *replica);
@@ -20,6 +33,7 @@ struct replica *replicas_add(struct replication *replication, struct link *link,
         link_close(link);
         return NULL;
     }
+    warn_of_namesake(replication, &announced);
     *replica = (struct replica){.link = link, .announced = announced, .feed = feed};
     if (replication->replicas.count == 0)
         replication->replicas.fed_offset = history_backlog(replication->persistence)->end;

@@ -135,6 +135,26 @@ def test_a_reply_waits_for_every_replica_that_is_needed(confirming, flags):
     assert [client.read() for client in waiting] == [[b"list", b"a"], 1, [1], 1, 1, "OK"]
 
 
+def test_replicas_that_announce_one_address_count_once_and_are_reported(start):
+    primary = start("--min-sync-replicas", 2)
+    client = primary.client()
+    catch_up(client, *(start(*following(primary), "--replica-announce-port", 6379).client() for _ in range(2)))
+    wait_until(lambda: client.number("min_sync_good_replicas") == 1)
+    assert client("SET", "k", 1).startswith("NOREPLICAS") and "its own replica-announce-ip" in primary.log
+
+
+def test_a_new_log_removes_the_backlog_of_the_last(start):
+    primary = start()
+    client = primary.client()
+    catch_up(client, start(*following(primary)).client())
+    assert client("SET", "k", 1) == client("SAVE") == "OK"
+    wait_until(lambda: list(primary.dir.glob("*.backlog")))
+    primary.kill()
+    for log in primary.dir.glob("*.log"):
+        log.unlink()
+    assert primary.start().client()("GET", "k") == b"1" and not list(primary.dir.glob("*.backlog"))
+
+
 def test_an_acknowledged_write_is_in_the_replicas_logs(confirming):
     primary, *replicas = confirming()
     primary.client().fill(2000)

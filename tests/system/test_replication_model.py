@@ -93,6 +93,8 @@ class Model:
             ("PEXPIRE", key, ms), ("PEXPIRE", key, ms), ("PERSIST", key), ("RPUSH", key, *range(rng.choice([1, 200]))),
             ("HINCRBY", key, "f", 1), ("SADD", key, *range(rng.choice([3, 600]))), ("SPOP", key, 2),
             ("ZINCRBY", key, 1, other), ("RENAME", key, other), ("COPY", key, other, "REPLACE"), ("DEL", key),
+            ("SETBIT", key, rng.randrange(100), 1), ("BITFIELD", key, "INCRBY", "u7", 3, 5),
+            ("BITOP", "XOR", key, key, other), ("MSET", key, 4, other, 5),
             ("MOVE", key, rng.choice([1, 2])), ("SELECT", rng.choice([1, 2])),
             ("EVAL", "redis.call('SET', KEYS[1], redis.call('TIME')[2], 'PX', 20)", 1, key),
             rng.choice([("SWAPDB", 1, 2), ("FLUSHDB",), ("GET", key), ("GET", key), ("GET", key)])])
