@@ -144,7 +144,7 @@ void call_prefetch_keys(struct call *call, size_t at) {
     struct key_hint hints[KEYS_PREFETCHED];
     size_t count = 0;
     for (; count < KEYS_PREFETCHED && at < call->argc; at++)
-        hints[count++] = (struct key_hint){.keys = call->keys, .db = call->db, .key = call->argv[at]};
+        key_hint_aim(&hints[count++], call->keys, call->db, call->argv[at]);
     keyspace_prefetch(hints, count);
 }
 

@@ -299,9 +299,7 @@ static bool fill_hint(struct key_hint *hint, const struct batched *batched, cons
     if (UNLIKELY(key_at == 0) && command->spec->key_count_at > 0) key_at = command->spec->key_count_at + 1U;
     if (key_at == 0 || key_at >= batched->request.count) return false;
     const struct session *session = connection_session(batched->connection);
-    hint->keys = session->keys;
-    hint->db = session->db;
-    hint->key = argv[key_at];
+    key_hint_aim(hint, session->keys, session->db, argv[key_at]);
     return true;
 }
 

@@ -204,13 +204,18 @@ struct staged_pair {
 static enum status stage_pair(struct keyspace *keys, unsigned db, const struct entry *entry,
                               struct staged_pair *staged) {
     const struct database *database = &keys->databases[db];
-    struct found found = {0};
+    *staged = (struct staged_pair){0};
     if (database->layer) {
+        struct found found;
         enum status status = find(keys, db, entry->key, &keys->write_head, &found);
         if (is_failure(status)) return status;
+        if (found.layer)
+            *staged = (struct staged_pair){.frozen_deadline = found.record.entry.deadline,
+                                           .frozen_ordinal = found.record.ordinal,
+                                           .frozen_use = found.record.entry.use,
+                                           .was_frozen = true};
     }
-    *staged = (struct staged_pair){table_stage(database->live, entry), found.record.entry.deadline,
-                                   found.record.ordinal, found.record.entry.use, found.layer != NULL};
+    staged->block = table_stage(database->live, entry);
     return staged->block ? STATUS_OK : STATUS_NO_MEMORY;
 }
 
@@ -219,15 +224,17 @@ static void commit_pair(struct keyspace *keys, unsigned db, const struct entry *
     const struct database *database = &keys->databases[db];
     struct place start =
         hint->layout == database->live->layout ? hint->place : lookup_locate(database->live, entry->key);
-    struct found found = {
-        .place = table_search(database->live, start, entry->key),
-        .record = {.ordinal = staged->frozen_ordinal,
-                   .entry = {.deadline = staged->frozen_deadline, .use = staged->frozen_use}},
-    };
+    struct found found; /* its record is slow to clear, and little of it is read */
+    found.place = table_search(database->live, start, entry->key);
+    found.layer = NULL;
     /* An earlier pair may have taken this ordinal from the layer: if the key came twice, or if a forged file
      * gives two keys the same one. */
-    if (staged->was_frozen && database->layer && layer_has(database->layer, staged->frozen_ordinal))
+    if (staged->was_frozen && database->layer && layer_has(database->layer, staged->frozen_ordinal)) {
         found.layer = database->layer;
+        found.record =
+            (struct frozen_record){.ordinal = staged->frozen_ordinal,
+                                   .entry = {.deadline = staged->frozen_deadline, .use = staged->frozen_use}};
+    }
     if (found.place.node)
         found.record.entry.deadline = table_entry(database->live, found.place.node).deadline;
     enum status search = found.place.node || found.layer ? STATUS_OK : STATUS_MISSING;
@@ -243,8 +250,7 @@ static const struct key_hint *hint_for_pair(struct keyspace *keys, unsigned db, 
                                             struct key_hint hints[PAIRS_AT_ONCE]) {
     if (at % PAIRS_AT_ONCE == 0) {
         size_t count = MIN(pair_count - at, PAIRS_AT_ONCE);
-        for (size_t i = 0; i < count; i++)
-            hints[i] = (struct key_hint){.keys = keys, .db = db, .key = pairs[2 * (at + i)]};
+        for (size_t i = 0; i < count; i++) key_hint_aim(&hints[i], keys, db, pairs[2 * (at + i)]);
         keyspace_prefetch(hints, count);
     }
     return &hints[at % PAIRS_AT_ONCE];

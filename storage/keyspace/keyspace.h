@@ -50,6 +50,13 @@ struct key_hint {
     struct frozen_search search;
 };
 
+/* The rest is left for keyspace_prefetch to fill: clearing it would take as long as hashing the key. */
+static inline void key_hint_aim(struct key_hint *hint, struct keyspace *keys, unsigned db, struct slice key) {
+    hint->keys = keys;
+    hint->db = db;
+    hint->key = key;
+}
+
 /* Any function may be NULL. */
 struct keyspace_owner {
     void (*observe)(void *context, const struct effect *effect);

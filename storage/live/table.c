@@ -138,9 +138,9 @@ uint32_t table_commit(struct table *table, struct place place, heap_ref staged) 
     }
     uint32_t number = ++table->count;
     assert(((size_t)number + 1) * sizeof(struct node) <= table->nodes.size); /* table_reserve came first */
-    struct node node = {.next = *place.head, .tag = place.tag};
-    node_set_block(&node, staged);
-    *table_node(table, number) = node;
+    struct node *node = table_node(table, number);
+    *node = (struct node){.next = *place.head, .tag = place.tag};
+    node_set_block(node, staged);
     *place.head = number;
     count_in(table, number);
     resize_after_change(table, place.chain_length + 1U);

@@ -57,7 +57,7 @@ static bool apply_all(struct keyspace *keys, struct slice payload, struct lineag
                             MAX(effect->db, effect->other_db), keys->database_count);
             if (UNLIKELY(effect->kind == EFFECT_UPSTREAM))
                 lineage->upstream = upstream_from_effect(effect, end - payload.length);
-            hints[count] = (struct key_hint){.keys = keys, .db = effect->db, .key = effect->entry.key};
+            key_hint_aim(&hints[count], keys, effect->db, effect->entry.key);
         }
         keyspace_prefetch(hints, count);
         for (size_t i = 0; going && i < count; i++) {
