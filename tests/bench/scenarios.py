@@ -145,7 +145,8 @@ def life_cycle(contenders: list[Contender]) -> Samples:
             growth = server.fill(KEYS)
             server.load(keys=KEYS, milliseconds=1500)
             full = server.memory()
-            rows = [("bytes per key", full / KEYS), ("99th percentile round trip while growing, ms", growth["p99_ms"]),
+            rows = [("bytes per key", full / KEYS), ("filling the empty table, ns a key", growth["ns"]),
+                    ("99th percentile round trip while growing, ms", growth["p99_ms"]),
                     ("worst round trip while growing, ms", growth["max_ms"])]
             if server.is_like_redis:
                 rows += saving(server)
