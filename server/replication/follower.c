@@ -274,6 +274,7 @@ void follower_serve(struct replication *replication) {
         return;
     }
     follower->progress = progress;
+    follower->loads_ended = replication->keys->loads.ended;
     if (follower->link) link_want_input(follower->link, progress == PROGRESS_MADE || takes_input(progress));
     note_standing(replication);
 }
@@ -295,6 +296,9 @@ bool follower_has_work(const struct replication *replication) {
     const struct follower *follower = &replication->follower;
     if (follower->state == FOLLOWER_OFF) return false;
     if (follower->progress == PROGRESS_PAUSED) return history_is_ready_to_apply(replication->persistence);
+    /* A worker or a job wakes the loop when it is done, but a load ends on the loop. */
+    if (follower->progress == PROGRESS_WAITS && follower->state == FOLLOWER_FOLLOWING)
+        return follower->loads_ended != replication->keys->loads.ended;
     return follower->progress == PROGRESS_MADE;
 }
 

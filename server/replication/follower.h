@@ -22,6 +22,7 @@ struct follower {
     const struct dialect *dialect; /* of the primary, as it last was; NULL before that is known */
     struct source *source;
     enum progress progress; /* of the last step */
+    uint64_t loads_ended;   /* the keyspace's count, as of that step */
     int64_t rested_us, acknowledged_us;
 
     uint64_t silent_ticks, ticks_to_rest, ticks_in_step;
