@@ -86,9 +86,10 @@ static bool check_restated_password(struct rewrite *rewrite, const struct loader
  * be its only password, at a start without FIRN_PASSWORD. And an included line must be overridden, with a
  * nopass that leaves the password to the setting. */
 static void append_implied_default_user(struct rewrite *rewrite, const struct loader *loader) {
-    if (loader->skipped_outer_hash && !differs(rewrite, setting_find(SLICE("requirepass")))) {
+    const char *text = rewrite->wanted->requirepass;
+    if (loader->skipped_outer_hash && text[0] && !differs(rewrite, setting_find(SLICE("requirepass")))) {
         struct password password;
-        if (password_from_text(&password, slice_of(rewrite->wanted->requirepass)))
+        if (password_from_text(&password, slice_of(text)))
             buffer_printf(&rewrite->out, "user default on #%s ~* &* +@all\n",
                           password_to_hex(&password).text);
         else

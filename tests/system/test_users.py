@@ -438,6 +438,13 @@ def test_a_rewrite_keeps_a_password_that_the_environment_only_repeats(start, tmp
     assert hashed("secret") not in config.read_text() and client("CONFIG", "SET", "requirepass", "secret") == "OK"
 
 
+def test_a_rewrite_makes_no_password_of_an_empty_one(start, tmp_path):
+    config = tmp_path / "firn.conf"
+    config.write_text(f'requirepass secret\nuser default on {hashed("secret")} ~* &* +@all\nrequirepass ""\n')
+    server = start(config=config)
+    assert server.client()("CONFIG", "REWRITE") == "OK" and server.crash_and_restart()("ACL", "LIST") == [OPEN_DEFAULT]
+
+
 def test_only_the_default_user_of_redis_6_0_gets_channels_unasked(start, tmp_path):
     config = tmp_path / "firn.conf"
     config.write_text("user default on nopass ~* +@all\nuser Default on nopass ~* +@all\n")
