@@ -158,8 +158,9 @@ def test_a_broadcast_starts_again_when_its_users_keys_change(server, client):
 def test_eviction_invalidates_even_for_the_client_that_caused_it(start):
     server = start("--maxmemory", "8mb", "--maxmemory-policy", "allkeys-random")
     tracker, keys = tracking(server, "NOLOOP"), [b"k%d" % i for i in range(200)]
-    for key in keys:
-        assert tracker("SET", key, "v" * (MB // 16)) == "OK" and tracker("STRLEN", key) in (0, MB // 16)
+    for key in keys:  # in one transaction, or a key could be evicted before it is tracked
+        replies = [tracker(*words) for words in (["MULTI"], ["SET", key, "v" * (MB // 16)], ["STRLEN", key], ["EXEC"])]
+        assert replies[-1] == ["OK", MB // 16]
     assert tracker("CONFIG", "SET", "maxmemory", 0) == "OK"
     gone = set(keys) - set(tracker("KEYS", "*"))
     assert sorted(tracker.invalidated()) == sorted(gone) and len(gone) > 50
@@ -216,9 +217,12 @@ def test_a_broadcast_has_one_message_for_a_turn_unless_that_is_long(server, clie
     tracker = tracking(server, "BCAST", "PREFIX", "b", "PREFIX", "a")
     client("MSET", "b1", 1, "c", 1, "a1", 1)
     assert tracker.heard() == [[b"invalidate", [b"b1", b"a1"]]]
+    writers = [server.client() for _ in range(20)]  # a slow moment could split one client's pipeline over two turns
+    assert {writer("PING") for writer in writers} == {client("PING")} == {"PONG"}
     with paused(server):
-        client.write(b"INCR a\r\n" * 100)
-    assert [client.read() for _ in range(100)][-1] == 100 and tracker.invalidated() == [b"a"]
+        for writer in writers:
+            writer.send("INCR", "a")
+    assert max(writer.read() for writer in writers) == 20 and tracker.invalidated() == [b"a"]
     keys = [b"a%d" % i for i in range(5000)]
     client("MSET", *(word for key in keys for word in (key, 1)))
     messages = tracker.heard()

@@ -224,7 +224,8 @@ def test_damage_here_is_mended_by_a_full_sync_and_drops_no_key(start, primary):
 # Other arrangements.
 
 @pytest.mark.parametrize("firn_is_ahead", [False, True])
-def test_a_promoted_redis_is_resumed_unless_it_lacks_writes(start, start_primary, primary, firn_is_ahead):
+def test_a_promoted_redis_is_resumed_unless_it_lacks_writes(start, start_primary, firn_is_ahead):
+    primary = start_primary("--repl-ping-replica-period", 3600)  # a PING would put Firn ahead
     heir = start_primary(*following(primary))
     firn, ours, theirs = follow(start, primary)
     heirs = heir.client()

@@ -236,17 +236,18 @@ def test_a_replica_that_keeps_no_log_confirms_nothing(start):
 
 
 def test_a_replica_confirms_only_what_its_fsync_policy_has_made_safe(start, faulty):
-    primary = start("--min-sync-replicas", 1, "--min-replicas-max-lag", 1)
+    primary = start("--min-sync-replicas", 1)
     replica = faulty(*following(primary), "--appendfsync", "always").start()
-    client = primary.client()
+    client, writer = primary.client(), primary.client()
     wait_until(lambda: client("SET", "k", 1) == "OK")
     replica.switch.write_text("stuck")
-    client.send("SET", "k", 2)
+    writer.send("SET", "k", 2)
     wait_until(lambda: replica.client()("GET", "k") == b"2")
+    assert client("CONFIG", "SET", "min-replicas-max-lag", 1) == "OK"  # only now, since a real sync can take as long
     with pytest.raises(ConnectionError):
-        client.read()
-    client = primary.client()
+        writer.read()
     assert client("SET", "k", 3).startswith("NOREPLICAS")
+    assert client("CONFIG", "SET", "min-replicas-max-lag", 10) == "OK"
     replica.switch.unlink()
     wait_until(lambda: client("SET", "k", 3) == "OK")
 
@@ -270,6 +271,7 @@ def test_a_stopped_replica_costs_bounded_memory_and_disk(start, flags):
     catch_up(client, replica.client())
 
     def write_and_see_it_dropped():
+        wait_until(lambda: client.number("snapshot_jobs") == 0)  # or a slow disk would let the log itself grow
         client.fill(20, "v" * 100_000)
         assert client.number("mem_total_replication_buffers") < 2 * MB and primary.memory() < 48 * MB
         assert disk_bytes(primary) < 64 * MB
@@ -295,13 +297,13 @@ def test_messages_for_a_stopped_replica_are_capped(start):
 
 
 def test_the_backlog_goes_when_no_replica_has_come_for_long(start):
-    primary = start("--repl-backlog-ttl", 1)
+    primary = start()
     client = primary.client()
     replica = start(*following(primary))
     catch_up(client, replica.client())
     replica.kill()
     assert client("SET", "k", "v") == client("SAVE") == "OK"
-    assert list(primary.dir.glob("*.backlog"))
+    assert list(primary.dir.glob("*.backlog")) and client("CONFIG", "SET", "repl-backlog-ttl", 1) == "OK"
     wait_until(lambda: not list(primary.dir.glob("*.backlog")))
     catch_up(client, replica.start().client())
     assert syncs(client) == (2, 0)

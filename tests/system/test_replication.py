@@ -337,14 +337,15 @@ def test_a_replica_that_could_not_apply_a_write_starts_again_and_gets_a_fresh_co
 
 
 def test_a_busy_script_sends_no_part_of_its_writes_and_keeps_the_link(start):
-    primary = start("--busy-reply-threshold", 10, "--repl-timeout", 1)
-    replica = start(*following(primary), "--repl-timeout", 1)
+    primary = start("--busy-reply-threshold", 10)
+    replica = start(*following(primary))
     client, copy = primary.client(), replica.client()
     catch_up(client, copy)
+    assert client("CONFIG", "SET", "repl-timeout", 2) == copy("CONFIG", "SET", "repl-timeout", 2) == "OK"
     client.send("EVAL", """redis.call('SET', 'first', string.rep('x', 3e6))
         local function now() local time = redis.call('TIME') return time[1] + time[2] / 1e6 end
         local began = now()
-        while now() - began < 1.5 do end
+        while now() - began < 3 do end
         return redis.call('SET', 'last', 1)""", 0)
     assert wait_until(lambda: copy("EXISTS", "first", "last")) == 2 and client.read() == "OK"
     assert syncs(client) == (1, 0)

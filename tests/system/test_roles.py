@@ -73,13 +73,13 @@ def test_a_replica_is_listed_as_it_announces_itself(start):
 
 
 def test_links_are_clients_of_their_own_types(start):
-    primary = start("--timeout", 1)
+    primary = start()
     copy = start(*following(primary)).client()
     client = primary.client()
     catch_up(client, copy)
     assert b"flags=S" in client("CLIENT", "LIST", "TYPE", "replica") and b"flags=M" in copy("CLIENT", "LIST")
     assert client("CLIENT", "KILL", "TYPE", "normal") == copy("CLIENT", "KILL", "TYPE", "normal") == 0
-    assert client.is_closed()  # for being idle
+    assert client("CONFIG", "SET", "timeout", 1) == "OK" and client.is_closed()  # for being idle
     client = primary.client()
     assert syncs(client) == (1, 0) and client("CLIENT", "KILL", "TYPE", "slave") == 1
     wait_until(lambda: syncs(client) == (1, 1))
