@@ -108,7 +108,7 @@ def test_held_replies_are_bounded_and_the_loop_sleeps_meanwhile(server):
     stick_with_first_write(server, writer)
     sender = threading.Thread(target=writer.write, args=(encode("INCR", "n") * count,))
     sender.start()
-    wait_until(lambda: int(reader("GET", "n")) > 4096)
+    wait_until(lambda: int(reader("GET", "n")) >= 4096)
 
     def has_stopped():
         before = reader("GET", "n")
@@ -116,7 +116,7 @@ def test_held_replies_are_bounded_and_the_loop_sleeps_meanwhile(server):
         return reader("GET", "n") == before
 
     wait_until(has_stopped)
-    assert int(reader("GET", "n")) <= 4096 + 64  # the limit is looked at between batches
+    assert int(reader("GET", "n")) < 4096 + 64  # the limit is looked at between batches
     with open(f"/proc/{server.process.pid}/stat") as stat:
         wait_until(lambda: stat.seek(0) == 0 and stat.read().split()[2] == "S")
     server.switch.unlink()
